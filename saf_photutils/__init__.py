@@ -8,7 +8,7 @@ from saf_photutils.assessment import (
     estimate_completeness,
     estimate_purity,
 )
-from saf_photutils.engine.flags import SourceFlag
+from saf_photutils.engine import SourceFlag
 from saf_photutils.finders import (
     FinderResult,
     MatchedFinder,

@@ -12,11 +12,7 @@ from astropy.wcs import WCS
 from scipy import fft, ndimage, stats
 
 from saf_photutils._arrays import Array, magnitude, stamp_transform, wavevectors
-from saf_photutils.engine.frame import Frame
-from saf_photutils.engine.maps import MapTask, map_tile
-from saf_photutils.engine.pixels import read_pixels
-from saf_photutils.engine.run import tiles_for
-from saf_photutils.engine.tiles import Tile, shifted
+from saf_photutils.engine import Frame, MapTask, Tile, map_tile, read_pixels, shifted, tiles_for
 from saf_photutils.finders.job import Job
 
 if TYPE_CHECKING:
@@ -140,9 +136,9 @@ def make_preview(job: Job, task: MapTask) -> Preview:
         sums[at] += own_sums
         peaks[at] = np.fmax(peaks[at], own_peaks)
     data = np.divide(sums[0], sums[1], out=np.full(bins, np.nan), where=sums[1] > 0)
-    snr = _extreme(peaks[2], -peaks[3], 0, task.signs)
+    snr = _extreme(peaks[2], -peaks[3], 0, task.plan.signs)
     if ndim == 3:
-        data, snr = _extreme(peaks[0], -peaks[1], data, task.signs)[0], snr[0]
+        data, snr = _extreme(peaks[0], -peaks[1], data, task.plan.signs)[0], snr[0]
     return Preview(data, snr, np.concatenate([part[2] for part in parts]), steps)
 
 
@@ -249,7 +245,7 @@ def _draw_images(data_ax: Axes, snr_ax: Axes, result: FinderResult, preview: Pre
     }
     limit = 1.4 * (job.settings._n_sigma_cut or 5)
     panels: list[tuple[Any, Array, str, dict[str, Any], str]] = [
-        (data_ax, image, "gray_r", {"norm": _stretch(image, job.signs)}, _data_label(job)),
+        (data_ax, image, "gray_r", {"norm": _stretch(image, job.request.signs)}, _data_label(job)),
         (snr_ax, preview.snr, "RdBu_r", {"vmin": -limit, "vmax": limit}, ""),
     ]
     bar_height = np.clip(height / width, 0.6, 0.9)
@@ -380,7 +376,7 @@ def _radial_response(kernel: Array) -> tuple[Array, Array]:
 
 def _cuts(job: Job) -> list[float]:
     cut = job.settings._n_sigma_cut
-    return [] if cut is None else [sign * cut for sign in job.signs]
+    return [] if cut is None else [sign * cut for sign in job.request.signs]
 
 
 def _draw_histogram(ax: Axes, samples: Array, job: Job) -> None:

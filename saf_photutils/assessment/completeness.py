@@ -17,7 +17,7 @@ from saf_photutils.assessment.trials import (
     search,
     with_data,
 )
-from saf_photutils.engine.photometry import Columns
+from saf_photutils.engine import Columns
 from saf_photutils.filters.templates import Template
 from saf_photutils.finders.base import Finder
 from saf_photutils.finders.job import Job, asked_scales

@@ -7,10 +7,19 @@ from typing import Any
 import numpy as np
 
 from saf_photutils._arrays import Array
-from saf_photutils.engine.frame import Frame, Layer, Plane
-from saf_photutils.engine.pixels import CONSTANT_SIDE, EXPOSURE_SIDE, read_pixels
-from saf_photutils.engine.schedule import is_dask
-from saf_photutils.engine.tiles import Region, Tile, shifted, tile_grid
+from saf_photutils.engine import (
+    CONSTANT_SIDE,
+    EXPOSURE_SIDE,
+    Frame,
+    Layer,
+    Plane,
+    Region,
+    Tile,
+    is_dask,
+    read_pixels,
+    shifted,
+    tile_grid,
+)
 from saf_photutils.filters import polynomials
 from saf_photutils.filters.templates import Template, render
 from saf_photutils.finders.job import Job

@@ -16,11 +16,7 @@ from saf_photutils.assessment.trials import (
     with_data,
     with_settings,
 )
-from saf_photutils.engine.counts import CountsNoise
-from saf_photutils.engine.frame import Frame, Layer
-from saf_photutils.engine.maps import MapTask, source_model
-from saf_photutils.engine.run import tiles_for
-from saf_photutils.engine.tiles import Tile, shifted
+from saf_photutils.engine import Frame, Layer, MapTask, Tile, expected_counts, tiles_for
 from saf_photutils.finders.base import Finder
 from saf_photutils.finders.job import Job
 from saf_photutils.finders.result import FinderResult
@@ -109,7 +105,7 @@ def estimate_purity(
         result = search(job)
         nulls = [_count_above(_redrawn(job, result, rng), cuts) for _ in range(asked)]
     else:
-        nulls = [_count_above(with_settings(job, sign=-job.signs[0]), cuts)]
+        nulls = [_count_above(with_settings(job, sign=-job.request.signs[0]), cuts)]
     n_null = np.sum(nulls, axis=0)
 
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -177,21 +173,7 @@ def _redrawn(job: Job, result: FinderResult, rng: np.random.Generator) -> Job:
 
 
 def _draw_tile(tile: Tile, frame: Frame, draw: _Draw) -> Array:
-    plan = draw.search.plan
-    patch, noise = plan.open(tile, frame)
-    if patch.is_empty:
-        return np.full([side.stop - side.start for side in tile.core], np.nan, np.float32)
-    assert isinstance(noise, CountsNoise)
-    patch.residual -= source_model(patch, draw.search)
-    noise.refresh(with_sources=False)
-    assert patch.variance is not None
-    pixels, core = patch.bands[0], shifted(tile.core, tuple(side.start for side in tile.region))
-    # The engine holds the variance of counts over a relative exposure.
-    expected = patch.variance[0][tile.local(tile.core)].astype(float)
-    if pixels.exposure is not None:
-        expected *= np.square(pixels.exposure[core] / plan.calibration.exposures[0])
+    expected = expected_counts(tile, frame, draw.search)
     rng = np.random.default_rng([draw.seed, *(side.start for side in tile.core)])
-    counts = rng.poisson(expected).astype(np.float32)
-    if pixels.missing is not None:
-        counts[pixels.missing[core]] = np.nan
-    return np.asarray(counts)
+    counts = rng.poisson(np.nan_to_num(expected))
+    return np.where(np.isnan(expected), np.nan, counts).astype(np.float32)

@@ -9,9 +9,10 @@ from typing import Any, cast
 from photutils.utils import NoDetectionsWarning
 
 from saf_photutils._version import __version__
-from saf_photutils.engine.frame import Layer
+from saf_photutils.engine import Layer
 from saf_photutils.finders.base import Finder
 from saf_photutils.finders.job import Job
+from saf_photutils.finders.request import sought_signs
 from saf_photutils.finders.result import FinderResult
 from saf_photutils.finders.validators import describe, positive
 
@@ -57,7 +58,8 @@ def with_settings(job: Job, **changes: Any) -> Job:
     """Return a job with other cuts. The filters stay as they were asked for."""
     settings = copy.copy(job.settings)
     settings._update(changes)
-    return replace(job, settings=settings)
+    request = replace(job.request, signs=sought_signs(settings))
+    return replace(job, settings=settings, request=request)
 
 
 def describe_trials(finder: Finder, confidence: float) -> dict[str, Any]:

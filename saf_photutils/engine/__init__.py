@@ -1,1 +1,52 @@
-"""Plain arrays in, plain arrays out: tiles, filtering, noise, peaks and fitting."""
+"""Plain arrays in and out. This is the only module of the engine that other packages import.
+
+`make_plan` measures a sample of a `Frame`, `run` searches it or measures given `Targets`, and
+`map_tile` makes the maps of the outcome.
+"""
+
+from saf_photutils.engine.daofind import DaofindKernel
+from saf_photutils.engine.data.frame import Band, Frame, Layer, Plane
+from saf_photutils.engine.data.pixels import CONSTANT_SIDE, EXPOSURE_SIDE, read_pixels
+from saf_photutils.engine.data.schedule import Scheduler, is_dask
+from saf_photutils.engine.data.tiles import Region, Tile, shifted, tile_grid
+from saf_photutils.engine.flags import SourceFlag
+from saf_photutils.engine.forced import Targets
+from saf_photutils.engine.maps import FILTERED_MAPS, MapTask, expected_counts, map_tile
+from saf_photutils.engine.measure import Columns, take
+from saf_photutils.engine.model.plan import Plan, Request
+from saf_photutils.engine.plan.build import make_plan
+from saf_photutils.engine.plan.sampling import estimate
+from saf_photutils.engine.run import Outcome, Task, run, tiles_for
+
+__all__ = [
+    "CONSTANT_SIDE",
+    "EXPOSURE_SIDE",
+    "FILTERED_MAPS",
+    "Band",
+    "Columns",
+    "DaofindKernel",
+    "Frame",
+    "Layer",
+    "MapTask",
+    "Outcome",
+    "Plan",
+    "Plane",
+    "Region",
+    "Request",
+    "Scheduler",
+    "SourceFlag",
+    "Targets",
+    "Task",
+    "Tile",
+    "estimate",
+    "expected_counts",
+    "is_dask",
+    "make_plan",
+    "map_tile",
+    "read_pixels",
+    "run",
+    "shifted",
+    "take",
+    "tile_grid",
+    "tiles_for",
+]

@@ -1,23 +1,17 @@
-"""Peaks that no template fits: hot pixels, saturated sources, and points of another spectrum."""
+"""Rules for what has no template: saturated and resolved sources, and points of another colour."""
 
 import math
 
 import numpy as np
 from scipy import fft, ndimage
+from scipy.spatial import KDTree
 
 from saf_photutils._arrays import Array, last_axes, lattice, resized, stamp_transform
-from saf_photutils.engine.cutouts import batches, gather, project
-from saf_photutils.engine.pairs import neighbours, outranks
-from saf_photutils.engine.patch import Patch
+from saf_photutils.engine import tuning
+from saf_photutils.engine.core import SOURCE, Scene
+from saf_photutils.engine.data.cutouts import batches, gather, project
+from saf_photutils.engine.data.patch import Patch
 from saf_photutils.filters.bank import MATCHED, FilterBank
-
-# One pixel explains a peak if it fits better than the profile by this chi squared, and leaves
-# less than this S/N plus this share of the peak's. Looser values drop narrow real sources.
-HOT_PREFERENCE, HOT_REMAINDER, HOT_SHARE = 20.0, 3.0, 0.03
-
-# Its neighbours must also stand above theirs by less than this share of its own excess. On a steep
-# spectrum the tip of a star passes the other tests, and has a share near 1.
-HOT_RISE = 0.5
 
 # A top is flat if the area above 80% of its height is this share of that above 50% (a Gaussian
 # has 0.32, and a close pair up to 0.45), and if it is this many times the template's.
@@ -30,6 +24,10 @@ SUMMIT_SHARE, SUMMIT_RADIUS = 0.55, 0.75
 # Below this S/N, noise makes any top look flat.
 FLAT_SNR = 12.0
 
+# The outskirts of a source reach this many FWHM, and this share of its height. More swallows its
+# neighbours.
+OUTSKIRTS_RADIUS, OUTSKIRTS_SHARE = 3.0, 0.25
+
 # A point is foreign if the part that the SED cannot explain has this chi squared, and this
 # share of the part that it can. Lower values mask faint galaxies, or the sources sought.
 FOREIGN_CHI2, FOREIGN_SHARE = 100.0, 0.1
@@ -38,65 +36,77 @@ FOREIGN_CHI2, FOREIGN_SHARE = 100.0, 0.1
 FOREIGN_LEAK, FOREIGN_BRIGHT = 3.0, 2500.0
 
 
-def repair_hot_pixels(patch: Patch, bank: FilterBank, peaks: Array) -> Array:
-    """Replace the hot and cold pixels that explain peaks, and return which peaks those are."""
-    if len(peaks) == 0:
-        return np.zeros(0, bool)
-    ndim, n_bands = patch.ndim, len(patch.residual)
-    inner = gather(patch.residual, peaks["anchor"], 1).reshape(len(peaks), n_bands, 3**ndim)
-    narrowest = bank.kernels[0]
-    weights = resized(narrowest.values, 1, ndim).reshape(n_bands, -1)
-    # The suspect is the pixel, in any band, that adds the most to the peak.
-    pull = (inner - inner.mean(axis=2, keepdims=True)) * weights[:, [3**ndim // 2]]
-    worst = (pull * np.sign(peaks["height"])[:, None, None]).reshape(len(peaks), -1).argmax(axis=1)
-    band, spot = np.divmod(worst, 3**ndim)
-    pixels = peaks["anchor"] + lattice((-1, 0, 1), ndim)[spot]
-    box = gather(patch.residual, pixels, 1).reshape(inner.shape)[np.arange(len(peaks)), band]
-    value = box[:, 3**ndim // 2].astype(float)
-    expected = (box.sum(axis=1, dtype=float) - value) / (3**ndim - 1)
-    excess = value - expected
+class OwnPeaks:
+    """The peaks of a scene's map, which must not yet have been filtered a second time.
 
-    own = excess * np.sqrt(bank.pixel_precision[band]) / peaks["level"]
-    snr = np.abs(peaks["snr"])
-    is_hot = own**2 > snr**2 + HOT_PREFERENCE
-    for row in np.flatnonzero(is_hot):
-        kernel = bank.kernels[peaks["scale"][row]]
-        weight = kernel.values[(band[row], *(kernel.radius + pixels[row] - peaks["anchor"][row]))]
-        remainder = abs(1 - excess[row] * weight / peaks["height"][row]) * snr[row]
-        wide = gather(patch.residual[band[row], np.newaxis], pixels[[row]], 2).sum(dtype=float)
-        rise = expected[row] - (wide - box[row].sum(dtype=float)) / (5**ndim - 3**ndim)
-        is_hot[row] = remainder < HOT_REMAINDER + HOT_SHARE * snr[row]
-        is_hot[row] &= rise / excess[row] < HOT_RISE
-    patch.residual[(band[is_hot], *pixels[is_hot].T)] = expected[is_hot]
-    return np.asarray(is_hot)
+    Points would tile a galaxy, so among galaxies each source needs one of these peaks.
+    """
+
+    def __init__(self, scene: Scene, bank: FilterBank) -> None:
+        self._tree = KDTree(scene.peaks([0.01, 0.01], has_lobes=False)["position"])
+        self._reach = tuning.OWN_PEAK * bank.widths[0]
+
+    def select(self, peaks: Array) -> Array:
+        """Return the peaks that may be tried."""
+        return np.asarray(peaks[self._tree.query(peaks["position"])[0] < self._reach])
 
 
-def find_flat_tops(patch: Patch, bank: FilterBank, sources: Array) -> Array:
-    """Centre the new sources that stand on a flat top, and return them with one to a top."""
+def are_outskirts(sources: Array, bank: FilterBank) -> Array:
+    """Return which sources only make up for a brighter one that is wider than every scale."""
+    is_part = np.zeros(len(sources), bool)
+    rows = np.flatnonzero((sources["steps"] >= bank.limits[1]) & (bank.limits[1] > 0))
+    for parent in sources[rows[sources["has_halo"][rows] > 0]]:
+        distances = np.linalg.norm(sources["position"][rows] - parent["position"], axis=1)
+        shares = sources["height"][rows] / parent["height"]
+        is_part[rows] |= (distances < OUTSKIRTS_RADIUS * parent["fwhm"]) & (
+            shares < OUTSKIRTS_SHARE
+        )
+    return is_part
+
+
+def find_flat_tops(patch: Patch, bank: FilterBank, peaks: Array) -> Array:
+    """Return a source for each flat top on which any of the peaks stands."""
     ndim, widest = patch.ndim, float(bank.widths[-1])
+    noises = np.array([bank.kernels[scale].noise for scale in bank.swept])
     # The rings of saturated sources can pass for a high level of noise.
-    rows = np.flatnonzero(np.abs(sources["snr"]) * np.maximum(sources["level"], 1) > FLAT_SNR)
+    strengths = np.maximum(
+        peaks["snr"], np.abs(peaks["value"]) / noises[peaks["sweep"].astype(int)]
+    )
+    peaks = peaks[strengths > FLAT_SNR]
+    anchors = np.rint(peaks["position"][:, -ndim:]).astype(int)
     # Half a width from its centre, a source of the template's shape has fallen by half.
     step = min(math.ceil(0.6 * widest * bank.elongation), patch.margin)
-    points = sources["anchor"][rows, None] + step * lattice((-1, 0, 1), ndim)
-    values = patch.residual[0][tuple(np.moveaxis(points, -1, 0))] / sources["height"][rows, None]
-    level = values - values[:, [3**ndim // 2]] > -0.25
-    rows = rows[np.count_nonzero(level, axis=1) > min(ndim, 2)]
-    radius = patch.margin
-    for part in batches(len(rows), (2 * radius + 1) ** ndim):
-        _centre_tops(patch, sources, rows[part], radius, widest)
-    flat = np.flatnonzero(sources["plateau"] > 0)
-    if flat.size == 0:
-        return sources
-    reach = np.where(sources["plateau"] > 0, sources["plateau"] + sources["fwhm"] / 2, 0)
-    top, other, _ = neighbours(sources["position"], reach, np.eye(ndim))
-    return np.delete(sources, other[outranks(sources["plateau"], top, other)])
+    points = anchors[:, None] + step * lattice((-1, 0, 1), ndim)
+    values = patch.residual[0][tuple(np.moveaxis(points, -1, 0))] / peaks["value"][:, None]
+    level = np.abs(values - values[:, [3**ndim // 2]]) < 0.25
+    rows = np.flatnonzero(np.count_nonzero(level, axis=1) > min(ndim, 2))
+    # A sidelobe is level too, but is no higher than the sky around it.
+    around = anchors[rows, None] + patch.margin * lattice((-1, 0, 1), ndim)
+    skies = patch.residual[0][tuple(np.moveaxis(around, -1, 0))] / peaks["value"][rows, None]
+    rows = rows[values[rows, 3**ndim // 2] - np.sort(skies, axis=1)[:, 3**ndim // 3] > 0.5]
+    tops = np.zeros(len(rows), SOURCE)
+    if len(rows) == 0:
+        return tops
+    tops["position"][:, -ndim:], tops["height"] = anchors[rows], peaks["value"][rows]
+    tops["steps"] = bank.to_steps(bank.scales)[bank.swept][peaks["sweep"][rows].astype(int)]
+    for part in batches(len(rows), (2 * patch.margin + 1) ** ndim):
+        _centre_tops(patch, tops[part], widest)
+    tops = tops[np.argsort(-tops["plateau"], kind="stable")[: np.count_nonzero(tops["plateau"])]]
+    is_kept = np.ones(len(tops), bool)
+    reaches = tops["plateau"] + widest / 2
+    for row, near in enumerate(
+        KDTree(tops["position"]).query_ball_point(tops["position"], reaches)
+    ):
+        if is_kept[row]:
+            is_kept[[other for other in near if other > row]] = False
+    return np.asarray(tops[is_kept])
 
 
-def _centre_tops(patch: Patch, sources: Array, rows: Array, radius: int, widest: float) -> None:
-    ndim, n = patch.ndim, len(rows)
-    signs = np.sign(sources["height"][rows])
-    cutouts = gather(patch.residual[:1], sources["anchor"][rows], radius)[:, 0]
+def _centre_tops(patch: Patch, sources: Array, widest: float) -> None:
+    """Give the sources that stand on a flat top its centre, its height and its radius."""
+    ndim, n, radius = patch.ndim, len(sources), patch.margin
+    signs, anchors = np.sign(sources["height"]), sources["position"][:, -ndim:].astype(int)
+    cutouts = gather(patch.residual[:1], anchors, radius)[:, 0]
     # Noise would break a faint top into pieces.
     cutouts = ndimage.uniform_filter(cutouts, (1, *[3] * ndim), mode="nearest")
     flat = cutouts.reshape(n, -1) * signs[:, None]
@@ -130,18 +140,15 @@ def _centre_tops(patch: Patch, sources: Array, rows: Array, radius: int, widest:
     is_flat = (
         ((areas > wide * half.sum(axis=1)) | is_level)
         & (heights > FLAT_SNR * (sky - low))
-        & (radii > math.sqrt(FLAT_AREA) * 0.284 * widest)
+        & (radii > (math.sqrt(FLAT_AREA) * 0.284 if ndim > 1 else SUMMIT_RADIUS) * widest)
         & (areas >= 2**ndim + 1)
         & ((flat * top).max(axis=1) < 1.15 * heights)
         # A close pair is long, and the top of a step runs off the cutout.
         & (spread < 1.1 * radii**2 * ndim / (ndim + 2))
         & ~(top & (np.abs(offsets).max(axis=1) == radius)).any(axis=1)
     )
-    rows = rows[is_flat]
-    positions = np.clip(sources["anchor"][rows] + centres[is_flat], patch.lower, patch.upper - 1)
-    sources["position"][rows], sources["anchor"][rows] = positions, np.rint(positions)
-    sources["height"][rows] = (signs * heights)[is_flat]
-    sources["plateau"][rows] = radii[is_flat]
+    sources["position"][:, -ndim:] = anchors + centres
+    sources["height"], sources["plateau"] = signs * heights, radii * is_flat
 
 
 def hide_foreign_points(patch: Patch, bank: FilterBank) -> bool:
@@ -172,6 +179,10 @@ def hide_foreign_points(patch: Patch, bank: FilterBank) -> bool:
     points = np.argwhere(found)
     found[...] = False
     points = points[((points >= patch.lower) & (points < patch.upper)).all(axis=1)]
+    if patch.has_holes and patch.missing is not None:
+        # A band that has no data there says nothing about a colour.
+        lost = gather(patch.missing, points, min(math.ceil(fwhm / 2), patch.margin))
+        points = points[lost.mean(axis=axes).max(axis=1) < 0.5]
     # Through unequal beams an extended source has odd colours too, but its own filter fits better.
     matched = (bank.kernel(scale, MATCHED) for scale in bank.scales)
     sought = [
@@ -182,7 +193,7 @@ def hide_foreign_points(patch: Patch, bank: FilterBank) -> bool:
     if not found.any():
         return False
     # Out to where a Gaussian beam sinks into the noise.
-    radii = fwhm * np.sqrt(np.log(total[found]) / (8 * math.log(2))) + 1
+    radii = fwhm * np.sqrt(np.log(total[found]) / (8 * math.log(2)))
     distance, nearest = ndimage.distance_transform_edt(~found, return_indices=True)
     reach = np.zeros(patch.shape)
     reach[found] = radii

@@ -3,10 +3,10 @@
 import numpy as np
 
 from saf_photutils._arrays import Array, Index, lattice
-from saf_photutils.engine.cutouts import batches, gather
 from saf_photutils.engine.daofind import DaofindKernel, shape_statistics
-from saf_photutils.engine.patch import Patch
-from saf_photutils.engine.photometry import Columns
+from saf_photutils.engine.data.cutouts import batches, gather
+from saf_photutils.engine.data.patch import Patch
+from saf_photutils.engine.measure import Columns
 
 
 def footprint_columns(

@@ -1,20 +1,15 @@
-"""Measure sources at positions that the user gives, with the detected neighbours subtracted."""
+"""Measure sources at positions that the user gives, in the same fit as the detected ones."""
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from saf_photutils._arrays import Array
-from saf_photutils.engine.fit import fit
-from saf_photutils.engine.halos import restore_halos
-from saf_photutils.engine.pairs import close_pairs
-from saf_photutils.engine.photometry import Columns, measure_sources
-from saf_photutils.engine.search import RESOLUTION, Search
-from saf_photutils.engine.sources import new_sources, restore
-
-# A position that is to be recentred takes a detection within this many FWHM, and at least this
-# many pixels. Farther ones are other sources.
-RECENTRING_WIDTHS, RECENTRING_PIXELS = 1.0, 2.5
+from saf_photutils.engine import tuning
+from saf_photutils.engine.core import SOURCE
+from saf_photutils.engine.measure import Columns, measure_sources, take
+from saf_photutils.engine.search import Search
 
 
 @dataclass(frozen=True)
@@ -26,58 +21,73 @@ class Targets:
     recentres: bool
 
 
-def measure_targets(search: Search, targets: Targets) -> list[tuple[Array, Columns]]:
-    """Return the indices and the columns of the targets that a searched patch owns."""
-    patch, bank, detected = search.patch, search.bank, search.sources
-    owned = np.flatnonzero(patch.tile.holds(targets.positions))
-    positions = np.clip(targets.positions[owned] - patch.tile.start, *patch.position_limits)
-    forced = new_sources(bank, positions, bank.to_steps(targets.scales[owned]))
-    forced["pinned"] = not targets.recentres
-    search.set_levels(forced)
-    match = _matches(search, forced, targets.recentres)
+def measure_targets(search: Search, targets: Targets) -> list[Columns]:
+    """Return the columns of the targets that a searched patch owns, with their index as "row"."""
+    patch, bank, scene = search.patch, search.plan.bank, search.scene
+    local = targets.positions - patch.tile.start
+    # Targets in the halo take part too, as the neighbours of those in the core.
+    rows = np.flatnonzero(((local >= patch.lower - 0.5) & (local < patch.upper - 0.5)).all(axis=1))
+    given = np.zeros(len(rows), SOURCE)
+    given["position"][:, -patch.ndim :] = local[rows]
+    given["steps"] = bank.to_steps(targets.scales[rows])
+    rungs, members = np.unique(np.rint(given["steps"]).astype(int), return_inverse=True)
+    given["fwhm"] = np.array([bank.rung(index).fwhm for index in rungs.tolist()])[members]
+    detected = search.sources()
+    match = _matches(search, detected, given, recentres=targets.recentres)
+    indices = np.full(len(rows), -1)
+    indices[match >= 0] = detected["index"][match[match >= 0]]
 
-    def measured(sources: Array, rows: Array, index: Array) -> tuple[Array, Columns]:
-        columns = measure_sources(patch, bank, search.noise, sources)
-        return owned[index], {name: values[rows] for name, values in columns.items()}
+    def measured(chosen: Array) -> Columns:
+        chosen = chosen[patch.tile.holds(targets.positions[rows[chosen]])]
+        distinct, places = np.unique(indices[chosen], return_inverse=True)
+        columns = measure_sources(search, distinct, are_pinned=not targets.recentres)
+        return take(columns, places) | {"row": rows[chosen]}
 
-    # Each position on blank sky is measured alone, so that no row depends on another.
-    blank = np.flatnonzero(match < 0)
-    alone = forced[blank]
-    fit(patch, bank, alone, np.ones(len(alone), bool), subtracts=False, iterations=4)
-    sources = np.concatenate([detected, alone])
-    match[blank] = len(detected) + np.arange(len(blank))
     if targets.recentres:
-        return [measured(sources, match, np.arange(len(match)))] if len(match) else []
-    results = [measured(sources, match[blank], blank)] if blank.size else []
-
-    # The others take their detection's place, one at a time where several share it.
-    waiting = np.flatnonzero(match < len(detected))
-    original = patch.residual.copy()
-    while waiting.size:
-        replaced, first = np.unique(match[waiting], return_index=True)
-        sources = detected.copy()
-        restore(patch, bank, sources[replaced])
-        restore_halos(patch, sources[replaced])
-        sources[replaced] = forced[waiting[first]]
+        results, waiting = [measured(np.flatnonzero(match >= 0))], np.flatnonzero(match < 0)
+    else:
         # The neighbours' places stay as detected, or they would move in on a misplaced position.
-        sources["pinned"] = True
-        fit(patch, bank, sources, ~sources["subtracted"])
-        results.append(measured(sources, replaced, waiting[first]))
-        patch.residual[...] = original
-        waiting = np.delete(waiting, first)
+        scene.pin()
+        scene.remove(indices[match >= 0])
+        results, waiting = [], np.arange(len(rows))
+    leaders, turns = _turns(_rounded(search, given[waiting]), given["fwhm"][waiting])
+    occupants = np.full(len(waiting), -1)
+    for turn in range(turns.max(initial=-1) + 1):
+        chosen, places = waiting[turns == turn], leaders[turns == turn]
+        scene.remove(occupants[places] if turn else [])
+        added = scene.add(given[chosen], are_forced=True, are_pinned=not targets.recentres)
+        indices[chosen] = occupants[places] = added
+        search.settle(tuning.LAST_PASSES)
+        results.append(measured(chosen))
     return results
 
 
-def _matches(search: Search, forced: Array, recentres: bool) -> Array:
+def _rounded(search: Search, sources: Array) -> Array:
+    """Return positions in the coordinates in which the template is round."""
+    return np.asarray(sources["position"][:, -search.patch.ndim :] @ search.plan.bank.rounding.T)
+
+
+def _matches(search: Search, detected: Array, given: Array, *, recentres: bool) -> Array:
     """Return the nearest detection that each position stands on, or -1."""
-    detected = search.sources
-    reach = RESOLUTION * detected["fwhm"]
+    if len(detected) == 0:
+        return np.full(len(given), -1)
+    reach = tuning.REPLACING_WIDTHS * detected["fwhm"]
     if recentres:
-        reach = np.maximum(RECENTRING_WIDTHS * detected["fwhm"], RECENTRING_PIXELS)
-    source, target, distance = close_pairs(
-        detected["position"], forced["position"], reach + detected["plateau"], search.bank.rounding
-    )
-    match = np.full(len(forced), -1)
-    order = np.argsort(-distance, kind="stable")
-    match[target[order]] = source[order]
-    return match
+        reach = np.maximum(tuning.RECENTRING_WIDTHS * detected["fwhm"], tuning.RECENTRING_PIXELS)
+    ranks = np.arange(1, min(len(detected), 4) + 1)
+    tree = KDTree(_rounded(search, detected))
+    distances, nearest = map(np.asarray, tree.query(_rounded(search, given), ranks))
+    is_on = distances <= (reach + detected["plateau"])[nearest]
+    return np.where(is_on.any(axis=1), nearest[np.arange(len(given)), is_on.argmax(axis=1)], -1)
+
+
+def _turns(positions: Array, widths: Array) -> tuple[Array, Array]:
+    """Return for each position the first that it coincides with, and its turn among those."""
+    leaders, turns = np.arange(len(positions)), np.zeros(len(positions), int)
+    tree, reaches = KDTree(positions), tuning.SAME_POSITION * widths
+    for row in np.flatnonzero(tree.query_ball_point(positions, reaches, return_length=True) > 1):
+        if turns[row] == 0:
+            near = np.array(tree.query_ball_point(positions[row], reaches[row], return_sorted=True))
+            near = near[(near > row) & (turns[near] == 0)]
+            leaders[near], turns[near] = row, np.arange(1, len(near) + 1)
+    return leaders, turns

@@ -1,32 +1,40 @@
 """One pass over the tiles, and the small global steps that join their results."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from saf_photutils._arrays import Array, trailing
-from saf_photutils.engine import mesh
+from saf_photutils.engine import tuning
+from saf_photutils.engine.artefacts import are_outskirts
 from saf_photutils.engine.daofind import DaofindKernel
+from saf_photutils.engine.data.frame import Frame
+from saf_photutils.engine.data.patch import Patch
+from saf_photutils.engine.data.schedule import Scheduler
+from saf_photutils.engine.data.tiles import Tile, tile_grid
 from saf_photutils.engine.footprint import footprint_columns
 from saf_photutils.engine.forced import Targets, measure_targets
-from saf_photutils.engine.frame import Frame
-from saf_photutils.engine.ghosts import RINGING
-from saf_photutils.engine.mesh import CELL_SAMPLES, MeshBetween
-from saf_photutils.engine.noise import cell_mesh
-from saf_photutils.engine.pairs import neighbours, outranks
-from saf_photutils.engine.patch import Patch
-from saf_photutils.engine.peaks import Cut
-from saf_photutils.engine.photometry import Columns, measure_sources
-from saf_photutils.engine.plan import Plan
-from saf_photutils.engine.schedule import Scheduler
-from saf_photutils.engine.search import KEPT_SNR, Search
-from saf_photutils.engine.tiles import Tile, tile_grid
+from saf_photutils.engine.measure import Columns, measure_sources, take
+from saf_photutils.engine.model.plan import Plan
+from saf_photutils.engine.noise.base import in_core_axes
+from saf_photutils.engine.noise.mesh import (
+    CELL_SAMPLES,
+    Mesh,
+    MeshBetween,
+    at_every_scale,
+    precise_levels,
+)
+from saf_photutils.engine.search import Search
 from saf_photutils.filters.bank import MATCHED, SCALE_ADAPTIVE
 
 # Tiles keep sources this far past their core, and the join drops the copies, so that one on a
 # seam is not lost to a difference in rounding.
 _SEAM_SLACK = 1.0
+
+# Two tiles' sources within this many FWHM are copies.
+_SAME_SOURCE = 0.4
 
 # Tiles search to this share of the cut on S/N, since their own noise is rougher than the whole
 # image's. Lower measures more peaks in vain; higher loses sources at the cut.
@@ -35,10 +43,6 @@ _LOCAL_SHARE = 0.93
 # A tile returns the rows above this share of its own cut. Lower carries rows that are cut later;
 # higher loses those that the joined noise would raise past the cut.
 _RETURNED_SHARE = 0.8
-
-# A source whose centre presses on the image's edge needs this S/N. Lower lets in the background's
-# slope there; higher loses real sources that lie just outside.
-_OFF_EDGE_SNR = 10.0
 
 # The memory that a tile takes for each further scale, and for each pixel that its kernels reach
 # beyond a star's, in bands. Lower lets two threads hold more than a 4096² image does.
@@ -53,17 +57,17 @@ _NOISE_POWERS = {
     "log_scale_err": 1,
     "scale_covariance": 2,
     "extent_snr": -1,
-    "fitted_snr": -1,
+    "reduced_chi2": -2,
 }
 
 
 @dataclass(frozen=True)
 class Task:
-    """The sources wanted: those that pass ``cut``, or else the ``targets``."""
+    """The sources wanted: those that may reach ``snr``, or else the ``targets``."""
 
     plan: Plan
     footprint: DaofindKernel
-    cut: Cut
+    snr: float
     targets: Targets | None = None
 
 
@@ -114,45 +118,44 @@ def run(frame: Frame, task: Task, scheduler: Scheduler) -> Outcome:
             # Positions come from the matched filter, which shuns what a wavelet lets through.
             columns["position_err"] /= max(1.0, ratio)
     if columns and task.targets is None and len(tiles) > 1:
-        columns = take(columns, ~_are_copies(columns, tiles))
+        owners = np.repeat(np.arange(len(parts)), [len(part["position"]) for part in parts])
+        columns = take(columns, ~_are_copies(columns, owners, tiles))
     return Outcome(columns, meshes, ratio)
 
 
-def take(columns: Columns, rows: Array) -> Columns:
-    """Return some rows of every column."""
-    return {name: values[rows] for name, values in columns.items()}
-
-
 def _search_tile(tile: Tile, frame: Frame, task: Task) -> _TileResult:
-    plan, bank = task.plan, task.plan.bank
-    patch, noise = plan.open(tile, frame)
+    plan = task.plan
+    patch = Patch(tile, frame, plan.calibration, plan.bank.margin)
     if patch.is_empty:
         return _TileResult([], [])
-    cut = replace(task.cut, snr=_LOCAL_SHARE * task.cut.snr, height=_least_height(patch, plan))
-    search = Search(patch, bank, noise, None if task.targets else cut)
-    search.run(takes_strongest=patch.is_cutout)
-    noise.refresh()
-    cells = noise.cell_sums(search.sources["position"], search.sources["fwhm"])
-    parts = []
-    if task.targets is not None:
-        for rows, columns in measure_targets(search, task.targets):
-            parts.append(take(columns | {"row": rows}, columns["kept"] > _LEAST_KEPT))
-    elif len(sources := np.concatenate([search.sources, search.faint_sources()])):
-        columns = measure_sources(patch, bank, noise, sources)
-        signs = np.sign(columns["amplitude"])
-        snr = (columns["snr"] * signs[:, np.newaxis]).max(axis=1)
-        kept = tile.holds(columns["position"], _SEAM_SLACK) & np.isin(signs, cut.signs)
-        least = _RETURNED_SHARE * cut.snr
-        kept &= snr > np.where(columns["clutter"] > RINGING, max(KEPT_SNR, least), least)
-        # A faint fit that presses on the image's edge is as likely the background as a source.
-        room = np.minimum(
-            columns["position"], np.subtract(tile.image_shape, 1) - columns["position"]
-        )
-        parts.append(take(columns, kept & ((room.min(axis=1) > -0.498) | (snr > _OFF_EDGE_SNR))))
+    search = Search(patch, plan)
+    search.run(takes_strongest=max(tile.image_shape) < patch.margin)
+    if task.targets is None:
+        parts = [_measure_found(search, _LOCAL_SHARE * task.snr)]
+    else:
+        parts = measure_targets(search, task.targets)
+        parts = [take(part, part["kept"] > _LEAST_KEPT) for part in parts]
+    parts = [part for part in parts if len(part["position"])]
     for part in parts:
         signs = np.where(part["amplitude"] < 0, -1, 1)
         part.update(footprint_columns(patch, task.footprint, part["position"], signs))
-    return _TileResult(parts, cells)
+    return _TileResult(parts, search.noise.cell_sums())
+
+
+def _measure_found(search: Search, snr: float) -> Columns:
+    """Return the columns of the tile's own sources that may reach an S/N."""
+    search.list_faint(snr, _least_height(search.patch, search.plan))
+    sources, tile = search.sources(), search.patch.tile
+    is_wanted = tile.holds(search.in_image(sources["position"]), _SEAM_SLACK)
+    is_wanted &= np.isin(np.sign(sources["height"]), search.plan.signs)
+    is_wanted &= ~are_outskirts(sources, search.plan.bank)
+    columns = measure_sources(search, sources["index"][is_wanted])
+    signs = np.sign(columns["amplitude"])
+    best = (columns["snr"] * signs[:, np.newaxis]).max(axis=1)
+    # A fit that presses on the image's edge has its centre beyond it.
+    room = np.minimum(columns["position"], np.subtract(tile.image_shape, 1) - columns["position"])
+    least = np.where(room.min(axis=1) > -0.498, _RETURNED_SHARE * snr, tuning.OFF_EDGE_SNR)
+    return take(columns, (best > least) & np.isin(signs, search.plan.signs))
 
 
 def _least_height(patch: Patch, plan: Plan) -> float:
@@ -164,7 +167,7 @@ def _least_height(patch: Patch, plan: Plan) -> float:
     lowest = float(np.fmin.reduce(thresholds, axis=None)) / (
         1 if exposure is None else exposure.max()
     )
-    return max(0.0, lowest / plan.bank.unit)
+    return max(0.0, _RETURNED_SHARE * lowest / plan.bank.unit)
 
 
 def _join_meshes(
@@ -172,36 +175,43 @@ def _join_meshes(
 ) -> list[MeshBetween] | None:
     if not cells or not plan.calibration.is_noisy:
         return None
-    bank, meshes = plan.bank, {}
-    for scale, parts in zip(bank.swept, zip(*cells, strict=True), strict=True):
-        kernel = bank.kernels[scale]
-        side = kernel.spacing * CELL_SAMPLES[len(shape)]
-        totals = np.zeros((2, *(size // side + 1 for size in shape)), np.float32)
+    bank, meshes = plan.bank, []
+    for sweep, *parts in zip(plan.design.sweeps, *cells, strict=True):
+        side = sweep.spacing * CELL_SAMPLES[len(shape)]
+        totals = np.zeros((2, *(size // side + 2 for size in shape)))
         for first, sums in parts:
             totals[trailing(map(slice, first, first + sums.shape[1:]))] += sums
-        levels = mesh.precise_levels(totals, kernel.redundancy)
-        meshes[scale] = cell_mesh(levels, np.zeros(len(shape)), kernel)
-    places = map(bank.between_swept, range(len(bank.scales)))
-    return [MeshBetween(meshes[lower], meshes[upper], share) for lower, upper, share in places]
+        totals = totals[trailing(slice((size - 1) // side + 1) for size in shape)]
+        levels = precise_levels(in_core_axes(totals, bank.ndim), sweep.redundancy, bank.ndim)
+        origin = np.full(len(shape), (side - sweep.spacing) / 2)
+        meshes.append(Mesh(levels.reshape(totals.shape[1:]), origin, side))
+    return at_every_scale(bank, meshes)
 
 
 def _apply_meshes(columns: Columns, meshes: list[MeshBetween]) -> None:
     """Replace each tile's own estimate of the noise with the whole image's."""
-    # The rings of bright neighbours were measured, and do not scale with the noise.
-    clutter = columns["clutter"][:, np.newaxis] ** 2 - 1
-    ratios = np.column_stack([m.at(columns["position"]) for m in meshes]) / columns.pop(
-        "mesh_levels"
-    )
-    factors = np.sqrt((ratios**2 + clutter) / (1 + clutter))
-    columns["snr"] /= factors
-    own = np.take_along_axis(factors, columns["nearest_scale"][:, np.newaxis], 1)
+    ratios = np.column_stack([mesh.at(columns["position"]) for mesh in meshes])
+    ratios /= columns.pop("mesh_levels")
+
+    def factors(ratios: Array, name: str) -> Array:
+        # The excess variance does not scale with the noise.
+        share = columns[name][:, np.newaxis]
+        return np.asarray(np.sqrt(share * ratios**2 + 1 - share))
+
+    # Confusion is an error in a flux, but no reason to doubt that a peak is a source.
+    of_snr = factors(ratios / columns.pop("confusion"), "snr_share")
+    columns["snr"] /= of_snr
+    nearest = columns["nearest_scale"][:, np.newaxis]
+    if "fitted_snr" in columns:
+        columns["fitted_snr"] /= np.take_along_axis(of_snr, nearest, 1)[:, 0]
+    own = factors(np.take_along_axis(ratios, nearest, 1), "error_share")
     columns["position_err"] *= own
     for name, power in _NOISE_POWERS.items():
         if name in columns:
             columns[name] *= own[:, 0] ** power
 
 
-def _are_copies(columns: Columns, tiles: list[Tile]) -> Array:
+def _are_copies(columns: Columns, owners: Array, tiles: list[Tile]) -> Array:
     """Return which sources another tile has also found."""
     positions = columns["position"]
     on_seam = np.zeros(len(positions), bool)
@@ -210,10 +220,12 @@ def _are_copies(columns: Columns, tiles: list[Tile]) -> Array:
         nearest = seams[np.searchsorted((seams[1:] + seams[:-1]) / 2, positions[:, axis])]
         on_seam |= np.abs(positions[:, axis] - nearest) < _SEAM_SLACK + columns["fwhm"]
     rows = np.flatnonzero(on_seam)
-    first, second, _ = neighbours(
-        positions[rows], 0.4 * columns["fwhm"][rows], np.eye(positions.shape[1])
-    )
-    strength = np.abs(columns["snr"][rows]).max(axis=1)
+    reach = _SAME_SOURCE * columns["fwhm"][rows]
+    pairs = KDTree(positions[rows]).query_pairs(reach.max(initial=0), output_type="ndarray")
+    first, second = rows[pairs.T]
+    is_close = np.linalg.norm(positions[first] - positions[second], axis=1) < reach[pairs].min(1)
+    is_close &= owners[first] != owners[second]
+    strength = np.abs(columns["snr"]).max(axis=1)
     copies = np.zeros(len(positions), bool)
-    copies[rows[np.where(outranks(strength, first, second), second, first)]] = True
+    copies[np.where(strength[first] >= strength[second], second, first)[is_close]] = True
     return copies

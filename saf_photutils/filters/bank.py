@@ -10,7 +10,7 @@ import threading
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -25,9 +25,10 @@ from saf_photutils._arrays import (
 )
 from saf_photutils.filters import polynomials
 from saf_photutils.filters.kernels import Kernel, between_shifts, radial_envelope, shifted_kernels
-from saf_photutils.filters.solver import Background, Solver, mix_bands
+from saf_photutils.filters.solver import KEPT_SNR, Background, Solver, mix_bands
 from saf_photutils.filters.templates import SourceShape, Template, render
 from saf_photutils.spectra import Spectrum
+from saf_photutils.spectra.measured import white_spectrum
 
 MATCHED, SCALE_ADAPTIVE = "matched", "scale_adaptive"
 
@@ -46,15 +47,14 @@ _DERIVATIVE_STEP = 0.02
 # Lower fills them with a distant sky level; higher extrapolates noise into them.
 SKY_WAVENUMBER = 2.5
 
-# Neighbours are fitted together within this many of their mean FWHM. Farther ones are weakly
-# coupled, and converge by taking turns.
-BLEND_DISTANCE = 2.5
-
 # A source of this share of the beam's width passes for a point, if this many rungs reach it.
 POINT_SHARE, _LOWEST_RUNG = 0.02, 16
 
 # Solvers' radii are powers of this. A smaller step builds more solvers; a larger one, bigger ones.
 _SOLVER_STEP = 1.2
+
+# White banks are kept up to this margin to the power of the dimension. Larger ones hold much RAM.
+_LARGEST_KEPT = 72**2
 
 _Value = TypeVar("_Value")
 
@@ -76,6 +76,8 @@ class FilterBank:
         The source's relative amplitude in each band.
     span
         The least and the greatest scale that a fit may be asked for.
+    kept_snr
+        The share of the S/N that a kernel keeps when it is cut short.
     """
 
     def __init__(
@@ -87,15 +89,18 @@ class FilterBank:
         units: Array,
         sed: Array,
         span: tuple[float, float],
+        kept_snr: float = KEPT_SNR,
     ) -> None:
-        self.shape, self.scales, self.kind = shape, scales, kind
+        self.shape, self.scales, self.kind, self.kept_snr = shape, scales, kind, kept_snr
         self.ndim = shape.ndim
         self._sky = (spectrum, units, sed)
         #: Whether templates are interpolated in scale.
         self.has_ladder = span[0] < span[1]
+        self.span = span
         #: The height, in the data's unit over the SED's, that counts as 1.
         self.unit = float(1 / np.abs(sed / units).max())
-        self._weights = (sed / units * self.unit).reshape(-1, *[1] * self.ndim)
+        #: Each band's factor on a template, in the engine's units.
+        self.weights = (sed / units * self.unit).reshape(-1, *[1] * self.ndim)
         #: A radius that holds every cutout.
         self.margin = margin_for(shape, span)
         narrowest = shape.at_scale(scales[0])
@@ -166,37 +171,17 @@ class FilterBank:
         point = self.to_steps(POINT_SHARE * narrowest * source.scale / source.size)
         return float(np.clip(point, -_LOWEST_RUNG, 0)), highest
 
-    @cached_property
-    def window_radius(self) -> int:
-        """The overlap that lets every searched kernel filter a pixel and its neighbours."""
-        return max(kernel.radius for kernel in self.kernels) + 1
-
-    @cached_property
-    def reach(self) -> float:
-        """The greatest radius of a searched kernel, in its own FWHM."""
-        return max(kernel.radius / kernel.fwhm for kernel in self.kernels)
-
-    def envelope(self, distances: Array) -> Array:
-        """Return a bound on the kernels' response to their templates, at distances in FWHM."""
-        return np.asarray(np.interp(distances, *self._envelope_table, right=0))
-
-    @cached_property
-    def _envelope_table(self) -> tuple[Array, Array]:
-        distances = np.linspace(0, 2 * self.reach, 65)
-        curves = [
-            np.interp(distances * kernel.fwhm, np.arange(len(kernel.envelope)), kernel.envelope)
-            for kernel in self.kernels
-        ]
-        return distances, np.max(curves, axis=0)
-
     def nearest_scale(self, steps: Array) -> Array:
         """Return the index of the searched scale that is nearest to positions on the ladder."""
         searched = self.to_steps(self.scales)
         return np.searchsorted((searched[1:] + searched[:-1]) / 2, steps)
 
-    def kernel(self, scale: float, kind: str) -> Kernel:
+    def kernel(self, scale: float, kind: str, kept_snr: float | None = None) -> Kernel:
         """Return the kernel of one kind for one scale."""
-        return self.cached((scale, kind), lambda: self._design(self.shape.at_scale(scale), kind))
+        kept = kept_snr or self.kept_snr
+        return self.cached(
+            (scale, kind, kept), lambda: self._design(self.shape.at_scale(scale), kind, kept)
+        )
 
     @cached_property
     def point_rung(self) -> "Rung":
@@ -244,7 +229,7 @@ class FilterBank:
         transforms = solver.transform(kernels)
         covariance = solver.products(transforms, mix_bands(solver.power, transforms))
         whitening = np.linalg.inv(np.linalg.cholesky(covariance))
-        rotation = np.linalg.qr((whitening @ self._weights.ravel())[:, np.newaxis], "complete")[0]
+        rotation = np.linalg.qr((whitening @ self.weights.ravel())[:, np.newaxis], "complete")[0]
         return np.tensordot(rotation.T @ whitening, kernels, 1).astype(np.float32), shape.fwhm
 
     def rung(self, index: int) -> "Rung":
@@ -283,15 +268,15 @@ class FilterBank:
 
     def weighted(self, stamps: Array) -> Array:
         """Return a template's bands in the engine's units."""
-        return np.asarray(stamps * self._weights)
+        return np.asarray(stamps * self.weights)
 
-    def _design(self, shape: SourceShape, kind: str) -> Kernel:
+    def _design(self, shape: SourceShape, kind: str, kept_snr: float) -> Kernel:
         template = render(shape, shape.n_phases)
         solver = self.solver(shape.kernel_radius)
         stamp = self.weighted(template.centred)
         if kind == MATCHED:
             return Kernel(
-                solver.least_variance(stamp[None], [[1]], shape.kernel_radius)[0],
+                solver.least_variance(stamp[None], [[1]], shape.kernel_radius, kept_snr)[0],
                 stamp,
                 template,
                 solver,
@@ -310,12 +295,49 @@ class FilterBank:
         )
         templates = np.array([stamp, self.weighted(upper - lower) / (2 * _DERIVATIVE_STEP)])
         if kind == SCALE_ADAPTIVE:
-            values = solver.least_variance(templates, [[1, 0]], shape.kernel_radius)
+            values = solver.least_variance(templates, [[1, 0]], shape.kernel_radius, kept_snr)
         else:
             values = solver.wavelet(kind, templates, template, shape.kernel_radius)
         return Kernel(values[0], stamp, template, solver)
 
 
+def white_bank(
+    shape: SourceShape,
+    scales: tuple[float, ...],
+    kind: str,
+    deviation: float,
+    sed: float,
+    span: tuple[float, float],
+    kept_snr: float = KEPT_SNR,
+) -> FilterBank:
+    """Return the bank for one band of white noise, whose ``deviation`` counts as 1.
+
+    Its kernels depend on neither that nor the pixels, so small ones are kept for later calls.
+    """
+    is_small = margin_for(shape, span) ** shape.ndim <= _LARGEST_KEPT
+    make = _unit_white_bank if is_small else _unit_white_bank.__wrapped__
+    shared = make(shape, scales, kind, math.copysign(1, sed), span, kept_snr)
+    bank = FilterBank.__new__(FilterBank)
+    vars(bank).update(vars(shared), unit=deviation / abs(sed))
+    return bank
+
+
+@lru_cache(maxsize=8)
+def _unit_white_bank(
+    shape: SourceShape,
+    scales: tuple[float, ...],
+    kind: str,
+    sign: float,
+    span: tuple[float, float],
+    kept_snr: float,
+) -> FilterBank:
+    one = np.ones(1)
+    bank = FilterBank(shape, scales, kind, white_spectrum(one), one, sign * one, span, kept_snr)
+    _ = bank.swept, bank.widths, bank.limits, bank.pixel_precision  # so that every copy has them
+    return bank
+
+
+@lru_cache(maxsize=64)
 def margin_for(shape: SourceShape, span: tuple[float, float]) -> int:
     """Return a radius that holds every cutout for scales within ``span``."""
     widest = span[1] * (math.exp(RUNG_STEP) if span[0] < span[1] else 1)
@@ -346,13 +368,12 @@ class Rung:
         self.fitting_kernels = self.matched.values[np.newaxis]
         if bank.has_ladder:
             self.fitting_kernels = solver.least_variance(
-                self.templates, [[1], [0, 1]], shape.kernel_radius
+                self.templates, [[1], [0, 1]], shape.kernel_radius, bank.kept_snr
             )
-        self.radius = self.fitting_kernels.shape[-1] // 2 + 1
-        self.shifted = shifted_kernels(self.fitting_kernels)
+        radius = self.fitting_kernels.shape[-1] // 2 + 1
 
         #: From monomials to the data's response to the source and to each derivative.
-        self.jacobians = self.responses(self.shifted, self.radius)
+        self.jacobians = self._responses(shifted_kernels(self.fitting_kernels), radius)
         transforms = solver.transform(self.fitting_kernels)
         cross = np.einsum(
             "fb...,gb...->fg...", transforms.conj(), mix_bands(solver.power, transforms)
@@ -386,7 +407,17 @@ class Rung:
         #: The parabola, in steps from this rung, for ln(height / amplitude).
         self.log_height = polynomials.to_coefficients((3,), (1.0,)) @ np.resize(logs, 3)
 
-    def responses(self, matrix: Array, radius: int) -> Array:
+    def response(self, kernel: Kernel) -> Array:
+        """Return a kernel's response to the centred template, as a parabola in steps of scale."""
+        radius = min(kernel.radius, self.stamp_radius)
+        count = 3 if len(self.orders) > self.ndim else 1
+        stamps = resized(
+            self.coefficients[:count].reshape(-1, *self.stamp_shape), radius, self.ndim
+        )
+        products = stamps * resized(kernel.values, radius, self.ndim)
+        return np.pad(products.reshape(count, -1).sum(axis=1, dtype=float), (0, 3 - count))
+
+    def _responses(self, matrix: Array, radius: int) -> Array:
         """Return the polynomials for a matrix on cutouts of a source and of its derivatives."""
         stamps = resized(self.coefficients.reshape(-1, *self.stamp_shape), radius, self.ndim)
         values = polynomials.derivatives(self.orders) @ serial_product(

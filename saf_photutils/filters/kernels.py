@@ -21,6 +21,10 @@ from saf_photutils.filters.templates import Template, round_distances
 # ones make the noise less local.
 SAMPLE_SPACING = 0.85
 
+# A peak between the samples of a map may be this much higher than they are. More misses sources
+# near the cut; less filters wide sources at more pixels.
+STRIDE_LOSS = 0.1
+
 
 class Kernel:
     """Weights of shape (band, ...) whose sum with an image is a source's height."""
@@ -31,7 +35,8 @@ class Kernel:
         self.radius = values.shape[-1] // 2
         self.fwhm = template.fwhm
         self.height = template.height
-        self.spacing = max(2, round(SAMPLE_SPACING * self.fwhm))
+        #: The centred template, in the engine's units.
+        self.stamp = stamp
 
         transform = solver.transform(values[np.newaxis])
         partners = np.concatenate(
@@ -44,12 +49,15 @@ class Kernel:
         variance = covariance[(reach,) * self.ndim]
         #: The deviation of the filtered background.
         self.noise = math.sqrt(variance)
-        #: The covariance of 3^n neighbouring filtered values.
-        self.covariance = between_shifts(covariance[None, None])
+        #: The step in pixels of a map that still shows every peak, and that of its noise samples.
+        self.stride = _stride(covariance, response)
+        self.spacing = self.stride * max(1, round(max(2, SAMPLE_SPACING * self.fwhm) / self.stride))
         samples = covariance[(slice(reach % self.spacing, None, self.spacing),) * self.ndim]
         #: How many noise samples count as one independent sample.
         self.redundancy = float(np.sum((samples / variance) ** 2))
 
+        #: The filtered variance that one source of unit height in each pixel would give.
+        self.confusion_area = float(np.sum(np.square(response)))
         #: The greatest response to the template at or beyond each whole distance.
         self.envelope = radial_envelope(response, template)
         self._transfers: dict[tuple[str, tuple[int, ...]], Array] = {}
@@ -73,6 +81,8 @@ class Kernel:
             mirrored = np.flip(stamps, last_axes(self.ndim))
             if np.abs(stamps - mirrored).max() <= 1e-5 * np.abs(stamps).max():
                 transfer = transfer.real.copy()  # half the memory
+            if len(self._transfers) > 3:
+                self._transfers = {}
             self._transfers[name, shape] = transfer
         return transfer
 
@@ -82,24 +92,13 @@ class Kernel:
         squares = np.square(self.values, dtype=float)
         return np.asarray(squares / squares.sum(), np.float32)
 
-    def share_within(self, lower: Array, upper: Array) -> Array:
-        """Return the sum of `shares` in boxes, from each ``lower`` offset to before ``upper``."""
-        edges = np.clip(np.array([lower, upper]) + self.radius, 0, 2 * self.radius + 1)
-        corners, axes = lattice((0, 1), self.ndim), np.arange(self.ndim)
-        sums = self._summed_shares[tuple(edges[corners, :, axes].swapaxes(0, 1))]
-        return np.asarray((-1.0) ** (self.ndim - corners.sum(axis=1)) @ sums)
 
-    @cached_property
-    def _summed_shares(self) -> Array:
-        sums = np.pad(self.shares.sum(axis=0, dtype=float), (1, 0))
-        for axis in range(self.ndim):
-            sums = sums.cumsum(axis)
-        return sums
-
-    @cached_property
-    def shifted(self) -> Array:
-        """The matrix from a flat cutout of one more radius to the 3^n central filtered values."""
-        return shifted_kernels(self.values[np.newaxis])
+def _stride(*peaks: Array) -> int:
+    """Return the longest step at which centred peaks lose at most `STRIDE_LOSS` between samples."""
+    ndim, middle = peaks[0].ndim, len(peaks[0]) // 2
+    beside = tuple(middle + np.eye(ndim, dtype=int))
+    fall = max(float(np.sum(1 - peak[beside] / peak[(middle,) * ndim])) for peak in peaks)
+    return int(np.clip(2 * math.sqrt(STRIDE_LOSS / max(fall, 1e-12)), 1, max(middle // 8, 1)))
 
 
 def radial_envelope(stamp: Array, template: Template) -> Array:

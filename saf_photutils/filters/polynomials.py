@@ -4,7 +4,7 @@ from functools import lru_cache, reduce
 
 import numpy as np
 
-from saf_photutils._arrays import Array, serial_product
+from saf_photutils._arrays import Array
 
 
 def monomials(coordinates: Array, orders: tuple[int, ...]) -> Array:
@@ -40,33 +40,6 @@ def derivatives(orders: tuple[int, ...]) -> Array:
         ]
         matrices.append(reduce(np.kron, factors))
     return np.array(matrices)
-
-
-@lru_cache
-def derived_monomials(orders: tuple[int, ...]) -> tuple[Array, Array]:
-    """Return each monomial and its first derivatives as the index of another, and a factor."""
-    matrices = derivatives(orders)
-    return matrices.argmax(axis=1), matrices.max(axis=1)
-
-
-@lru_cache
-def _stencils(ndim: int) -> Array:
-    orders = (3,) * ndim
-    first = derivatives(orders)
-    operators = np.concatenate([first, first[1:] @ first[1:]])
-    stencils = operators @ to_coefficients(orders, (1.0,) * ndim)
-    return stencils.transpose(1, 0, 2).reshape(3**ndim, -1)
-
-
-def stencils(offsets: Array) -> Array:
-    """Return weights on the 3^n pixels around each offset, of shape (n, 1 + 2 ndim, 3^ndim).
-
-    They give the value there, then its first derivative along each axis, then its second.
-    """
-    n, ndim = offsets.shape
-    return serial_product(monomials(offsets, (3,) * ndim), _stencils(ndim)).reshape(
-        n, 1 + 2 * ndim, 3**ndim
-    )
 
 
 @lru_cache

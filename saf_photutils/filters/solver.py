@@ -76,14 +76,17 @@ class Background:
         ridge = 1 + RIDGE * np.eye(self.n_bands) * (self.n_bands > 1)
         return np.asarray(power * self._spread(ridge / np.outer(self._units, self._units)))
 
+    def floored(self, power: Array, extra: Array | float = 0.0) -> Array:
+        """Return ``power`` with the floor and ``extra`` on its diagonal."""
+        bands, matrices = np.arange(self.n_bands), power.copy()
+        matrices[bands, bands] = np.hypot(power[bands, bands], self._spread(self._floor)) + extra
+        return matrices
+
     def inverse(self, power: Array, extra: Array | float = 0.0) -> Array:
-        """Return the inverse of ``power``, with the floor and ``extra`` on its diagonal."""
-        bands = np.arange(self.n_bands)
-        diagonal = np.hypot(power[bands, bands], self._spread(self._floor)) + extra
+        """Return the inverse of the `floored` power."""
+        matrices = self.floored(power, extra)
         if self.n_bands == 1:
-            return np.asarray(1 / diagonal[np.newaxis])
-        matrices = power.copy()
-        matrices[bands, bands] = diagonal
+            return np.asarray(1 / matrices)
         inverse = np.linalg.inv(np.moveaxis(matrices, (0, 1), (-2, -1)))
         return np.ascontiguousarray(np.moveaxis(inverse, (-2, -1), (0, 1)))
 
@@ -134,12 +137,16 @@ class Solver:
         )
 
     def least_variance(
-        self, templates: Array, responses: list[list[float]], greatest: int
+        self,
+        templates: Array,
+        responses: list[list[float]],
+        greatest: int,
+        kept_snr: float = KEPT_SNR,
     ) -> Array:
         """Return a kernel for each list of responses to the first few templates.
 
-        All have the radius that the first needs, up to ``greatest``, and none responds to a sky
-        level or a slope.
+        All have the radius at which the first keeps ``kept_snr`` of its S/N, up to ``greatest``,
+        and none responds to a sky level or a slope.
         """
         transforms = self.transform(templates)
         whitened = mix_bands(self.inverse, transforms)
@@ -148,7 +155,7 @@ class Solver:
         gram = self.products(whitened, transforms)[: len(first), : len(first)]
         weights = np.linalg.lstsq(gram, first, rcond=1e-12)[0]
         best = np.einsum("t,t...->...", weights, whitened[: len(first)])[np.newaxis]
-        allowed = self.products(best, mix_bands(self.power, best))[0, 0] / KEPT_SNR**2
+        allowed = self.products(best, mix_bands(self.power, best))[0, 0] / kept_snr**2
         for step in RADIUS_STEPS:
             radius = math.ceil(step * greatest)
             kernels, variances = self._truncated(ideal, templates, responses, radius, n_sky=3)

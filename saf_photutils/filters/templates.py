@@ -121,6 +121,8 @@ class SourceShape:
 
     def at_scale(self, scale: float) -> "SourceShape":
         """Return the shape at a scale in pixels."""
+        if scale == self.leading.scale:
+            return self
         if self.source is not None:
             return replace(self, source=replace(self.source, scale=scale))
         factor = scale / self.leading.scale

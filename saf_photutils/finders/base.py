@@ -10,8 +10,7 @@ from astropy.table import QTable
 from photutils.detection import StarFinderBase
 from photutils.utils import NoDetectionsWarning
 
-from saf_photutils.engine.daofind import DaofindKernel
-from saf_photutils.engine.forced import Targets
+from saf_photutils.engine import DaofindKernel, Targets
 from saf_photutils.finders.geometry import Geometry
 from saf_photutils.finders.job import Job, asked_scales, prepare
 from saf_photutils.finders.request import daofind_kernel, source_shape
@@ -78,7 +77,7 @@ class Finder(FinderSettings, StarFinderBase):
             True, or not zero, where a pixel is missing. Pixels that are not finite are missing
             too.
         error : array, float or `~astropy.nddata.NDUncertainty`, optional
-            Each pixel's standard deviation. The noise follows its pattern, and the image sets
+            Each pixel's standard deviation. Fits are weighted by its pattern, and the image sets
             the level.
         background : `~photutils.background.Background2D`, array or float, optional
             What to subtract first, in place of the finder's own. For counts, the expected counts.
@@ -133,7 +132,10 @@ class Finder(FinderSettings, StarFinderBase):
         exposure: Any = None,
         wcs: Any = None,
     ) -> QTable:
-        """Measure sources at given positions and sizes, with detected neighbours subtracted.
+        """Measure sources at given positions and sizes, jointly with their neighbours.
+
+        The neighbours are the other positions and the sources that a search finds. Positions
+        within a quarter of a FWHM of each other are alternatives, and are measured in turn.
 
         Parameters
         ----------

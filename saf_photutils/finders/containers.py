@@ -16,8 +16,7 @@ from astropy.utils.exceptions import AstropyUserWarning
 from astropy.utils.masked import Masked
 from photutils.background import Background2D
 
-from saf_photutils.engine.frame import Plane
-from saf_photutils.engine.schedule import is_dask
+from saf_photutils.engine import Plane, is_dask
 from saf_photutils.finders.validators import (
     IMAGE_HDUS,
     REAL_KINDS,

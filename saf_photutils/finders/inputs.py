@@ -16,7 +16,7 @@ from astropy.wcs.wcsapi import (
     SlicedLowLevelWCS,
 )
 
-from saf_photutils.engine.frame import Band, Frame, Layer, Plane
+from saf_photutils.engine import Band, Frame, Layer, Plane
 from saf_photutils.finders.containers import Contents, Index, mask_planes, select, unpack
 from saf_photutils.finders.geometry import WCS_LOCK, Geometry, grid_offset
 from saf_photutils.finders.validators import as_numbers, describe

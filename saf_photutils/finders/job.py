@@ -8,13 +8,18 @@ import numpy as np
 from astropy.utils.exceptions import AstropyUserWarning
 
 from saf_photutils._arrays import Array
-from saf_photutils.engine.daofind import DaofindKernel
-from saf_photutils.engine.forced import Targets
-from saf_photutils.engine.frame import Frame
-from saf_photutils.engine.peaks import Cut
-from saf_photutils.engine.plan import Plan, Request, make_plan
-from saf_photutils.engine.run import Outcome, Task, run
-from saf_photutils.engine.schedule import Scheduler
+from saf_photutils.engine import (
+    DaofindKernel,
+    Frame,
+    Outcome,
+    Plan,
+    Request,
+    Scheduler,
+    Targets,
+    Task,
+    make_plan,
+    run,
+)
 from saf_photutils.filters.bank import MATCHED, SCALE_ADAPTIVE
 from saf_photutils.finders.geometry import Geometry
 from saf_photutils.finders.inputs import Observation, as_layer, in_data_unit, read_inputs
@@ -51,18 +56,13 @@ class Job:
         """What runs the tiles."""
         return Scheduler(self.settings.workers, self.settings.progress_bar)
 
-    @property
-    def signs(self) -> tuple[int, ...]:
-        """The signs of the sources wanted."""
-        return (-1, 1) if self.settings.sign == "both" else (int(self.settings.sign),)
-
     def execute(self, targets: Targets | None) -> tuple[Plan | None, Outcome]:
         """Design the filters and run them. There is no plan for an image with no usable pixel."""
         plan = make_plan(self.frame, self.request, self.scheduler)
         if plan is None:
             return None, Outcome({}, None, np.nan)
-        cut = Cut(self.signs, self.settings._n_sigma_cut or 0.0)
-        outcome = run(self.frame, Task(plan, self.footprint, cut, targets), self.scheduler)
+        task = Task(plan, self.footprint, self.settings._n_sigma_cut or 0.0, targets)
+        outcome = run(self.frame, task, self.scheduler)
         for advice in self._advice(plan, outcome):
             warnings.warn(advice, AstropyUserWarning, stacklevel=4)
         return plan, outcome

@@ -7,8 +7,7 @@ import astropy.units as u
 import numpy as np
 
 from saf_photutils._arrays import Array
-from saf_photutils.engine.daofind import DaofindKernel
-from saf_photutils.engine.plan import Request
+from saf_photutils.engine import DaofindKernel, Request
 from saf_photutils.filters.templates import (
     GREATEST_RADIUS,
     Component,
@@ -45,7 +44,13 @@ def make_request(
     spectrum = settings.spectrum
     if spectrum is not None and spectrum.n_bands not in (1, len(sed)):
         raise ValueError(f"spectrum has {spectrum.n_bands} bands, but the data has {len(sed)}")
-    return Request(shape, scales, kind, sed, span, spectrum, settings.statistic == "poisson")
+    signs = sought_signs(settings)
+    return Request(shape, scales, kind, sed, span, spectrum, settings.statistic == "poisson", signs)
+
+
+def sought_signs(settings: FinderSettings) -> tuple[int, ...]:
+    """Return the signs of the sources wanted."""
+    return (-1, 1) if settings.sign == "both" else (int(settings.sign),)
 
 
 def source_shape(settings: FinderSettings, geometry: Geometry) -> SourceShape:

@@ -8,10 +8,7 @@ import numpy as np
 from astropy.nddata import NDData
 from astropy.table import QTable
 
-from saf_photutils.engine.maps import FILTERED_MAPS, MapTask, map_tile
-from saf_photutils.engine.photometry import Columns
-from saf_photutils.engine.plan import Plan
-from saf_photutils.engine.run import Outcome, tiles_for
+from saf_photutils.engine import FILTERED_MAPS, Columns, MapTask, Outcome, Plan, map_tile, tiles_for
 from saf_photutils.finders.job import Job
 from saf_photutils.finders.table import amplitude_unit, in_unit
 from saf_photutils.spectra import Spectrum
@@ -126,7 +123,7 @@ class FinderResult:
 
     def _map_task(self, name: str) -> MapTask:
         dtype = np.result_type(self._job.frame.bands[0].data.plane.dtype, np.float32).type
-        return MapTask(name, self._usable_plan, self._outcome, self._job.signs, dtype)
+        return MapTask(name, self._usable_plan, self._outcome, dtype)
 
     def _map(self, name: str) -> NDData:
         job, task = self._job, self._map_task(name)

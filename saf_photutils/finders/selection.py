@@ -4,9 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from saf_photutils._arrays import Array
-from saf_photutils.engine.flags import SourceFlag
-from saf_photutils.engine.photometry import Columns
-from saf_photutils.engine.run import take
+from saf_photutils.engine import Columns, SourceFlag, take
 from saf_photutils.finders.job import Job
 from saf_photutils.finders.request import flux_per_amplitude
 
@@ -72,7 +70,8 @@ def _trade_variance(columns: Columns) -> Array:
 def in_order_asked(columns: Columns, positions: Array, scales: Array) -> Columns:
     """Return one row for each position, flagged and NaN where nothing could be measured."""
     rows = columns.get("row", np.empty(0, int))
-    names = ("peak", "height", "amplitude", "amplitude_err", "flux", "flux_err", "snr")
+    names = ["peak", "height", "amplitude", "amplitude_err", "flux", "flux_err", "snr"]
+    names.append("reduced_chi2")
     shapes = ("sharpness", "roundness1", "roundness2") if positions.shape[1] == 2 else ()
     full = {name: np.full(len(positions), np.nan) for name in (*names, *shapes, *columns)}
     full |= {

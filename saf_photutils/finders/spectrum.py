@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from saf_photutils.engine.sampling import estimate
-from saf_photutils.engine.schedule import Scheduler
+from saf_photutils.engine import Scheduler, estimate
 from saf_photutils.finders.inputs import read_inputs
 from saf_photutils.finders.validators import one_of
 from saf_photutils.spectra import MeasuredSpectrum

@@ -10,8 +10,7 @@ import scipy
 
 from saf_photutils._arrays import Array
 from saf_photutils._version import __version__
-from saf_photutils.engine.photometry import Columns
-from saf_photutils.engine.plan import Plan
+from saf_photutils.engine import Columns, Plan
 from saf_photutils.finders.job import Job
 from saf_photutils.finders.validators import describe
 from saf_photutils.io.catalog_table import Catalog, installed_name
@@ -105,6 +104,7 @@ def build_table(job: Job, plan: Plan | None, columns: Columns, scale_like: Any =
         table["integrated_flux_err"] = table["flux_err"] * area
     if settings.psf is not None and settings.scales is not None:
         table["extent_snr"] = columns.get("extent_snr", np.full(n, np.nan))
+    table["reduced_chi2"] = columns["reduced_chi2"]
     contiguous = {
         name: np.ascontiguousarray(v) if type(v) is np.ndarray else v for name, v in table.items()
     }

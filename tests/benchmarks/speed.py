@@ -121,15 +121,18 @@ def peak_memory(call):
 
 def ratio_rows(times):
     standard, tenth, cutout = (times[n] for n in ("Standard", "Tenth of the pixels", "256² cutout"))
+    crowded = times["Crowded"]
     ratios = {
         "Standard over the fastest peer": lambda k: standard[k] / min(map(standard.get, PEERS)),
         "Standard over DAO default": lambda k: standard[k] / standard["DAO default"],
         "Standard over sep": lambda k: standard[k] / standard["sep"],
         "Cutout over DAO default": lambda k: cutout[k] / cutout["DAO default"],
+        "Crowded over DAO default": lambda k: crowded[k] / crowded["DAO default"],
+        "Masked over standard": lambda k: times["Masked"][k] / standard[k],
         "Ten scales over one": lambda k: times["Ten scales"][k] / standard[k],
         "Ten times the pixels": lambda k: standard[k] / tenth[k],
         "Ten times the sources, from sparse": lambda k: standard[k] / times["Sparse"][k],
-        "Ten times the sources, to crowded": lambda k: times["Crowded"][k] / tenth[k],
+        "Ten times the sources, to crowded": lambda k: crowded[k] / tenth[k],
     }
     return [
         {"Ratio of times": name} | {k: f"{ratio(k):.2f}" for k in standard if k not in PEERS}

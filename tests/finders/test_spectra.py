@@ -12,6 +12,7 @@ from scenes import (
     every_finder,
     exactly,
     grid,
+    nearest,
     noise,
     red_noise,
     star_field,
@@ -43,11 +44,17 @@ def test_the_true_spectrum_agrees_with_the_estimate(cls):
 
 @every_finder
 def test_a_model_with_no_amplitude_is_normalised(cls):
-    image = stars(TRUTH, 200) + 3 * red_noise(SHAPE, 2)
+    sky, known = 3 * red_noise(SHAPE, 2), cls(fwhm=3, spectrum=PowerLawSpectrum(2, 9))
+    image = stars(TRUTH, 200) + sky
     result = cls(fwhm=3, spectrum=PowerLawSpectrum(2)).analyze(image)
     assert_allclose(result.spectrum(Q), 9 / Q**2, rtol=0.1)
-    given = cls(fwhm=3, spectrum=PowerLawSpectrum(2, 9))(image)
-    assert_allclose(exactly(result.catalog, TRUTH)["snr"], exactly(given, TRUTH)["snr"], rtol=0.1)
+    # This sky has one peak of its own above the cut.
+    snr = known.analyze(sky).snr.data
+    assert snr.max() > 5
+    truth = [*TRUTH, np.unravel_index(snr.argmax(), SHAPE)[::-1]]
+    rows, given = (exactly(table, truth, 0.6) for table in (result.catalog, known(image)))
+    assert nearest(rows, TRUTH)[0].max() < 0.3
+    assert_allclose(rows["snr"], given["snr"], rtol=0.1)
 
 
 def test_an_understated_spectrum_warns():

@@ -1,0 +1,164 @@
+# Scratch memory, dense linear algebra and polynomials.
+
+cimport cython
+from libc.math cimport INFINITY, NAN, ceil, exp, fabs, fabsf, floor, log, log1p, sqrt, sqrtf
+from libc.stddef cimport ptrdiff_t
+from libc.stdint cimport uint32_t
+from libc.stdlib cimport calloc, free, realloc
+from libc.string cimport memchr, memcmp, memcpy, memset
+
+import numpy as np
+
+
+cdef extern from "vectors.h" nogil:
+    void saf_combine(float *out, const float *base, const ptrdiff_t *offsets,
+                     const float *weights, ptrdiff_t count, ptrdiff_t n)
+    void saf_add_between(float *out, const float *first, const float *second, float share,
+                         ptrdiff_t n)
+    void saf_copy_rows(float *out, ptrdiff_t out_pitch, const float *values, ptrdiff_t pitch,
+                       int count, int n)
+    void saf_sum_cells(double *sums, const int *cells, float *line, const float *values,
+                       ptrdiff_t pitch, const float *weights, ptrdiff_t weights_pitch,
+                       int count, int n)
+    void saf_multiply(double *values, const double *factors, ptrdiff_t n)
+    void saf_sum_present(float *sums, float *counts, float *moments, const float *values,
+                         const unsigned char *gaps, float y, ptrdiff_t n)
+    float saf_dot(const float *a, const float *b, ptrdiff_t n)
+    double saf_double_dot(const double *a, const double *b, ptrdiff_t n)
+    void saf_eliminate(double *out, const double *rows, ptrdiff_t pitch,
+                       const double *weights, ptrdiff_t count, ptrdiff_t n)
+    void saf_extremes(float *out, const float *values, ptrdiff_t n)
+    uint32_t saf_outside(const float *values, int n, float low, float high)
+    int saf_count_below(const float *samples, float limit)
+
+
+cdef enum:
+    MAX_PARAMETERS = 5  # height, three coordinates and scale
+    MAX_TERMS = 375  # of a template's polynomial: 5 offsets along each axis, and 3 scales
+    MAX_SHIFTS = 27  # a pixel and its neighbours
+    MAX_MEMBERS = 8  # sources in one fit
+    N_KNOTS = 32  # of a radial profile
+
+
+cdef struct Buffer:
+    void *memory
+    size_t size
+
+
+cdef void *reserve(Buffer *buffer, size_t size) except NULL nogil:
+    """Return at least `size` bytes that begin with the buffer's contents."""
+    cdef void *grown
+    if size >= buffer.size:
+        grown = realloc(buffer.memory, size + size // 2 + 64)
+        if grown == NULL:
+            with gil:
+                raise MemoryError(f"cannot allocate {size} bytes")
+        buffer.memory, buffer.size = grown, size + size // 2 + 64
+    return buffer.memory
+
+
+cdef inline double clipped(double value, double low, double high) noexcept nogil:
+    """Clip a value. NaN gives `low`, so that it never becomes an index."""
+    return (value if value < high else high) if value > low else low
+
+
+cdef inline int nearest(double value) noexcept nogil:
+    return <int>floor(clipped(value, -1e9, 1e9) + 0.5)
+
+
+cdef inline double square(double value) noexcept nogil:
+    return value * value
+
+
+cdef void cholesky(double *matrix, int n, double *column) noexcept nogil:
+    """Overwrite the upper triangle with U, where UᵀU is the matrix. `column` is scratch.
+
+    A pivot that rounding has destroyed is floored, so a singular direction gets a huge variance.
+    """
+    cdef int i, k
+    cdef double least, inverse
+    cdef double *row
+    for i in range(n):
+        row = matrix + <ptrdiff_t>i * n
+        least = 1e-13 * row[i] + 1e-300
+        for k in range(i):
+            column[k] = matrix[<ptrdiff_t>k * n + i]
+        saf_eliminate(row + i, matrix + i, n, column, i, n - i)
+        if row[i] > least:
+            inverse = 1 / sqrt(row[i])
+            for k in range(i, n):
+                row[k] *= inverse
+        else:
+            memset(row + i, 0, (n - i) * sizeof(double))
+            row[i] = sqrt(least)
+
+
+cdef void solve_lower(const double *upper, int n, double *vector) noexcept nogil:
+    """Replace b with the x of Uᵀx = b."""
+    cdef int i, k
+    cdef const double *row
+    for i in range(n):
+        row = upper + <ptrdiff_t>i * n
+        vector[i] /= row[i]
+        if n - i > 16:
+            saf_eliminate(vector + i + 1, row + i + 1, 0, vector + i, 1, n - i - 1)
+        else:
+            for k in range(i + 1, n):
+                vector[k] -= row[k] * vector[i]
+
+
+cdef void solve_upper(const double *upper, int n, double *vector) noexcept nogil:
+    """Replace b with the x of Ux = b."""
+    cdef int i, k
+    cdef const double *row
+    for i in range(n - 1, -1, -1):
+        row = upper + <ptrdiff_t>i * n
+        for k in range(i + 1, n):
+            vector[i] -= row[k] * vector[k]
+        vector[i] /= row[i]
+
+
+cdef int outer_product(double *terms, int count, const double *factors, int n) noexcept nogil:
+    """Multiply out `count` terms by `n` factors, in C order, and return the new count."""
+    cdef int i, k
+    cdef double term
+    for i in range(count - 1, -1, -1):
+        term = terms[i]
+        for k in range(n):
+            terms[i * n + k] = term * factors[k]
+    return count * n
+
+
+cdef void stencil(const double *offset, int ndim, int derived, double *weights) noexcept nogil:
+    """Give the weights on 3^n pixels that interpolate a parabola along each axis.
+
+    They give its derivative along the axis `derived`, or its value if that is negative.
+    """
+    cdef int axis, count = 1
+    cdef double x
+    cdef double factors[3]
+    weights[0] = 1
+    for axis in range(3 - ndim, 3):
+        x = offset[axis]
+        if axis == derived:
+            factors[0], factors[1], factors[2] = x - 0.5, -2 * x, x + 0.5
+        else:
+            factors[0], factors[1], factors[2] = x * (x - 1) / 2, 1 - x * x, x * (x + 1) / 2
+        count = outer_product(weights, count, factors, 3)
+
+
+cdef object checked(array, str name, dtype, tuple shape):
+    """Return an array if it is contiguous and has this type and shape, where -1 is any length."""
+    fits = (
+        isinstance(array, np.ndarray) and array.dtype == dtype and array.flags.c_contiguous
+        and array.ndim == len(shape) and array.size > 0
+    )
+    if fits:
+        for wanted, length in zip(shape, array.shape):
+            fits = fits and wanted in (-1, length)
+    if not fits:
+        raise ValueError(
+            f"{name} must be a contiguous {np.dtype(dtype)} array of shape {shape}, not "
+            f"{getattr(array, 'dtype', type(array))} of shape {np.shape(array)}"
+        )
+    return array

@@ -1,0 +1,164 @@
+# The template error of one source, measured on its own residual.
+#
+# A saturated or resolved source leaves a residual that is round, and a companion leaves one that is
+# not. So a round residual is fitted with a radial profile, which is subtracted with the source,
+# and the scatter about it becomes that source's excess variance.
+
+cdef struct Rings:
+    int count, n_knots
+    float *places  # each pixel's position among the knots
+    float *values
+    float *variances  # from error maps and photons
+    double weights[N_KNOTS]
+    double profile[N_KNOTS]
+    double scatter[N_KNOTS]
+
+
+cdef double curvature_misfit(Field field, const Fit *fit, double variance) except? -1 nogil:
+    """Return the significance of the curvatures that a fit has left in the matched map."""
+    cdef const Guess *guess = &fit.members[0].guess
+    cdef Rung *rung = field.library.rung(guess.rung)
+    cdef double values[MAX_SHIFTS]
+    if fit.curvature >= 0:
+        return sqrt(fit.curvature / variance)
+    filter_around(field.canvas, &rung.matched, guess.anchor, &field.cutout, values)
+    return sqrt(curvature_chi2(field.library, rung, values) / variance)
+
+
+cdef int collect_rings(
+    Field field, const Guess *guess, double widths, Rings *rings
+) except -1 nogil:
+    """List the pixels out to the knot beyond this many FWHM, which stands for the sky."""
+    cdef int z, y, x, knot
+    cdef double pixel[3]
+    cdef double place
+    rings.n_knots = <int>clipped(field.knot_place(widths) + 2, 3, N_KNOTS)
+    cdef double reach = guess.fwhm * field.knot_radius(rings.n_knots)
+    cdef Box box = field.canvas.box(guess.anchor, nearest(reach * field.canvas.elongation))
+    rings.places = <float *>reserve(&field.weights, 3 * box.size * sizeof(float))
+    rings.values, rings.variances = rings.places + box.size, rings.places + 2 * box.size
+    rings.count = 0
+    memset(rings.weights, 0, sizeof(rings.weights))
+    for z in range(box.lower[0], box.upper[0]):
+        for y in range(box.lower[1], box.upper[1]):
+            for x in range(box.lower[2], box.upper[2]):
+                pixel[0], pixel[1], pixel[2] = z, y, x
+                place = field.canvas.distance(pixel, guess.position)
+                if not place < reach or (
+                    field.canvas.has_gaps and field.canvas.missing[0, z, y, x]
+                ):
+                    continue
+                place = clipped(field.knot_place(place / guess.fwhm), 0, rings.n_knots - 1.001)
+                rings.places[rings.count] = place
+                rings.values[rings.count] = field.canvas.residual[0, z, y, x]
+                rings.variances[rings.count] = (
+                    field.canvas.excess[0, z, y, x] if field.canvas.has_excess else 0
+                )
+                knot = <int>place
+                rings.weights[knot] += knot + 1 - place
+                rings.weights[knot + 1] += place - knot
+                rings.count += 1
+    return 0
+
+
+cdef inline double between(const double *knots, float place) noexcept nogil:
+    cdef int knot = <int>place
+    return knots[knot] + (place - knot) * (knots[knot + 1] - knots[knot])
+
+
+cdef inline void share_out(double *knots, float place, double value) noexcept nogil:
+    cdef int knot = <int>place
+    knots[knot] += (knot + 1 - place) * value
+    knots[knot + 1] += (place - knot) * value
+
+
+cdef void fit_rings(Rings *rings) noexcept nogil:
+    """Fit the profile and the mean absolute deviation from it, clipping at twice that."""
+    cdef double shifts[N_KNOTS]
+    cdef double sizes[N_KNOTS]
+    cdef int sweep, i
+    cdef double left, limit
+    memset(rings.profile, 0, sizeof(rings.profile))
+    for sweep in range(5):
+        memset(shifts, 0, sizeof(shifts))
+        memset(sizes, 0, sizeof(sizes))
+        for i in range(rings.count):
+            left = rings.values[i] - between(rings.profile, rings.places[i])
+            if sweep > 1:
+                limit = 2 * between(rings.scatter, rings.places[i])
+                left = clipped(left, -limit, limit)
+            share_out(shifts, rings.places[i], left)
+            share_out(sizes, rings.places[i], fabs(left))
+        for i in range(rings.n_knots):
+            rings.profile[i] += shifts[i] / max(rings.weights[i], 1e-9)
+            rings.scatter[i] = sizes[i] / max(rings.weights[i], 1e-9)
+    # Where the image ends first, the last ring with data stands for the sky.
+    while rings.n_knots > 2 and rings.weights[rings.n_knots - 1] < 2:
+        rings.n_knots -= 1
+
+
+cdef bint is_round(Field field, const Rings *rings) noexcept nogil:
+    """Return whether the profile takes most of the χ² that a sky level leaves."""
+    cdef int i
+    cdef double before = 0, after = 0, sky = rings.profile[rings.n_knots - 1]
+    for i in range(rings.count):
+        before += square(rings.values[i] - sky)
+        after += square(rings.values[i] - between(rings.profile, rings.places[i]))
+    return after < (1 - field.tuning.round_share) * before
+
+
+cdef int fit_halo(Field field, int index, double misfit, const Radial *former) except -1 nogil:
+    """Subtract a halo from a source whose misfit is round. Its former one has been put back."""
+    cdef Source *source = field.sources + index
+    cdef Radial *halo = &source.halo
+    cdef Rings rings
+    cdef double photons[N_KNOTS]
+    cdef double top = source.plateau / source.guess.fwhm, change = 0, noise, deviation = 0
+    cdef int i, last
+    cdef bint has_halo = top > 0 or misfit > field.tuning.halo_misfit * (
+        0.5 if former.n_knots else 1
+    )
+    if has_halo and top == 0:
+        collect_rings(field, &source.guess, field.tuning.round_radius, &rings)
+        fit_rings(&rings)
+        has_halo = is_round(field, &rings)
+    if not has_halo and former.n_knots == 0:
+        return 0
+    memset(halo, 0, sizeof(Radial))
+    memset(source.scatter, 0, sizeof(source.scatter))
+    if has_halo:
+        # Wings that fall as the inverse cube sink into the noise at this distance.
+        collect_rings(field, &source.guess, 2 * top + 2 * exp(log(max(misfit, 4)) / 3), &rings)
+        fit_rings(&rings)
+        memset(photons, 0, sizeof(photons))
+        for i in range(rings.count):
+            share_out(photons, rings.places[i], rings.variances[i])
+        # The halo ends where its profile is lowest: what rises again belongs to other sources.
+        last = rings.n_knots - 1
+        for i in range(last - 1, <int>field.knot_place(top + field.tuning.round_radius), -1):
+            if (rings.profile[i] - rings.profile[last]) * source.guess.height < 0:
+                last = i
+        halo.centre, halo.fwhm, halo.n_knots = source.guess.position, source.guess.fwhm, last + 1
+        for i in range(last - 1, -1, -1):
+            halo.values[i] = (
+                rings.profile[i] - rings.profile[last]
+                if rings.weights[i] > 1e-3
+                else halo.values[i + 1]
+            )
+            # 1.43 turns a clipped mean deviation into a standard one; 2 allows for chance.
+            noise = square(1.43 * rings.scatter[last]) + photons[i] / max(rings.weights[i], 1e-9)
+            deviation = max(
+                deviation,
+                sqrt(
+                    max(square(1.43 * rings.scatter[i]) - 2 * noise, 0)
+                    + square(field.tuning.halo_error * halo.values[i])
+                ),
+            )
+            source.scatter[i] = deviation
+            if top > 0 and field.knot_radius(i) < top + 0.5:
+                source.scatter[i] = max(deviation, fabs(source.guess.height))
+    for i in range(N_KNOTS):
+        change = max(change, fabs(halo.values[i] - former.values[i]) * min(0.2 * (i + 1), 1))
+    field.draw_radial(halo, 1, NULL)
+    field.update_error(index, True)
+    return field.announce(index, change)

@@ -1,0 +1,262 @@
+# The templates and kernels of one search, checked and unpacked when they are first needed.
+
+cdef struct Tuning:
+    # See engine/tuning.py.
+    double kept_share, companion_factor, crowd_radius, crowd_count, hopeless_share
+    double resolved_snr, unresolved_distance, degenerate_inflation, blend_width_ratio
+    double notable_loss, notable_excess, notable_fall, least_coverage, faint_clearance
+    double peak_share, lobe_share, scan_share, gap_scan_share, lobe_distance, hidden_misfit
+    double longest_shift, longest_stretch, settled_chi2, notable_change, anchor_slack
+    double knot_spacing, knot_growth, halo_misfit, round_share, round_radius, halo_error
+    double halo_drift, faintest_variance, counts_sky_error, core_radius, hole_distance
+    double hot_preference, hot_remainder, hot_share, hot_rise
+
+
+cdef struct Cells:
+    # The cells on which a weighted fit averages the pixels, and the spectrum's covariance there.
+    int radius, side, count, n_modes
+    const int *intervals  # the cell along an axis of each offset from -radius
+    const double *areas  # (count)
+    const double *inverse_areas
+    const double *root_areas
+    const double *white  # (band): the variance of one pixel's white noise
+    const double *roughness  # (count): the rest's variance within a cell
+    const double *modes  # (n_modes, count): the rest's covariance is their outer product
+    const double *dense  # (count, count): or else it is this
+
+
+cdef struct Rung:
+    # The template around one scale, as a polynomial in sub-pixel offset and scale.
+    bint is_loaded, has_cells, has_probes
+    int n_phases, n_terms, stamp_radius, core_radius, n_sidelobes
+    double fwhm, area, blend_distance
+    double clean_variance  # of the fitted amplitude, with no gaps, neighbours or excess
+    const float *stamps  # (term, band, ...)
+    const float *cores  # the same, cropped to where it matters to a Jacobian
+    const float *jacobians  # (term, parameter, datum)
+    const double *covariance  # (datum, datum)
+    const double *curvatures  # (curvature, shift)
+    const double *sidelobes  # the greatest filtered response at or beyond each whole distance
+    const double *error  # (knot): the template's error over its height
+    const double *core_variance  # (band)
+    const double *responses  # (probe, 3): to the centred template, as parabolas in the scale
+    Kernel matched, stretch, own, extent
+    Cells cells
+
+
+cdef struct Guess:
+    double position[3]
+    double height, steps, fwhm
+    int anchor[3]
+    int rung
+    bint has_descended  # from the rung above
+
+
+@cython.final
+cdef class Library:
+    """A design's arrays as plain pointers. `engine.model.design.Design` describes them."""
+
+    cdef object design
+    cdef list kept
+    cdef Tuning tuning
+    cdef Rung *rungs
+    cdef int first_rung, last_rung, ndim, n_bands, n_parameters, n_shifts, n_data, n_scales
+    cdef bint has_ladder, has_own, has_extent, always_weighs, has_halos
+    cdef double lowest, highest, rung_step, resolution
+    cdef const double *gains
+    cdef const double *peaks
+    cdef const double *pixel_precision
+    cdef const double *rims
+    cdef int n_rims
+
+    def __cinit__(self, design, int ndim, int n_bands):
+        given = design.settings
+        self.design, self.kept, self.tuning = design, [], given["tuning"]
+        self.ndim, self.n_bands, self.n_scales = ndim, n_bands, given["n_scales"]
+        self.has_ladder, self.has_own = given["has_ladder"], given["has_own"]
+        self.has_extent, self.always_weighs = given["has_extent"], given["always_weighs"]
+        self.has_halos = given["has_halos"] and n_bands == 1
+        self.lowest, self.highest = given["limits"]
+        self.rung_step, self.resolution = given["rung_step"], given["resolution"]
+        self.first_rung, self.last_rung = given["rung_range"]
+        if not 0 <= self.last_rung - self.first_rung < 1000:
+            raise ValueError(f"rung_range={given['rung_range']} is no range of rungs")
+        self.n_parameters, self.n_shifts = 1 + ndim + self.has_ladder, (3, 9, 27)[ndim - 1]
+        self.n_data = self.n_shifts * (1 + self.has_ladder)
+        self.gains = self.doubles(given["gains"], "gains", (n_bands,))
+        self.peaks = self.doubles(given["peaks"], "peaks", (n_bands,))
+        self.pixel_precision = self.doubles(given["pixel_precision"], "precision", (n_bands,))
+        self.rims = self.doubles(given["rims"], "rims", (2, -1))
+        self.n_rims = given["rims"].shape[1]
+        self.rungs = <Rung *>calloc(self.last_rung - self.first_rung + 1, sizeof(Rung))
+        if self.rungs == NULL:
+            raise MemoryError
+
+    def __dealloc__(self):
+        free(self.rungs)
+
+    cdef const float *floats(self, array, str name, tuple shape) except NULL:
+        cdef const float[::1] flat = checked(array, name, np.float32, shape).reshape(-1)
+        self.kept.append(array)
+        return &flat[0]
+
+    cdef const double *doubles(self, array, str name, tuple shape) except NULL:
+        cdef const double[::1] flat = checked(array, name, np.float64, shape).reshape(-1)
+        self.kept.append(array)
+        return &flat[0]
+
+    cdef tuple stamp_shape(self, array):
+        width = np.shape(array)[np.ndim(array) - 1] // 2 * 2 + 1
+        return (self.n_bands,) + (width,) * self.ndim
+
+    cdef int unpack(self, kernel, Kernel *out) except -1:
+        shape = self.stamp_shape(kernel.values)
+        if shape[1] < 3:
+            raise ValueError("a kernel needs a rim of zeros")
+        out.values = self.floats(kernel.values, "kernel", shape)
+        out.shares = self.floats(kernel.shares, "shares", shape)
+        out.radius, out.noise, out.fwhm = shape[1] // 2, kernel.noise, kernel.fwhm
+        out.sensitivity = kernel.sensitivity
+        return 0
+
+    cdef int load(self, int index, Rung *rung) except -1:
+        given = self.design.rung(index)
+        if given.n_phases not in (3, 5):
+            raise ValueError(f"n_phases must be 3 or 5, not {given.n_phases}")
+        rung.n_phases, rung.fwhm, rung.area = given.n_phases, given.fwhm, given.area
+        rung.n_terms = given.n_phases**self.ndim * (3 if self.has_ladder else 1)
+        rung.blend_distance = given.blend_distance
+        terms, stamp, core = rung.n_terms, given.stamps, given.cores
+        rung.stamps = self.floats(stamp, "stamps", (terms, *self.stamp_shape(stamp)))
+        rung.cores = self.floats(core, "cores", (terms, *self.stamp_shape(core)))
+        rung.stamp_radius, rung.core_radius = stamp.shape[2] // 2, core.shape[2] // 2
+        shape = (terms, self.n_parameters * self.n_data)
+        rung.jacobians = self.floats(given.jacobians, "jacobians", shape)
+        rung.covariance = self.doubles(given.covariance, "covariance", (self.n_data,) * 2)
+        shape = (self.ndim * (self.ndim + 1) // 2, self.n_shifts)
+        rung.curvatures = self.doubles(given.curvatures, "curvatures", shape)
+        rung.sidelobes = self.doubles(given.sidelobes, "sidelobes", (-1,))
+        rung.n_sidelobes = len(given.sidelobes)
+        rung.error = self.doubles(given.error, "error", (N_KNOTS,))
+        self.unpack(given.matched, &rung.matched)
+        if self.has_ladder:
+            self.unpack(given.stretch, &rung.stretch)
+        rung.is_loaded = True
+        return 0
+
+    cdef int load_probes(self, int index, Rung *rung) except -1:
+        given = self.design.probes(index)
+        rung.responses = self.doubles(given.responses, "responses", (self.n_scales + 3, 3))
+        rung.core_variance = self.doubles(given.core_variance, "core_variance", (self.n_bands,))
+        rung.clean_variance = given.clean_variance
+        self.unpack(given.own, &rung.own)
+        self.unpack(given.extent, &rung.extent)
+        rung.has_probes = True
+        return 0
+
+    cdef int load_cells(self, int index, Rung *rung) except -1:
+        cdef Cells *cells = &rung.cells
+        given = self.design.cells(index)
+        cdef const int[::1] intervals = checked(given.intervals, "intervals", np.intc, (-1,))
+        if len(intervals) % 2 == 0 or intervals[0] or set(np.diff(given.intervals)) - {0, 1}:
+            raise ValueError("intervals must number an odd count of offsets in order, from 0")
+        self.kept.append(given.intervals)
+        cells.intervals, cells.radius = &intervals[0], len(intervals) // 2
+        cells.side = given.intervals.max() + 1
+        cells.count = count = self.n_bands * (int(given.intervals.max()) + 1) ** self.ndim
+        cells.areas = self.doubles(given.areas, "areas", (count,))
+        cells.inverse_areas = self.doubles(1 / given.areas, "areas", (count,))
+        cells.root_areas = self.doubles(np.sqrt(given.areas), "areas", (count,))
+        cells.white = self.doubles(given.white, "white", (self.n_bands,))
+        cells.roughness = self.doubles(given.roughness, "roughness", (count,))
+        cells.n_modes, cells.modes, cells.dense = 0, NULL, NULL
+        if given.dense is None:
+            cells.modes = self.doubles(given.modes, "modes", (-1, count))
+            cells.n_modes = len(given.modes)
+        else:
+            cells.dense = self.doubles(given.dense, "dense", (count, count))
+        rung.has_cells = True
+        return 0
+
+    cdef Rung *rung(self, int index) except NULL nogil:
+        cdef Rung *rung = self.rungs + index - self.first_rung
+        if not rung.is_loaded:
+            with gil:
+                self.load(index, rung)
+        return rung
+
+    cdef Rung *with_cells(self, int index) except NULL nogil:
+        cdef Rung *rung = self.rung(index)
+        if not rung.has_cells:
+            with gil:
+                self.load_cells(index, rung)
+        return rung
+
+    cdef Rung *with_probes(self, int index) except NULL nogil:
+        cdef Rung *rung = self.rung(index)
+        if not rung.has_probes:
+            with gil:
+                self.load_probes(index, rung)
+        return rung
+
+    cdef int place(self, Guess *guess, bint is_new) except -1 nogil:
+        """Move the anchor and the rung if the source has left them, and set its width."""
+        cdef int axis
+        cdef double slack = -1 if is_new else self.tuning.anchor_slack
+        for axis in range(3):
+            if not fabs(guess.position[axis] - guess.anchor[axis]) <= slack:
+                guess.anchor[axis] = nearest(guess.position[axis])
+        # The best scale depends a little on the rung, so the slack there is only upwards, and only
+        # after a step down. Then the outcome does not depend on the side that the fit came from.
+        if is_new or not -0.5 <= guess.steps - guess.rung <= 0.5 + 0.25 * guess.has_descended:
+            guess.has_descended = not is_new and guess.steps < guess.rung
+            guess.rung = nearest(clipped(guess.steps, self.first_rung, self.last_rung))
+        guess.fwhm = self.rung(guess.rung).fwhm
+        return 0
+
+    cdef void monomials(
+        self, const Rung *rung, const Guess *guess, int parameter, double *terms
+    ) noexcept nogil:
+        """Give the template's terms, or those of its derivative by a parameter other than 0."""
+        cdef int axis, k, order, count = 1
+        cdef double x
+        cdef double powers[5]
+        terms[0] = 1
+        for axis in range(3 - self.ndim, 3 + self.has_ladder):
+            order = rung.n_phases if axis < 3 else 3
+            x = guess.position[axis] - guess.anchor[axis] if axis < 3 else guess.steps - guess.rung
+            powers[0] = 1
+            for k in range(1, order):
+                powers[k] = powers[k - 1] * x
+            if parameter == axis + self.ndim - 2:
+                for k in range(order - 1, 0, -1):
+                    powers[k] = k * powers[k - 1]
+                powers[0] = 0
+            count = outer_product(terms, count, powers, order)
+
+    cdef double rim_factor(self, double coverage) noexcept nogil:
+        """Return how much noisier the rims of gaps are, at a kernel's coverage."""
+        cdef int i
+        cdef const double *factors = self.rims + self.n_rims
+        if coverage <= self.rims[0]:
+            return factors[0]
+        for i in range(1, self.n_rims):
+            if coverage < self.rims[i]:
+                return factors[i] + (factors[i - 1] - factors[i]) * (
+                    (self.rims[i] - coverage) / (self.rims[i] - self.rims[i - 1])
+                )
+        return factors[self.n_rims - 1]
+
+
+cdef void evaluate(
+    const float *table, const double *terms, int n_terms, ptrdiff_t size, float *out
+) noexcept nogil:
+    """Sum the rows of a (term, size) table, each times its term."""
+    cdef ptrdiff_t offsets[MAX_TERMS]
+    cdef float weights[MAX_TERMS]
+    cdef int k, count = 0
+    for k in range(n_terms):
+        if terms[k] != 0:
+            offsets[count], weights[count] = k * size, terms[k]
+            count += 1
+    saf_combine(out, table, offsets, weights, count, size)

@@ -1,0 +1,221 @@
+# What is measured of one source, once its neighbours are subtracted.
+
+cdef struct Measurement:
+    double position[3]
+    double height, steps, fwhm
+    double covariance[MAX_PARAMETERS * MAX_PARAMETERS]
+    double own_height, own_variance  # what the finder's own filter adds to both
+    double own_snr, extent_snr
+    double snr_share, error_share  # of the variance in each, the part that scales with the mesh
+    double clutter  # the factor by which the neighbours' template errors raise the error
+    double kept  # the share of the information that gaps and edges leave
+    double plain_snr  # the height over the noise in which the misfit is measured
+    double misfit, reduced_chi2, plateau, clearance, holes
+
+
+# The same layout, for Python.
+ROW = np.dtype(
+    [("position", float, 3), ("height", float), ("steps", float), ("fwhm", float)]
+    + [("covariance", float, MAX_PARAMETERS * MAX_PARAMETERS)]
+    + [(name, float) for name in (
+        "own_height", "own_variance", "own_snr", "extent_snr", "snr_share", "error_share",
+        "clutter", "kept", "plain_snr", "misfit", "reduced_chi2", "plateau", "clearance", "holes",
+    )]
+)
+
+
+cdef double filter_between(Field field, const Kernel *kernel, const Guess *guess) except? -1 nogil:
+    """Return the filtered residual at a source's position."""
+    cdef double values[MAX_SHIFTS]
+    cdef double weights[MAX_SHIFTS]
+    cdef double offset[3]
+    cdef int axis
+    for axis in range(3):
+        offset[axis] = guess.position[axis] - guess.anchor[axis]
+    stencil(offset, field.canvas.ndim, -1, weights)
+    filter_around(field.canvas, kernel, guess.anchor, &field.cutout, values)
+    return saf_double_dot(values, weights, field.library.n_shifts)
+
+
+cdef inline double response(const Rung *rung, int probe, const Guess *guess) noexcept nogil:
+    cdef const double *terms = rung.responses + 3 * probe
+    cdef double steps = guess.steps - guess.rung
+    return terms[0] + steps * (terms[1] + steps * terms[2])
+
+
+cdef int describe_core(
+    Field field, const Guess *guess, const Fit *fit, Measurement *out
+) except -1 nogil:
+    """Give the core's χ² about its own sky, without template errors, and count its holes."""
+    cdef Rung *rung = field.library.with_probes(guess.rung)
+    cdef double radius = max(field.tuning.core_radius * guess.fwhm, 1.5)
+    cdef Box box = field.canvas.box(guess.anchor, nearest(radius * field.canvas.elongation))
+    cdef int band, z, y, x, freedom = -field.library.n_parameters
+    cdef double pixel[3]
+    cdef double centre[3]
+    cdef double distance, value, variance, weights, first, second, total = 0
+    cdef double hole_radius = nearest(field.tuning.hole_distance * guess.fwhm)
+    for x in range(3):
+        centre[x] = guess.anchor[x]
+    out.holes = 0
+    for band in range(field.canvas.n_bands):
+        weights = first = second = 0
+        for z in range(box.lower[0], box.upper[0]):
+            for y in range(box.lower[1], box.upper[1]):
+                for x in range(box.lower[2], box.upper[2]):
+                    pixel[0], pixel[1], pixel[2] = z, y, x
+                    distance = field.canvas.distance(pixel, centre)
+                    if distance > radius:
+                        continue
+                    if field.canvas.has_gaps and field.canvas.missing[band, z, y, x]:
+                        out.holes += distance <= hole_radius + 1e-6 and (
+                            field.canvas.inside[0][0] <= z < field.canvas.inside[1][0]
+                            and field.canvas.inside[0][1] <= y < field.canvas.inside[1][1]
+                            and field.canvas.inside[0][2] <= x < field.canvas.inside[1][2]
+                        )
+                        continue
+                    value = field.canvas.residual[band, z, y, x]
+                    variance = rung.core_variance[band] * square(fit.level)
+                    if field.canvas.has_aside:
+                        value += field.canvas.aside[band, z, y, x]
+                    if field.canvas.has_depth:
+                        variance *= field.canvas.depth[band, z, y, x]
+                    if field.canvas.has_excess:
+                        variance += max(field.canvas.excess[band, z, y, x], 0)
+                    weights += 1 / variance
+                    first += value / variance
+                    second += value * value / variance
+                    freedom += 1
+        if weights > 0:
+            total, freedom = total + second - first * first / weights, freedom - 1
+    if fit.members[0].is_pinned:
+        freedom += field.library.n_parameters - 1
+    out.reduced_chi2 = max(total, 0) / freedom if freedom > 0 else NAN
+    return 0
+
+
+cdef int measure_source(
+    Field field, int index, const Kernel *kernels, Measurement *out, double *snr, double *levels
+) except -1 nogil:
+    """Measure a subtracted source, and give its S/N and the mesh's level at each searched scale.
+
+    In a kernel with the response ρ to the source, its height is the fitted one plus
+    (kernel · residual) / ρ - (matched kernel · residual). Gaps, neighbours and their excess
+    variance raise every kernel's noise by the factor by which they raise the fit's.
+    """
+    cdef Source *source = field.sources + index
+    cdef const Guess *guess = &source.guess
+    cdef Rung *rung = field.library.with_probes(guess.rung)
+    cdef int scale, n_scales = field.library.n_scales
+    cdef const Guess *other
+    cdef Fit fit
+    cdef Surroundings seen
+    cdef double height = guess.height, matched = 0, best = 0, gain, change, limit, others = 0
+    gather_group(field, guess, index, False, &fit)
+    fit.steps_allowed = 0
+    run_fit(field, &fit)
+    cdef double background = square(fit.level) * fit.seen.depth
+    cdef double noise = rung.matched.noise / response(rung, n_scales, guess)
+    cdef double own_snr = significance(field, &fit, INFINITY)
+    cdef double deviation = fabs(height) / own_snr if own_snr > 0 else sqrt(fit.variance)
+    cdef double added = max(square(deviation / noise) - background, 0)
+    cdef double unweighted = 0, trust = 1
+    out.snr_share = 1
+    if fit.seen.excess + fit.seen.misfit > 0.01 * background:
+        field.draw_own_variance(index, -1)
+        survey(field.canvas, &rung.matched, guess.anchor, &field.cutout, &seen)
+        field.draw_own_variance(index, 1)
+        others, unweighted = min(seen.misfit, added), seen.misfit
+        # Other kernels see the residual unweighted, and count for as much less as it is noisier.
+        trust = min(1, (background + added) / (background + seen.excess + seen.misfit))
+        out.snr_share = background / (background + min(seen.excess + seen.misfit, added))
+    out.position, out.height = source.guess.position, height
+    out.steps, out.fwhm = guess.steps, guess.fwhm
+    out.covariance, out.plateau = fit.covariance, source.plateau
+    out.clutter = sqrt(1 + others / background)
+    out.error_share = background / clipped(
+        fit.variance / square(noise), background, background + fit.seen.excess + fit.seen.misfit
+    )
+    out.kept = min(
+        fit.seen.coverage,
+        (background + fit.seen.excess + fit.seen.misfit) * square(noise) / fit.lone_variance,
+    )
+    # They also see the filling of gaps as data.
+    trust *= clipped(2 * out.kept - 1, 0, 1)
+    out.clearance = INFINITY
+    for scale in range(field.near(guess.position, guess.fwhm + field.widest, SUBTRACTED)):
+        other = &field.sources[field.neighbour(scale)].guess
+        if other != guess:
+            out.clearance = min(
+                out.clearance,
+                2
+                * field.canvas.distance(guess.position, other.position)
+                / (guess.fwhm + other.fwhm),
+            )
+
+    field.draw_radial(&source.halo, -1, NULL)
+    if source.halo.n_knots:
+        fit.curvature = -1
+    out.misfit = curvature_misfit(field, &fit, background + fit.seen.excess)
+    out.plain_snr = fabs(height) / (noise * sqrt(background + fit.seen.excess))
+    describe_core(field, guess, &fit, out)
+    cdef bint probes = source.plateau == 0 and (
+        n_scales > 1 or field.library.has_own or field.library.has_ladder
+    )
+    if probes:
+        matched = filter_between(field, &rung.matched, guess) / response(rung, n_scales, guess)
+    cdef double inflation = deviation / (noise * field.level(guess.position, guess.fwhm))
+    for scale in range(n_scales):
+        gain = response(rung, scale, guess)
+        levels[scale] = field.level(guess.position, kernels[scale].fwhm)
+        limit = kernels[scale].noise * levels[scale] * inflation
+        change = 0
+        if probes:
+            # A far wider kernel hardly changes within a pixel.
+            if kernels[scale].fwhm > max(1.3 * guess.fwhm, 3.5):
+                change = filter_at(field.canvas, kernels + scale, guess.anchor, &field.cutout)
+            else:
+                change = filter_between(field, kernels + scale, guess)
+            change = trust * (change - gain * matched)
+        if field.library.highest > 0 and change * height > 0:
+            # More than this at another scale belongs to another source, such as a cluster's wings.
+            change = clipped(
+                change, -0.1 * fabs(height * gain) - 3 * limit,
+                0.1 * fabs(height * gain) + 3 * limit,
+            )
+        snr[scale] = (height * gain + change) / limit
+        best = max(best, snr[scale] if height > 0 else -snr[scale])
+    for scale in range(n_scales if field.canvas.is_counts and height > 0 and best > 0 else 0):
+        snr[scale] *= own_snr / best
+
+    out.own_height, out.own_variance, out.own_snr, out.extent_snr = 0, 0, height / deviation, NAN
+    if field.library.has_own:
+        gain = response(rung, n_scales + 1, guess)
+        survey(field.canvas, &rung.own, guess.anchor, &field.cutout, &seen)
+        out.own_height = filter_between(field, &rung.own, guess) / gain if probes else 0
+        out.own_variance = (
+            square(rung.own.noise / gain) * (background + seen.excess + unweighted) / seen.coverage
+        )
+        # The fit's own error is in the covariance already, with that from its neighbours.
+        out.own_variance -= (1 if source.is_pinned else rung.clean_variance / square(noise)) * min(
+            fit.lone_variance,
+            square(noise) * (background + fit.seen.excess + others) / seen.coverage,
+        )
+        if not field.canvas.is_counts:
+            out.own_snr = (
+                (height + trust * (out.own_height - matched))
+                * gain
+                * noise
+                / (rung.own.noise * deviation)
+            )
+    if field.library.has_extent:
+        survey(field.canvas, &rung.extent, guess.anchor, &field.cutout, &seen)
+        out.extent_snr = (
+            filter_between(field, &rung.extent, guess)
+            + height * response(rung, n_scales + 2, guess) * seen.coverage
+        ) / (
+            rung.extent.noise
+            * sqrt(seen.coverage * (square(fit.level) * seen.depth + seen.excess + unweighted))
+        )
+    field.draw_radial(&source.halo, 1, NULL)
+    return 0

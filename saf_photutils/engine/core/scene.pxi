@@ -1,0 +1,297 @@
+# The core's door: the steps of one tile's search, each of which runs without the GIL.
+
+@cython.final
+cdef class Scene:
+    """One tile's search, on a canvas whose window starts at `start` in the image."""
+
+    cdef Field field
+    cdef Kernel kernels[64]
+    cdef double steps[64]
+    cdef object design
+    cdef bint has_new_levels
+    cdef readonly list sweeps
+
+    def __init__(self, Canvas canvas not None, design, start):
+        library = Library(design, canvas.ndim, canvas.n_bands)
+        self.design = design
+        self.sweeps = [Sweep(canvas, library, each, start) for each in design.sweeps]
+        self.field = Field(canvas, library, self.sweeps)
+        for i, each in enumerate(design.sweeps):
+            self.steps[i] = each.steps
+
+    cdef int locate(
+        self, Guess *guess, const double *position, double height, double steps
+    ) except -1 nogil:
+        cdef int axis
+        for axis in range(3):
+            guess.position[axis] = clipped(
+                position[axis], self.field.canvas.least[axis], self.field.canvas.most[axis]
+            ) if axis >= 3 - self.field.canvas.ndim else 0
+        guess.height, guess.rung = height, 0
+        guess.steps = clipped(
+            steps, self.field.library.first_rung - 0.5, self.field.library.last_rung + 0.5
+        )
+        memset(guess.anchor, 0, sizeof(guess.anchor))
+        return self.field.library.place(guess, True)
+
+    def invalidate(self, bint depth):
+        """Take note that the background has changed; with `depth`, its variance or its gaps too."""
+        cdef Sweep sweep
+        cdef Source *source
+        cdef Rung *rung
+        cdef Box box
+        cdef int i
+        for sweep in self.sweeps:
+            sweep.dirty[...] = STALE
+            sweep.knows_expected &= not depth
+        for i in range(self.field.count):
+            source = self.field.sources + i
+            rung = self.field.library.rung(source.guess.rung)
+            box = self.field.canvas.box(source.guess.anchor, rung.matched.radius)
+            # A fit on the filtered map has seen the filling, of which a few pixels matter little.
+            if self.field.canvas.is_counts or (
+                not source.is_weighed and self.field.canvas.share_in_gaps(&box, NULL) > 0.02
+            ):
+                source.is_stale = True
+
+    def refresh(self):
+        """Bring the filtered maps up to date."""
+        cdef Sweep sweep
+        for sweep in self.sweeps:
+            with nogil:
+                sweep.refresh()
+
+    def noise_cells(self, int number, double least_coverage):
+        """Return a map's noise samples as (z, y, x, sample), and three numbers for each cell.
+
+        They are the samples' median and their count, and the number of sources of about this
+        width, less those that are negative. Unusable samples are infinite.
+        """
+        cdef Sweep sweep = self.sweeps[number]
+        shape = np.shape(sweep.levels)
+        result, every = np.zeros((3, *shape)), np.empty((*shape, CELL_SIZE), np.float32)
+        cdef double[:, ::1] out = result.reshape(3, -1)
+        cdef float[::1] samples = every.reshape(-1)
+        cdef ptrdiff_t cell
+        cdef int i, axis
+        cdef const Guess *guess
+        if not sweep.knows_expected:
+            sweep.expected = np.empty([max(n, 1) for n in sweep.n_samples], np.float32)
+        with nogil:
+            if not sweep.knows_expected:
+                sweep.find_expected(least_coverage)
+                sweep.knows_expected = True
+            sweep.sample(&samples[0])
+            for i in range(self.field.count):
+                guess = &self.field.sources[i].guess
+                if (
+                    self.field.sources[i].state == SUBTRACTED
+                    and 0.5 < guess.fwhm / sweep.kernel.fwhm < 2
+                ):
+                    sweep.drop_samples(&samples[0], guess.position)
+                    cell = 0
+                    for axis in range(3):
+                        cell = cell * sweep.levels.shape[axis] + nearest(
+                            sweep.cell_place(axis, guess.position[axis])
+                        )
+                    out[2, cell] += 1 if guess.height > 0 else -1
+            for cell in range(out.shape[1]):
+                out[1, cell] = saf_count_below(&samples[CELL_SIZE * cell], INFINITY)
+                if out[1, cell] > 0:
+                    out[0, cell] = median_of_cell(&samples[CELL_SIZE * cell], <int>out[1, cell])
+        return every, result
+
+    def coverage(self, int number, pixels):
+        """Return the share of a kernel's core on data, the depth and the mesh's level at pixels."""
+        cdef Sweep sweep = self.sweeps[number]
+        cdef const int[:, ::1] at = checked(pixels, "pixels", np.intc, (-1, 3))
+        if pixels.min() < 0 or np.any(pixels >= sweep.canvas.shape):
+            raise ValueError("pixels must lie on the canvas")
+        result = np.empty((3, len(at)))
+        cdef double[:, ::1] out = result
+        cdef double position[3]
+        cdef ptrdiff_t i
+        with nogil:
+            for i in range(at.shape[0]):
+                position[0], position[1], position[2] = at[i, 0], at[i, 1], at[i, 2]
+                sweep.cover(&at[i, 0], &out[0, i], &out[1, i])
+                out[2, i] = sweep.level_at(position)
+        return result
+
+    def peaks(self, floors, double least_height=0, bint has_lobes=True, bint is_whole=True):
+        """Return the maps' peaks that may reach the S/N for a dip and a bump, the strongest first.
+
+        Unless `is_whole`, only what has changed since the last call is searched.
+        """
+        cdef Scan scan
+        cdef int i, number
+        cdef int extent = WHOLE if is_whole else QUIETER if self.has_new_levels else FILTERED
+        cdef Source *source
+        self.has_new_levels = False
+        memset(&scan, 0, sizeof(Scan))
+        scan.floors, scan.least_height = floors, least_height
+        try:
+            with nogil:
+                for number in range(self.field.n_sweeps):
+                    scan_map(self.field, <Sweep>self.field.sweeps[number], number, extent, &scan)
+                for i in range(self.field.count if has_lobes else 0):
+                    source = self.field.sources + i
+                    if source.state == SUBTRACTED and (is_whole or source.has_changed):
+                        source.has_changed = False
+                        source.scanned_level = self.field.level(
+                            source.guess.position, source.guess.fwhm
+                        )
+                        for number in range(self.field.n_sweeps):
+                            scan_lobes(
+                                self.field, <Sweep>self.field.sweeps[number], number, i, &scan
+                            )
+            found = (<char *>scan.found.memory)[: scan.count * sizeof(Peak)] if scan.count else b""
+        finally:
+            free(scan.found.memory)
+        peaks = np.frombuffer(found, PEAK)
+        return peaks.take(np.argsort(-peaks["snr"], kind="stable"))
+
+    def try_peaks(self, peaks, floors, bint are_faint=False):
+        """Test peaks in turn, and return how many changed the residual."""
+        if len(peaks) == 0:
+            return 0
+        cdef const double[::1] flat = checked(peaks, "peaks", PEAK, (-1,)).view(float)
+        cdef const Peak *peak = <const Peak *>&flat[0]
+        cdef ptrdiff_t i, count = len(peaks), changes = 0
+        cdef int number
+        cdef double least[2]
+        cdef Guess guess
+        least = floors
+        with nogil:
+            for i in range(count):
+                number = <int>clipped(peak[i].sweep, 0, self.field.n_sweeps - 1)
+                self.locate(&guess, peak[i].position, peak[i].value, self.steps[number])
+                changes += try_peak(
+                    self.field, <Sweep>self.field.sweeps[number], &guess, peak[i].snr,
+                    least[peak[i].value > 0], are_faint,
+                )
+        return changes
+
+    def settle(self, bint is_last=False):
+        """Review each source whose surroundings have changed, and return how many there were."""
+        cdef int i, reviewed = 0
+        with nogil:
+            for i in range(self.field.count):
+                if self.field.sources[i].state == SUBTRACTED and self.field.sources[i].is_stale:
+                    review(self.field, i, is_last)
+                    reviewed += 1
+        return reviewed
+
+    def follow_levels(self):
+        """Take note that the noise has been measured again, which may bring out fainter peaks."""
+        cdef Source *source
+        cdef int i
+        cdef double level
+        self.has_new_levels = True
+        with nogil:
+            for i in range(self.field.count):
+                source = self.field.sources + i
+                if source.state != SUBTRACTED:
+                    continue
+                level = self.field.level(source.guess.position, source.guess.fwhm)
+                if level < 0.97 * source.scanned_level:
+                    source.has_changed = True
+                if max(level, 1) * 1.1 < source.safe_level:
+                    source.is_stale = True
+
+    def doubt_pairs(self):
+        """Have every unresolved pair reviewed again."""
+        cdef int i
+        for i in range(self.field.count):
+            self.field.sources[i].is_stale |= self.field.sources[i].is_unresolved
+
+    def add(self, given, bint are_forced=False, bint are_pinned=False):
+        """Subtract sources of dtype `SOURCE`, to be fitted later, and return their indices."""
+        cdef int first = self.field.count, i, index
+        if len(given) == 0:
+            return np.arange(0)
+        cdef const double[:, ::1] rows = source_rows(given)
+        cdef Guess guess
+        cdef Source *source
+        cdef Fit fit
+        with nogil:
+            for i in range(rows.shape[0]):
+                self.locate(&guess, &rows[i, 0], rows[i, 3], rows[i, 4])
+                index = self.field.enter(&guess)
+                source = self.field.sources + index
+                source.is_stale, source.is_forced, source.is_pinned = True, are_forced, are_pinned
+                source.plateau = clipped(rows[i, 7], 0, 1e4)
+                if source.plateau > 0:
+                    self.field.file(index)
+                    refit(self.field, index, &fit)
+        return np.arange(first, self.field.count)
+
+    cdef const ptrdiff_t[::1] indices(self, given):
+        indices = np.array(given, np.intp).ravel()
+        for index in indices.tolist():
+            if not (0 <= index < self.field.count and self.field.sources[index].state != REJECTED):
+                raise ValueError(f"there is no source {index}")
+        return indices
+
+    def remove(self, given):
+        """Put sources back in the residual."""
+        for index in self.indices(given):
+            if self.field.sources[index].state == SUBTRACTED:
+                self.field.remove(index)
+
+    def pin(self):
+        """Keep every source at its present position and scale."""
+        cdef int i
+        for i in range(self.field.count):
+            self.field.sources[i].is_pinned = True
+
+    def draw_halos(self, double sign):
+        """Subtract every halo, or with a sign of -1 put it back."""
+        cdef int i
+        with nogil:
+            for i in range(self.field.count):
+                self.field.draw_radial(&self.field.sources[i].halo, sign, NULL)
+
+    def sources(self):
+        """Return the subtracted and the faint sources, with the fields of `SOURCE`."""
+        table = np.empty((self.field.count + 1, 11))
+        cdef double[:, ::1] out = table
+        cdef const Source *source
+        cdef int i, count = 0
+        for i in range(self.field.count):
+            source = self.field.sources + i
+            if source.state == REJECTED:
+                continue
+            memcpy(&out[count, 0], source.guess.position, 6 * sizeof(double))
+            out[count, 6], out[count, 7] = source.snr, source.plateau
+            out[count, 8] = source.halo.n_knots > 0
+            out[count, 9], out[count, 10] = source.state == FAINT, i
+            count += 1
+        return table.view(SOURCE)[:count, 0]
+
+    def measure(self, given):
+        """Return the sources' `ROW`, and their S/N and the mesh's level at each searched scale."""
+        cdef const ptrdiff_t[::1] indices = self.indices(given)
+        cdef int n_scales = self.field.library.n_scales, index
+        cdef ptrdiff_t i
+        if not 1 <= n_scales == len(self.design.kernels) <= 64:
+            raise ValueError("a search needs 1 to 64 scales, each with a kernel")
+        for i in range(n_scales):
+            self.field.library.unpack(self.design.kernels[i], &self.kernels[i])
+        rows, scaled = np.zeros(len(indices) + 1, ROW), np.zeros((2, len(indices) + 1, n_scales))
+        cdef double[::1] flat = rows.view(float)
+        cdef double[:, :, ::1] out = scaled
+        cdef Source *source
+        with nogil:
+            for i in range(indices.shape[0]):
+                index = indices[i]
+                source = self.field.sources + index
+                if source.state == FAINT:
+                    self.field.draw(&source.guess, NULL)
+                measure_source(
+                    self.field, index, self.kernels, <Measurement *>&flat[0] + i, &out[0, i, 0],
+                    &out[1, i, 0],
+                )
+                if source.state == FAINT:
+                    self.field.draw(NULL, &source.guess)
+        return rows[: len(indices)], scaled[0, : len(indices)], scaled[1, : len(indices)]

@@ -1,0 +1,401 @@
+# A tile's sources: where they are, and what they take from the residual and add to the variance.
+
+cdef enum:
+    REJECTED = 0  # remembered, so that the same peak is not tried in vain again
+    SUBTRACTED = 1
+    FAINT = 2  # fitted, but left in the residual
+
+
+cdef struct Radial:
+    # A function of the distance from a centre, linear between knots.
+    double centre[3]
+    double fwhm, height
+    float values[N_KNOTS]
+    int n_knots  # 0 if there is none; it vanishes at the last
+
+
+cdef struct Source:
+    int state, next, cell
+    Guess guess
+    int visits  # since it, or a neighbour, last came or went
+    bint is_stale, is_pinned, is_forced, is_weighed, is_unresolved, was_dropped
+    bint has_changed  # since its surroundings were last searched for companions
+    double plateau  # the radius of a flat top, which no fit moves
+    double inflation  # its error over the filter's own
+    double safe_level  # if the mesh falls below this, it needs another fit
+    double scanned_level  # the mesh's when its surroundings were last searched
+    Radial halo  # the round part of its misfit, which is subtracted with it
+    Radial error  # the deviation that its template's error adds
+    float scatter[N_KNOTS]  # the part of that deviation that was measured on this source
+    double snr, least_snr
+    double birth[3]  # the peak that it came from
+    double first_fit[3]
+    double birth_snr
+    long changed_at
+
+
+@cython.final
+cdef class Field:
+    """The sources on one canvas. Only this class writes the residual and the excess variance."""
+
+    cdef Canvas canvas
+    cdef Library library
+    cdef Tuning tuning
+    cdef list sweep_list
+    cdef void *sweeps[64]
+    cdef int n_sweeps
+    cdef Source *sources
+    cdef int count, cell_side
+    cdef int[:, :, ::1] heads  # each cell's first source
+    cdef double widest
+    cdef long clock
+    cdef Buffer storage, found, stamp, cutout, weights, columns
+
+    def __cinit__(self, Canvas canvas not None, Library library not None, list sweeps not None):
+        cdef Sweep sweep
+        if not 1 <= len(sweeps) <= 64:
+            raise ValueError(f"a search needs 1 to 64 sweeps, not {len(sweeps)}")
+        self.canvas, self.library, self.tuning = canvas, library, library.tuning
+        self.sweep_list, self.n_sweeps = list(sweeps), len(sweeps)
+        for i, sweep in enumerate(sweeps):
+            self.sweeps[i] = <void *>sweep
+        sweep = sweeps[0]
+        self.cell_side = <int>clipped(4 * sweep.kernel.fwhm, 12, 1e6)
+        self.heads = np.full([n // self.cell_side + 1 for n in canvas.shape], -1, np.intc)
+
+    def __dealloc__(self):
+        free(self.storage.memory)
+        free(self.found.memory)
+        free(self.stamp.memory)
+        free(self.cutout.memory)
+        free(self.weights.memory)
+        free(self.columns.memory)
+
+    cdef double level(self, const double *position, double fwhm) noexcept nogil:
+        """Return the local noise over the spectrum's, interpolated between the swept widths."""
+        cdef int i = 0
+        while i + 1 < self.n_sweeps and (<Sweep>self.sweeps[i + 1]).kernel.fwhm <= fwhm:
+            i += 1
+        cdef double level = (<Sweep>self.sweeps[i]).level_at(position)
+        cdef double lower = (<Sweep>self.sweeps[i]).kernel.fwhm
+        if i + 1 == self.n_sweeps or fwhm <= lower:
+            return level
+        cdef double share = log(fwhm / lower) / log((<Sweep>self.sweeps[i + 1]).kernel.fwhm / lower)
+        return level * exp(share * log((<Sweep>self.sweeps[i + 1]).level_at(position) / level))
+
+    cdef int cell_along(self, int axis, double position) noexcept nogil:
+        return <int>clipped(position / self.cell_side, 0, self.heads.shape[axis] - 1)
+
+    cdef void file(self, int index) noexcept nogil:
+        """Put a source in the list of the cell in which it lies."""
+        cdef Source *source = self.sources + index
+        cdef int *heads = &self.heads[0, 0, 0]
+        cdef int *link
+        cdef int axis, cell = 0
+        for axis in range(3):
+            cell = cell * self.heads.shape[axis] + self.cell_along(
+                axis, source.guess.position[axis]
+            )
+        self.widest = max(self.widest, source.guess.fwhm + source.plateau)
+        if cell == source.cell:
+            return
+        if source.cell >= 0:
+            link = heads + source.cell
+            while link[0] != index:
+                link = &self.sources[link[0]].next
+            link[0] = source.next
+        source.next, source.cell, heads[cell] = heads[cell], cell, index
+
+    cdef int append(self, const Guess *guess, int state) except -1 nogil:
+        """Add a source, without drawing it, and return its index. Pointers to others go stale."""
+        self.sources = <Source *>reserve(&self.storage, (self.count + 1) * sizeof(Source))
+        cdef Source *source = self.sources + self.count
+        memset(source, 0, sizeof(Source))
+        source.guess, source.state, source.cell, source.inflation = guess[0], state, -1, 1
+        source.birth, source.changed_at = source.guess.position, self.clock
+        source.first_fit = source.guess.position
+        self.file(self.count)
+        self.count += 1
+        return self.count - 1
+
+    cdef int near(self, const double *position, double reach, int state) except -1 nogil:
+        """List in `found` the sources of one state within `reach`, and return their number."""
+        cdef int z, y, x, index, count = 0
+        cdef double half = reach * self.canvas.elongation
+        cdef int *found = <int *>reserve(&self.found, (self.count + 1) * sizeof(int))
+        cdef const Source *source
+        cdef int first[3]
+        cdef int last[3]
+        for x in range(3):
+            first[x] = self.cell_along(x, position[x] - half)
+            last[x] = self.cell_along(x, position[x] + half)
+        for z in range(first[0], last[0] + 1):
+            for y in range(first[1], last[1] + 1):
+                for x in range(first[2], last[2] + 1):
+                    index = self.heads[z, y, x]
+                    while index >= 0:
+                        source, found[count] = self.sources + index, index
+                        count += (source.state == state) & (
+                            self.canvas.squared_distance(position, source.guess.position)
+                            <= reach * reach
+                        )
+                        index = source.next
+        return count
+
+    cdef inline int neighbour(self, int rank) noexcept nogil:
+        return (<int *>self.found.memory)[rank]
+
+    cdef double clearance(self, const double *position, double fwhm, int state) except? -1 nogil:
+        """Return the distance to the nearest source, in the wider FWHM, or 2 if that is less."""
+        cdef int i
+        cdef double least = 2
+        cdef Source *other
+        for i in range(self.near(position, 2 * max(fwhm, self.widest), state)):
+            other = self.sources + self.neighbour(i)
+            least = min(
+                least,
+                (self.canvas.distance(position, other.guess.position) - other.plateau)
+                / max(fwhm, other.guess.fwhm),
+            )
+        return least
+
+    cdef double strength(self, int index) except? -1 nogil:
+        """Return a source's height over its filter's noise. A flat top outranks all."""
+        cdef const Source *source = self.sources + index
+        if source.plateau > 0:
+            return INFINITY
+        return fabs(source.guess.height) / self.library.rung(source.guess.rung).matched.noise
+
+    cdef int draw(self, const Guess *guess, const Guess *former) except -1 nogil:
+        """Subtract a source in place of its former self. Either may be NULL."""
+        cdef double terms[MAX_TERMS]
+        cdef double old_terms[MAX_TERMS]
+        cdef int k
+        if guess != NULL and former != NULL and (
+            guess.rung != former.rung or guess.height * former.height <= 0
+            or guess.anchor[0] != former.anchor[0] or guess.anchor[1] != former.anchor[1]
+            or guess.anchor[2] != former.anchor[2]
+        ):
+            self.draw(NULL, former)
+            return self.draw(guess, NULL)
+        cdef const Guess *either = former if guess == NULL else guess
+        if either.height == 0:
+            return 0
+        cdef Rung *rung = self.library.rung(either.rung)
+        self.library.monomials(rung, either, 0, terms)
+        if guess != NULL and former != NULL:
+            self.library.monomials(rung, former, 0, old_terms)
+            for k in range(rung.n_terms):
+                terms[k] -= former.height / guess.height * old_terms[k]
+        return subtract_stamp(
+            self.canvas, rung, either.anchor, terms,
+            -former.height if guess == NULL else guess.height,
+            self.library.gains if either.height > 0 else NULL, &self.stamp,
+        )
+
+    cdef double knot_place(self, double widths) noexcept nogil:
+        """Return a distance in FWHM as a position among the knots."""
+        cdef double growth = self.tuning.knot_growth
+        return log(1 + widths * growth / self.tuning.knot_spacing) / growth
+
+    cdef double knot_radius(self, int knot) noexcept nogil:
+        cdef double growth = self.tuning.knot_growth
+        return (exp(knot * growth) - 1) * self.tuning.knot_spacing / growth
+
+    cdef int draw_radial(
+        self, const Radial *radial, double sign, const double *peaks
+    ) except -1 nogil:
+        """Subtract a halo or, given each band's peak, add a deviation's square to V."""
+        if radial.n_knots == 0:
+            return 0
+        cdef int anchor[3]
+        cdef double pixel[3]
+        cdef int band, z, y, x, knot
+        cdef double place, value, reach = radial.fwhm * self.knot_radius(radial.n_knots - 1)
+        for x in range(3):
+            anchor[x] = nearest(radial.centre[x])
+        cdef Box box = self.canvas.box(anchor, nearest(reach * self.canvas.elongation + 0.5))
+        if peaks != NULL:
+            self.canvas.open_misfit(&box)
+        for z in range(box.lower[0], box.upper[0]):
+            for y in range(box.lower[1], box.upper[1]):
+                for x in range(box.lower[2], box.upper[2]):
+                    pixel[0], pixel[1], pixel[2] = z, y, x
+                    place = self.canvas.distance(pixel, radial.centre)
+                    if not place < reach:
+                        continue
+                    place = self.knot_place(place / radial.fwhm)
+                    knot = <int>clipped(place, 0, radial.n_knots - 2)
+                    value = radial.values[knot] + (place - knot) * (
+                        radial.values[knot + 1] - radial.values[knot]
+                    )
+                    if peaks != NULL:
+                        for band in range(self.canvas.n_bands):
+                            self.canvas.misfit[band, z, y, x] += sign * square(value * peaks[band])
+                    elif not (self.canvas.has_gaps and self.canvas.missing[0, z, y, x]):
+                        self.canvas.residual[0, z, y, x] -= sign * value
+        return 0
+
+    cdef int draw_error(self, const Source *source, double sign) except -1 nogil:
+        return self.draw_radial(&source.error, sign, self.library.peaks)
+
+    cdef int update_error(self, int index, bint always) except -1 nogil:
+        """Draw a source's template error anew: V = area · (height · e(r))².
+
+        The area makes independent pixels as uncertain as a misfit that is coherent over a core.
+        """
+        cdef Source *source = self.sources + index
+        cdef Guess *guess = &source.guess
+        cdef Radial *error = &source.error
+        if not always and (
+            fabs(guess.height - error.height) < 0.1 * fabs(error.height)
+            and guess.fwhm == error.fwhm
+            and self.canvas.distance(guess.position, error.centre) < 0.1 * guess.fwhm
+        ):
+            return 0
+        cdef Rung *rung = self.library.rung(guess.rung)
+        cdef double faintest = sqrt(self.tuning.faintest_variance * rung.area) * rung.matched.noise
+        cdef int knot
+        if self.canvas.has_depth:
+            faintest *= sqrt(
+                self.canvas.depth[0, guess.anchor[0], guess.anchor[1], guess.anchor[2]]
+            )
+        self.draw_error(source, -1)
+        error.centre, error.fwhm = guess.position, guess.fwhm
+        error.height, error.n_knots = guess.height, 0
+        for knot in range(N_KNOTS):
+            error.values[knot] = sqrt(rung.area) * max(
+                fabs(guess.height) * rung.error[knot], source.scatter[knot]
+            )
+            if error.values[knot] > faintest:
+                error.n_knots = min(knot + 2, N_KNOTS)
+        if error.n_knots:
+            error.values[error.n_knots - 1] = 0
+        return self.draw_error(source, 1)
+
+    cdef int announce(self, int index, double change, bint is_news=False) except -1 nogil:
+        """Mark the maps and the neighbours that a change of this height leaves out of date."""
+        cdef Source *source = self.sources + index
+        cdef Rung *rung = self.library.rung(source.guess.rung)
+        cdef Source *other
+        cdef int i, reach = 0
+        cdef double distance, notable = self.tuning.notable_change
+        cdef double level = self.level(source.guess.position, rung.fwhm), effect
+        # A level above the spectrum's may be that of sources which are yet to be subtracted.
+        change /= rung.matched.noise * min(level, 1)
+        level = max(level, 1)
+        if self.canvas.has_depth:
+            change /= sqrt(
+                self.canvas.depth[
+                    0, source.guess.anchor[0], source.guess.anchor[1], source.guess.anchor[2]
+                ]
+            )
+        if not change > notable:
+            return 0
+        while reach + 1 < rung.n_sidelobes and change * rung.sidelobes[reach] > notable:
+            reach += 1
+        distance = max(reach, rung.fwhm * self.knot_radius(source.halo.n_knots))
+        for i in range(self.n_sweeps):
+            (<Sweep>self.sweeps[i]).touch(
+                source.guess.anchor,
+                self.canvas.elongation
+                * distance
+                * max(1, (<Sweep>self.sweeps[i]).kernel.fwhm / rung.fwhm),
+            )
+        source.has_changed = True
+        if change > 2 * level * source.inflation:
+            self.clock += 1
+            source.changed_at = self.clock
+        for i in range(
+            self.near(source.guess.position, max(distance, 2 * self.widest), SUBTRACTED)
+        ):
+            other = self.sources + self.neighbour(i)
+            distance = self.canvas.distance(source.guess.position, other.guess.position)
+            reach = <int>clipped(
+                distance * min(1, rung.fwhm / other.guess.fwhm), 0, rung.n_sidelobes - 1
+            )
+            effect = change * rung.sidelobes[reach] / other.inflation
+            # Sources that keep disturbing each other are ever less easily disturbed.
+            effect /= notable * (1 if is_news else 1 + square(other.visits / 3.0))
+            if other == source:
+                continue
+            other.safe_level = max(other.safe_level, min(effect, level) if level > 1 else 0)
+            if effect > level:
+                other.is_stale = other.has_changed = True
+                other.visits *= not is_news
+        return 0
+
+    cdef double separation(self, const Guess *first, const Guess *second) noexcept nogil:
+        """Return about the height of the difference between two guesses of one source."""
+        return sqrt(
+            square(first.height - second.height) + fabs(first.height * second.height) * (
+                square(1.7 * self.canvas.distance(first.position, second.position) / first.fwhm)
+                + square(1.4 * self.library.rung_step * (first.steps - second.steps))
+            )
+        )
+
+    cdef int move(self, int index, const Guess *guess) except -1 nogil:
+        """Give a subtracted source new parameters."""
+        cdef Source *source = self.sources + index
+        cdef double change = self.separation(guess, &source.guess)
+        self.draw(guess, &source.guess)
+        source.guess = guess[0]
+        self.file(index)
+        self.update_error(index, False)
+        return self.announce(index, change)
+
+    cdef int enter(self, const Guess *guess) except -1 nogil:
+        """Subtract a new source, and return its index."""
+        cdef int index = self.append(guess, SUBTRACTED)
+        self.draw(guess, NULL)
+        self.update_error(index, True)
+        self.announce(index, fabs(guess.height), True)
+        return index
+
+    cdef int remove(self, int index) except -1 nogil:
+        """Put a source back in the residual."""
+        cdef Source *source = self.sources + index
+        self.draw(NULL, &source.guess)
+        self.draw_radial(&source.halo, -1, NULL)
+        self.draw_error(source, -1)
+        self.announce(index, fabs(source.guess.height), True)
+        source.halo.n_knots = source.error.n_knots = 0
+        source.state, source.was_dropped, source.guess.position = REJECTED, True, source.birth
+        source.changed_at = self.clock
+        self.file(index)
+        return 0
+
+    cdef int replace_pixel(self, int band, const int *pixel, double value) except -1 nogil:
+        cdef int i
+        self.canvas.residual[band, pixel[0], pixel[1], pixel[2]] = value
+        for i in range(self.n_sweeps):
+            (<Sweep>self.sweeps[i]).touch(pixel, (<Sweep>self.sweeps[i]).radius)
+        return 0
+
+    cdef int draw_own_variance(self, int index, double sign) except -1 nogil:
+        """Add or take away all that a subtracted source adds to the excess variance."""
+        cdef Source *source = self.sources + index
+        cdef double terms[MAX_TERMS]
+        cdef Rung *rung = self.library.rung(source.guess.rung)
+        cdef Box box = self.canvas.box(source.guess.anchor, rung.core_radius)
+        cdef int band, z, y, x
+        cdef float gain
+        cdef const float *values
+        self.draw_error(source, sign)
+        if source.guess.height <= 0 or not self.canvas.has_excess:
+            return 0
+        cdef float *stamp = <float *>reserve(
+            &self.stamp, self.canvas.n_bands * box.size * sizeof(float)
+        )
+        self.library.monomials(rung, &source.guess, 0, terms)
+        evaluate(rung.cores, terms, rung.n_terms, self.canvas.n_bands * box.size, stamp)
+        for band in range(self.canvas.n_bands):
+            gain = sign * source.guess.height * self.library.gains[band]
+            for z in range(box.lower[0], box.upper[0]):
+                for y in range(box.lower[1], box.upper[1]):
+                    values = stamp + in_stamp(&box, band, z, y) - box.lower[2]
+                    for x in range(box.lower[2], box.upper[2]):
+                        self.canvas.excess[band, z, y, x] += gain * values[x] / (
+                            self.canvas.exposure[band, z, y, x] if self.canvas.is_counts else 1
+                        )
+        return 0

@@ -1,0 +1,222 @@
+/* The inner loops, on short vectors where the compiler has them. */
+#include <stddef.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+/* Where the loader can choose among builds, there is one for each width of register. */
+#if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
+#define SAF_VECTOR static __attribute__((target_clones("avx512f", "fma", "default")))
+#else
+#define SAF_VECTOR static
+#endif
+
+#if defined(__GNUC__)
+typedef float Floats __attribute__((vector_size(32), aligned(4), may_alias));
+typedef double Doubles __attribute__((vector_size(32), aligned(8), may_alias));
+#define SAF_UNROLLED _Pragma("GCC unroll 8")
+#define SAF_INDEPENDENT _Pragma("GCC ivdep")
+#define SAF_PREFETCH(ADDRESS) __builtin_prefetch(ADDRESS)
+#else
+typedef float Floats;
+typedef double Doubles;
+#define SAF_UNROLLED
+#define SAF_INDEPENDENT
+#define SAF_PREFETCH(ADDRESS)
+#endif
+
+/* Set `sums` to the weighted sum of `count` rows, for SIZE vectors from `start` in each. */
+#define SAF_SUM_ROWS(VECTOR, SIZE, ROW) \
+    VECTOR sums[SIZE]; \
+    SAF_UNROLLED for (int i = 0; i < SIZE; i++) sums[i] = (VECTOR){0}; \
+    for (ptrdiff_t k = 0; k < count; k++) { \
+        const VECTOR *row = (const VECTOR *)(ROW + start); \
+        SAF_UNROLLED for (int i = 0; i < SIZE; i++) sums[i] += weights[k] * row[i]; \
+    }
+
+/* The last run overlaps the one before it, so that none is left to scalar code. */
+#define SAF_COMBINE(VECTOR, SIZE) { \
+    const ptrdiff_t run = SIZE * sizeof(VECTOR) / sizeof(float); \
+    if (n >= run) \
+        for (; done < n && (n - done >= run || SIZE == 1 || 2 * (n - done) > run); done += run) { \
+            ptrdiff_t start = done + run > n ? n - run : done; \
+            SAF_SUM_ROWS(VECTOR, SIZE, base + offsets[k]) \
+            SAF_UNROLLED for (int i = 0; i < SIZE; i++) ((VECTOR *)(out + start))[i] = sums[i]; \
+        } \
+}
+
+/* out[i] = sum over k of weights[k] * base[offsets[k] + i] */
+SAF_VECTOR void saf_combine(float *out, const float *base, const ptrdiff_t *offsets,
+                            const float *weights, ptrdiff_t count, ptrdiff_t n)
+{
+    ptrdiff_t done = 0;
+    SAF_COMBINE(Floats, 8)
+    SAF_COMBINE(Floats, 4)
+    SAF_COMBINE(Floats, 1)
+    SAF_COMBINE(float, 1)
+}
+
+/* out[i] += the value a share of the way from first[i] to second[i] */
+SAF_VECTOR void saf_add_between(float *out, const float *first, const float *second, float share,
+                                ptrdiff_t n)
+{
+    for (ptrdiff_t i = 0; i < n; i++) out[i] += first[i] + share * (second[i] - first[i]);
+}
+
+/* Copy rows of n values. They are seldom in the cache, so they are asked for ahead. */
+SAF_VECTOR void saf_copy_rows(float *out, ptrdiff_t out_pitch, const float *values,
+                              ptrdiff_t pitch, int count, int n)
+{
+    const int lanes = sizeof(Floats) / sizeof(float);
+    for (int k = 0; k < count; k++, out += out_pitch, values += pitch) {
+        if (n < lanes) {
+            memcpy(out, values, n * sizeof(float));
+            continue;
+        }
+        SAF_PREFETCH(values + 8 * pitch);
+        SAF_PREFETCH(values + 8 * pitch + n / 2);
+        SAF_PREFETCH(values + 8 * pitch + n);
+        for (int i = 0; i < n; i += lanes) {
+            int start = i + lanes > n ? n - lanes : i;
+            *(Floats *)(out + start) = *(const Floats *)(values + start);
+        }
+    }
+}
+
+/* Add `count` rows of values, times any weights, to the cell of each column. `line` is scratch. */
+SAF_VECTOR void saf_sum_cells(double *sums, const int *cells, float *line, const float *values,
+                              ptrdiff_t pitch, const float *weights, ptrdiff_t weights_pitch,
+                              int count, int n)
+{
+    const int lanes = sizeof(Floats) / sizeof(float);
+#define SAF_SUM_COLUMNS(VECTOR, START) { \
+        VECTOR sum = {0}; \
+        for (int k = 0; k < count; k++) { \
+            VECTOR value = *(const VECTOR *)(values + k * pitch + (START)); \
+            if (weights) value *= *(const VECTOR *)(weights + k * weights_pitch + (START)); \
+            sum += value; \
+        } \
+        *(VECTOR *)(line + (START)) = sum; \
+    }
+    if (n < lanes)
+        for (int i = 0; i < n; i++) SAF_SUM_COLUMNS(float, i)
+    else
+        for (int i = 0; i < n; i += lanes) SAF_SUM_COLUMNS(Floats, i + lanes > n ? n - lanes : i)
+    double *first = sums + cells[0];
+    if (cells[n - 1] - cells[0] == n - 1) {
+        for (int i = 0; i < n; i++) first[i] += line[i];
+        return;
+    }
+    for (int i = 0; i < n; i++) sums[cells[i]] += line[i];
+}
+
+/* Add a row's values that are not in gaps to the columns' sums, counts and moments in y. */
+SAF_VECTOR void saf_sum_present(float *sums, float *counts, float *moments, const float *values,
+                                const unsigned char *gaps, float y, ptrdiff_t n)
+{
+    SAF_INDEPENDENT for (ptrdiff_t i = 0; i < n; i++) {
+        float present = 1 - gaps[i];
+        sums[i] += present * values[i];
+        counts[i] += present;
+        moments[i] += present * y;
+    }
+}
+
+#define SAF_ELIMINATE(VECTOR, SIZE) \
+    for (ptrdiff_t run = SIZE * sizeof(VECTOR) / sizeof(double); start + run <= n; start += run) { \
+        SAF_SUM_ROWS(VECTOR, SIZE, rows + k * pitch) \
+        SAF_UNROLLED for (int i = 0; i < SIZE; i++) ((VECTOR *)(out + start))[i] -= sums[i]; \
+    }
+
+/* out[i] -= sum over k of weights[k] * rows[k * pitch + i] */
+SAF_VECTOR void saf_eliminate(double *out, const double *rows, ptrdiff_t pitch,
+                              const double *weights, ptrdiff_t count, ptrdiff_t n)
+{
+    ptrdiff_t start = 0;
+    SAF_ELIMINATE(Doubles, 8)
+    SAF_ELIMINATE(Doubles, 4)
+    /* A short run takes as long as a full one, so the last overlaps the one before it. */
+    const ptrdiff_t last_run = 4 * sizeof(Doubles) / sizeof(double), done = start;
+    if (done < n && n >= last_run) {
+        start = n - last_run;
+        SAF_SUM_ROWS(Doubles, 4, rows + k * pitch)
+        for (ptrdiff_t i = done; i < n; i++) out[i] -= ((const double *)sums)[i - start];
+        return;
+    }
+    SAF_ELIMINATE(Doubles, 2)
+    SAF_ELIMINATE(Doubles, 1)
+    SAF_ELIMINATE(double, 1)
+}
+
+SAF_VECTOR void saf_multiply(double *values, const double *factors, ptrdiff_t n)
+{
+    for (ptrdiff_t i = 0; i < n; i++) values[i] *= factors[i];
+}
+
+#define SAF_DOT(VECTOR, TYPE) \
+    const ptrdiff_t lanes = sizeof(VECTOR) / sizeof(TYPE); \
+    VECTOR sums[4] = {0}; \
+    TYPE total = 0; \
+    ptrdiff_t start = 0; \
+    for (; start + 4 * lanes <= n; start += 4 * lanes) \
+        SAF_UNROLLED for (int i = 0; i < 4; i++) \
+            sums[i] += ((const VECTOR *)(a + start))[i] * ((const VECTOR *)(b + start))[i]; \
+    for (; start + lanes <= n; start += lanes) \
+        sums[0] += *(const VECTOR *)(a + start) * *(const VECTOR *)(b + start); \
+    VECTOR sum = (sums[0] + sums[1]) + (sums[2] + sums[3]); \
+    for (int i = 0; i < lanes; i++) total += ((const TYPE *)&sum)[i]; \
+    for (; start < n; start++) total += a[start] * b[start]; \
+    return total;
+
+SAF_VECTOR float saf_dot(const float *a, const float *b, ptrdiff_t n)
+{
+    SAF_DOT(Floats, float)
+}
+
+SAF_VECTOR double saf_double_dot(const double *a, const double *b, ptrdiff_t n)
+{
+    SAF_DOT(Doubles, double)
+}
+
+/* Floats of one sign are ordered as their bits are, and a maximum of integers vectorises. */
+#define SAF_EXTREMES(COUNT) { \
+    int32_t high = 0; \
+    uint32_t low = 0x80000000u; \
+    for (int i = 0; i < COUNT; i++) { \
+        uint32_t bits; \
+        memcpy(&bits, values + start + i, sizeof bits); \
+        high = (int32_t)bits > high ? (int32_t)bits : high; \
+        low = bits > low ? bits : low; \
+    } \
+    memcpy(out + start / 16, &low, sizeof low); \
+    memcpy(out + start / 16 + 1, &high, sizeof high); \
+}
+
+/* For each 32 values, the lowest or 0, and then the highest or 0 */
+SAF_VECTOR void saf_extremes(float *out, const float *values, ptrdiff_t n)
+{
+    ptrdiff_t start = 0;
+    for (; start + 32 <= n; start += 32) SAF_EXTREMES(32)
+    if (start < n) SAF_EXTREMES(n - start)
+}
+
+#define SAF_OUTSIDE(I) (uint32_t)((values[I] <= low) | (values[I] >= high)) << I
+
+/* A bit for each of up to 32 values that lies outside (low, high) */
+SAF_VECTOR uint32_t saf_outside(const float *values, int n, float low, float high)
+{
+    uint32_t found = 0;
+    if (n == 32)
+        for (int i = 0; i < 32; i++) found |= SAF_OUTSIDE(i);
+    else
+        for (int i = 0; i < n; i++) found |= SAF_OUTSIDE(i);
+    return found;
+}
+
+/* How many of a mesh cell's 64 samples are below a limit */
+SAF_VECTOR int saf_count_below(const float *samples, float limit)
+{
+    int count = 0;
+    for (int i = 0; i < 64; i++) count += samples[i] < limit;
+    return count;
+}

@@ -1,0 +1,1 @@
+"""An image as tiles of plain arrays, and what runs a function on each."""

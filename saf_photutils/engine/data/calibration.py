@@ -1,0 +1,258 @@
+"""What a sample of the pixels says about a whole image, before any filter exists."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from saf_photutils._arrays import Array
+from saf_photutils.engine.data.frame import Frame
+from saf_photutils.engine.data.pixels import Pixels, constant_regions, read_pixels
+
+# With no noise to measure, this share of the highest pixel stands in for it. Lower turns
+# the templates' own small errors into sources; higher loses faint ones beside bright ones.
+NOISE_FLOOR = 1e-4
+
+# A pixel whose error is this many times the typical one is missing, since error maps mark gaps
+# with such values. A lower limit discards shallow sky.
+WORST_ERROR = 100.0
+
+# Noise has as many dips as bumps; sources alone do not. Below this ratio there is no noise.
+_LEAST_BALANCE = 0.25
+
+# Whole numbers that are zero this often, between their non-zero values, are sparse counts.
+_SPARSE_SHARE = 0.4
+
+# Counts may be fractional in this share of the non-zero pixels, as after patching a few.
+_FRACTIONAL_SHARE = 0.2
+
+# A background is doubted if this many times more pixels hold counts than it expects. Lower
+# doubts fields full of sources; higher lets a wrong one flood the catalogue.
+_UNEXPECTED_COUNTS = 3.0
+
+# Noise is lost in the rounding if this many pixels flicker by one step, and this share of them
+# stand alone. Fewer could be sources; with a lower share, the noise can be measured as usual.
+_LEAST_FLICKERS, _CALM_SHARE = 10, 0.75
+
+# About this many pixels give a typical value. Fewer make it rough; more only slow the median.
+_MAX_SAMPLES = 30_000
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Each band's scale in the engine, and how its pixels are read."""
+
+    #: The value, over the exposure, that counts as 1.
+    units: Array
+    #: A first estimate of each pixel's deviation, in the same unit as ``units``.
+    noise: Array
+    #: The error and the exposure at which the spectrum applies.
+    errors: Array
+    exposures: Array
+    is_noisy: bool
+    is_counts: bool
+    looks_like_counts: bool
+    #: Whether the expected counts that were given fall far short of the image's.
+    lacks_background: bool = False
+
+    @property
+    def masks_constants(self) -> bool:
+        """Whether a constant region is a gap, and not empty sky."""
+        return self.is_noisy and not self.is_counts and not self.looks_like_counts
+
+
+def calibrate(frames: list[Frame], *, is_counts: bool) -> Calibration:
+    """Return the calibration of an image, from frames that each hold some usable pixels."""
+    bands = [
+        [read_pixels(frame.bands[i], masks_constants=False) for frame in frames]
+        for i in range(len(frames[0].bands))
+    ]
+    for i, band in enumerate(bands):
+        if not any(block.usable(block.raw).size for block in band):
+            raise ValueError(f"data[{i}] has no unmasked pixels where the other bands have")
+    exposures = np.array([_typical(band, [p.exposure for p in band]) for band in bands])
+    if is_counts:
+        _check_counts(bands[0])
+        units, is_short = 1 / exposures, _lacks_background(bands[0])
+        return Calibration(units, units, np.ones(1), exposures, True, True, False, is_short)
+    errors = np.array([_typical_error(band) for band in bands])
+    bands = [
+        [_without_useless(p, error) for p in band]
+        for band, error in zip(bands, errors, strict=True)
+    ]
+    fullest = [max(band, key=_variety) for band in bands]
+    looks_like_counts = _is_sparse_counts(fullest[0])
+    rounding = [0.0 if looks_like_counts else _rounding_noise(pixels) for pixels in fullest]
+    levels = [
+        0.0 if coarse else _noise_level(pixels, looks_like_counts)
+        for pixels, coarse in zip(fullest, rounding, strict=True)
+    ]
+    is_noisy = any(level > 0 for level in levels)
+    noise = np.array(levels) / exposures
+    for i in np.flatnonzero(noise == 0).tolist():
+        spread = max(
+            float(np.ptp(p.usable(p.signal).astype(float))) for p in bands[i] if _variety(p) >= 0
+        )
+        floor = max(NOISE_FLOOR * (spread or 1), rounding[i]) / exposures[i]
+        noise[i] = floor if fullest[i].error is None else errors[i]
+    return Calibration(noise, noise, errors, exposures, is_noisy, False, looks_like_counts)
+
+
+def rate_error(pixels: Pixels) -> Array | None:
+    """Return what the deviation of data over exposure is proportional to, if it varies."""
+    if pixels.exposure is None:
+        return pixels.error
+    with np.errstate(all="ignore"):
+        return pixels.exposure**-0.5 if pixels.error is None else pixels.error / pixels.exposure
+
+
+def _typical(band: list[Pixels], planes: list[Array | None]) -> float:
+    found = [p.typical(plane) for p, plane in zip(band, planes, strict=True) if plane is not None]
+    found = sorted(value for value in found if math.isfinite(value))
+    return found[len(found) // 2] if found else 1.0
+
+
+def _typical_error(band: list[Pixels]) -> float:
+    """Return the median of the errors that do not mark gaps, however many do."""
+    planes = [(pixels, rate_error(pixels)) for pixels in band]
+    errors = [_sample(pixels.usable(plane)) for pixels, plane in planes if plane is not None]
+    if not errors:
+        return 1.0
+    ordered = np.sort(np.concatenate(errors))
+    count = np.searchsorted(ordered, WORST_ERROR * ordered[len(ordered) // 50], "right")
+    return float(ordered[count // 2])
+
+
+def useless_pixels(pixels: Pixels, typical_error: float) -> Array | None:
+    """Return the pixels whose error marks them as gaps, if there are any.
+
+    The photon noise of a bright source can be as large, but leaves its pixels significant.
+    """
+    error = rate_error(pixels)
+    if error is None or not (useless := error > WORST_ERROR * typical_error).any():
+        return None
+    if pixels.error is not None:
+        useless &= ~(np.abs(pixels.signal) > 10 * pixels.error)
+    return np.asarray(useless)
+
+
+def _without_useless(pixels: Pixels, typical_error: float) -> Pixels:
+    if (useless := useless_pixels(pixels, typical_error)) is None:
+        return pixels
+    return replace(pixels, missing=useless if pixels.missing is None else useless | pixels.missing)
+
+
+def _variety(pixels: Pixels) -> int:
+    """Return about how many usable pixels differ from their neighbour, or -1 if none is usable."""
+    if pixels.missing is not None and pixels.missing.all():
+        return -1
+    rows = (slice(None, None, 4),) * (pixels.raw.ndim - 1)
+    differs = pixels.raw[rows][..., 1:] != pixels.raw[rows][..., :-1]
+    if pixels.missing is not None:
+        differs &= ~pixels.missing[rows][..., 1:] & ~pixels.missing[rows][..., :-1]
+    return int(np.count_nonzero(differs))
+
+
+def _sample(values: Array) -> Array:
+    return values[:: values.size // _MAX_SAMPLES + 1]
+
+
+def _check_counts(band: list[Pixels]) -> None:
+    values = np.concatenate([_sample(p.usable(p.raw)) for p in band]).astype(float)
+    lowest = min(p.usable(p.raw).min(initial=0) for p in band)
+    fractional = np.count_nonzero(np.abs(values - np.rint(values)) > 1e-3)
+    problem = None
+    if lowest < 0:
+        problem = f"negative values, down to {lowest:g}"
+    elif fractional > _FRACTIONAL_SHARE * np.count_nonzero(values) or 0 < values.max() < 0.5:
+        problem = "values that are not whole numbers"
+    if problem:
+        raise ValueError(
+            f"statistic='poisson' needs counts, but data holds {problem}. Pass the counts "
+            "themselves, with background= and exposure= apart, or use statistic='gaussian'"
+        )
+    if any(p.background is not None and p.usable(p.background).min(initial=0) < 0 for p in band):
+        raise ValueError("background is the expected counts, but holds negative values")
+
+
+def _lacks_background(band: list[Pixels]) -> bool:
+    """Compare the pixels that hold any count, since sources add few of those."""
+    found = expected = 0.0
+    for pixels in band:
+        if pixels.background is None:
+            return False
+        found += np.count_nonzero(pixels.usable(pixels.raw))
+        expected -= np.expm1(-pixels.usable(pixels.background).astype(float)).sum()
+    return bool(found > _UNEXPECTED_COUNTS * (expected + 10))
+
+
+def _is_sparse_counts(pixels: Pixels) -> bool:
+    values = _sample(pixels.usable(pixels.raw))
+    if values.min() < 0 or np.any(values % 1) or np.count_nonzero(values) < 10:
+        return False
+    # Zeros that fill a blank region, or the sky of a noise-free image, seldom follow a count.
+    counted = pixels.raw[..., :-1] > 0
+    if pixels.missing is not None:
+        counted &= ~pixels.missing[..., :-1] & ~pixels.missing[..., 1:]
+    ends = np.count_nonzero(counted & (pixels.raw[..., 1:] == 0))
+    return bool(
+        ends > _SPARSE_SHARE / 2 * np.count_nonzero(counted) and np.median(values[values > 0]) < 3
+    )
+
+
+def _rounding_noise(pixels: Pixels) -> float:
+    """Return the deviation to assume for values rounded more coarsely than their noise, or 0."""
+    values = pixels.usable(pixels.raw)
+    steps = np.diff(values[len(values) // 4 :][:_MAX_SAMPLES].astype(float))
+    if np.count_nonzero(steps) in (0, steps.size):
+        return 0.0
+    step = np.abs(steps[steps != 0]).min()
+    is_one = np.abs(steps) < 1.5 * step
+    flickers = (is_one & (steps != 0))[:-2] & (steps[1:-1] == -steps[:-2])
+    if flickers.sum() < _LEAST_FLICKERS or np.mean(steps[2:][flickers] == 0) < _CALM_SHARE:
+        return 0.0
+    return float(max(step / math.sqrt(12), math.sqrt(np.mean(steps[is_one] ** 2) / 2)))
+
+
+def _noise_level(pixels: Pixels, is_sparse: bool) -> float:
+    """Return the deviation of a pixel from second differences, or 0 if there is no noise."""
+    constant = None if is_sparse else constant_regions(pixels.raw, pixels.missing)
+    values = pixels.signal.astype(float)
+    for gap in (pixels.missing, constant):
+        if gap is not None:
+            values[gap] = np.nan
+    lines = np.moveaxis(values, int(np.argmax(values.shape)), -1)
+    lines = lines[:: lines.size // _MAX_SAMPLES + 1] if lines.ndim > 1 else lines
+    bends = np.abs(np.diff(lines, 2)).ravel()
+    bends = bends[np.isfinite(bends)]
+    if constant is None and bends.size < np.count_nonzero(np.isfinite(lines)) / 100:
+        # Gaps between all the pixels, as in interlaced data, are closed up.
+        bends = np.abs(np.diff(lines[np.isfinite(lines)], 2))
+    if not bends.any():
+        return 0.0
+    if is_sparse:
+        largest = np.quantile(bends[bends > 0], 0.99)
+        return float(np.sqrt(np.mean(np.minimum(bends, largest) ** 2) / 6))
+    typical = float(np.partition(bends, bends.size // 2)[bends.size // 2])
+    # Whole numbers with little noise are mostly equal.
+    level = (typical or float(bends.mean())) / (0.6745 * math.sqrt(6))
+    # Steep slopes hide the dips of real noise, so only suspiciously smooth images are tested.
+    is_smooth = constant is not None or typical < 10 * NOISE_FLOOR * bends.max()
+    return 0.0 if is_smooth and not _is_balanced(values) else level
+
+
+def _is_balanced(values: Array) -> bool:
+    inner = (slice(1, -1),) * values.ndim
+    centre = values[inner]
+    # A step within rounding error is no step.
+    slack = 1e-12 * np.nanmax(np.abs(values))
+    dips, bumps = np.ones((2, *centre.shape), bool)
+    for axis in range(values.ndim):
+        for side in (slice(None, -2), slice(2, None)):
+            step = centre - values[(*inner[:axis], side, *inner[axis + 1 :])]
+            dips &= step < -slack
+            bumps &= step > slack
+    fewer, more = sorted(map(np.count_nonzero, (dips, bumps)))
+    # Sources of both signs balance too, but are far sparser than the bumps of noise.
+    dense = fewer > 0.002 * np.count_nonzero(np.isfinite(centre))
+    return bool(fewer >= max(3, _LEAST_BALANCE * more) and dense)

@@ -1,0 +1,176 @@
+"""A tile's pixels in the engine's units, and what the error maps say of their variance."""
+
+import numpy as np
+from scipy import ndimage
+
+from saf_photutils._arrays import Array, lattice, trailing
+from saf_photutils.engine import tuning
+from saf_photutils.engine.data.calibration import Calibration, rate_error, useless_pixels
+from saf_photutils.engine.data.frame import Frame
+from saf_photutils.engine.data.pixels import Pixels, read_pixels
+from saf_photutils.engine.data.tiles import Region, Tile, bounds
+
+# Data whose unit is in this range can be held in float32 before it is scaled.
+_SAFE_UNITS = (1e-6, 1e6)
+
+
+class Patch:
+    """The residual of one tile, of shape (band, ...).
+
+    Positions count from the window's start. Cutouts of up to ``margin`` fit around every pixel
+    of ``trusted``.
+    """
+
+    def __init__(self, tile: Tile, frame: Frame, calibration: Calibration, margin: int) -> None:
+        self.tile, self.calibration, self.margin = tile, calibration, margin
+        self.shape, self.ndim = tile.shape, len(tile.shape)
+        self.inside = tile.local(tile.region)
+        self.trusted: Region = tuple(
+            slice(max(side.start, margin), min(side.stop, size - margin))
+            for side, size in zip(self.inside, self.shape, strict=True)
+        )
+        self.lower, self.upper = bounds(self.trusted)
+        self.bands = [
+            read_pixels(band, masks_constants=calibration.masks_constants) for band in frame.bands
+        ]
+        self.threshold = None if frame.threshold is None else frame.threshold.read()
+        self.residual = np.empty((len(self.bands), *self.shape), np.float32)
+        #: Where there is no data, outside the image too, or `None` if there is data everywhere.
+        self.missing: Array | None = None
+        #: Whether any pixel of the image itself is missing.
+        self.has_holes = False
+        #: How often `hide` has added to the gaps.
+        self.times_hidden = 0
+        #: The stated variance over the typical one, as the factor on the spectrum and what lies
+        #: beyond that. Either may be `None`.
+        self.depth: Array | None = None
+        self.surplus: Array | None = None
+        #: What `calm_spikes` has taken out of the residual, or `None`.
+        self.aside: Array | None = None
+        #: What was subtracted from each band to keep float32 precise, in the engine's units.
+        self.offsets = np.zeros(len(self.bands))
+        #: The axes and the slices along them that lie beyond the image.
+        self.sides = [
+            (axis, side)
+            for axis, (inside, size) in enumerate(zip(self.inside, self.shape, strict=True))
+            for side in (slice(0, inside.start), slice(inside.stop, size))
+            if side.start < side.stop
+        ]
+        for axis, side in self.sides:
+            index = (slice(None),) * (axis + 1) + (side,)
+            self._gaps()[index] = True
+            self.residual[index] = 0
+        for band, pixels in enumerate(self.bands):
+            self._load(band, pixels)
+        self._spikes = self._split_variance()
+        self.calm_spikes()
+
+    def _gaps(self) -> Array:
+        if self.missing is None:
+            self.missing = np.zeros(self.residual.shape, bool)
+        return self.missing
+
+    def _load(self, index: int, pixels: Pixels) -> None:
+        values, missing = pixels.signal, pixels.missing
+        target = self.residual[index][self.inside]
+        unit, typical_error = self.calibration.units[index], self.calibration.errors[index]
+        with np.errstate(all="ignore"):
+            if pixels.exposure is not None:
+                values = values / pixels.exposure
+            offset = np.nan_to_num(pixels.typical(values))
+            exact = np.result_type(values.dtype, np.float32)
+            if _SAFE_UNITS[0] < unit < _SAFE_UNITS[1]:
+                np.subtract(values, exact.type(offset), out=target, dtype=exact, casting="unsafe")
+                self.residual[index] *= np.float32(1 / unit)
+            else:
+                np.divide(
+                    np.subtract(values, offset, dtype=float), unit, out=target, casting="unsafe"
+                )
+            self.offsets[index] = offset / unit
+            error = None if self.calibration.is_counts else rate_error(pixels)
+            if error is not None and any(error.strides):
+                if self.depth is None:
+                    self.depth = np.ones(self.residual.shape, np.float32)
+                self.depth[index][self.inside] = np.square(error / typical_error).clip(1e-12, 1e12)
+                if (useless := useless_pixels(pixels, typical_error)) is not None:
+                    missing = useless if missing is None else useless | missing
+        if missing is not None:
+            self._gaps()[index][self.inside] = missing
+            np.copyto(target, 0, where=missing)
+            self.has_holes = True
+
+    def _split_variance(self) -> Array:
+        """Move what stands above the local variance into `surplus`, and return its spikes.
+
+        The local variance is the greatest of the nearby blocks' least, which follows a step.
+        """
+        variance, none = self.depth, np.empty(0, np.intp)
+        if variance is None:
+            return none
+        if self.missing is not None:
+            variance[self.missing] = np.inf
+        side, floor = max(self.margin // 2, 2), variance
+        for axis, size in enumerate(self.shape, 1):
+            floor = np.minimum.reduceat(floor, np.arange(0, size, side), axis)
+        floor[np.isinf(floor)] = 0
+        floor = ndimage.maximum_filter(floor, (1, *[3] * self.ndim))
+        floor[floor == 0] = 1
+        for axis in range(1, self.ndim + 1):
+            floor = floor.repeat(side, axis)
+        floor = floor[trailing(map(slice, self.shape))]
+        if self.missing is not None:
+            np.copyto(variance, floor, where=self.missing)
+        self.depth = np.minimum(variance, tuning.DEPTH_RANGE * floor)
+        variance -= self.depth
+        if not variance.any():
+            return none
+        self.surplus = variance
+        spikes = np.flatnonzero(variance > (tuning.SPIKE_VARIANCE - 1) * floor)
+        around = np.median(self._around(variance, spikes) + self._around(self.depth, spikes), 1)
+        return np.asarray(spikes[variance.take(spikes) > (tuning.SPIKE_VARIANCE - 1) * around])
+
+    def _around(self, plane: Array, pixels: Array) -> Array:
+        """Return the 3^n values around flat indices."""
+        steps = np.array(plane.strides[1:]) // plane.itemsize
+        return plane.take(pixels[:, None] + lattice((-1, 0, 1), self.ndim) @ steps, mode="clip")
+
+    def calm_spikes(self) -> None:
+        """Replace single noisy pixels with the weighted mean around them, so that filters can work.
+
+        The difference is kept in `aside`, and a weighted fit sees the data as it is.
+        """
+        spikes = self._spikes
+        if spikes.size == 0 or self.depth is None or self.surplus is None:
+            return
+        if self.aside is None:
+            self.aside = np.zeros_like(self.residual)
+        weights = 1 / (self._around(self.depth, spikes) + self._around(self.surplus, spikes))
+        if self.missing is not None:
+            weights *= ~self._around(self.missing, spikes) + 1e-9
+        values = self.residual.take(spikes) + self.aside.take(spikes)
+        self.residual.put(spikes, values)
+        calm = np.average(self._around(self.residual, spikes), axis=1, weights=weights)
+        self.residual.put(spikes, calm)
+        self.aside.put(spikes, values - calm)
+
+    def filtered_variance(self) -> Array | None:
+        """Return the stated variance as a filter sees it: 0 in gaps, and with no spikes."""
+        if self.depth is None:
+            return None
+        variance = self.depth.copy()
+        if self.surplus is not None:
+            variance += self.surplus
+            variance.put(self._spikes, self.depth.take(self._spikes))
+        return variance if self.missing is None else variance * ~self.missing
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether the core has no usable pixel."""
+        core = trailing(self.tile.local(self.tile.core))
+        return self.has_holes and bool(self._gaps()[core].all())
+
+    def hide(self, where: Array) -> None:
+        """Treat more pixels as missing, in every band."""
+        self._gaps()[:, where] = True
+        self.residual[:, where] = 0
+        self.has_holes, self.times_hidden = True, self.times_hidden + 1

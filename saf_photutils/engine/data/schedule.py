@@ -1,0 +1,199 @@
+"""Run a pure function on every tile, on threads or with dask. The results never depend on it."""
+
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from saf_photutils._arrays import Array, trailing
+from saf_photutils.engine.data.frame import Frame
+from saf_photutils.engine.data.tiles import Tile
+
+_Result = TypeVar("_Result")
+
+# A function of a tile, of its pixels, and of what all tiles share.
+TileFunction = Callable[[Tile, Frame, Any], _Result]
+
+# The default number of threads is at most this. More wait on Python's lock, and each holds a tile.
+MOST_THREADS = 8
+
+# In characters, so that the bar and its label fit one line of a terminal.
+_BAR_WIDTH = 30
+_worker = threading.local()
+
+
+def is_dask(value: Any) -> bool:
+    """Return whether a value is a dask array, without importing dask."""
+    return isinstance(value, getattr(sys.modules.get("dask.array"), "Array", ()))
+
+
+def checkpoint() -> None:
+    """Leave a tile's work if the run that it belongs to has been interrupted or has failed."""
+    stop = getattr(_worker, "stop", None)
+    if stop is not None and stop.is_set():
+        raise KeyboardInterrupt
+
+
+@dataclass(frozen=True)
+class Scheduler:
+    """The number of threads, where `None` is the default, and whether to show progress."""
+
+    workers: int | None = None
+    shows_progress: bool = False
+
+    def map(
+        self,
+        function: TileFunction[_Result],
+        tiles: Sequence[Tile],
+        frame: Frame,
+        shared: Any,
+        label: str | None = None,
+    ) -> list[_Result]:
+        """Return the function's result for each tile. Work with a label shows its progress."""
+        if any(map(is_dask, frame.planes())):
+            return self._compute(_delay(function, tiles, frame, shared), label)
+        return self.each(lambda tile: function(tile, _load(tile, frame), shared), tiles, label)
+
+    def each(
+        self, function: Callable[[Any], _Result], items: Sequence[Any], label: str | None = None
+    ) -> list[_Result]:
+        """Return a function's result for each item, on threads."""
+        threads = min(self.workers or min(_usable_cores(), MOST_THREADS), len(items))
+        with self._progress(label, len(items)) as advance:
+            if threads <= 1:
+                results = []
+                for item in items:
+                    results.append(function(item))
+                    advance()
+                return results
+            stop = threading.Event()
+            pool = ThreadPoolExecutor(threads, "saf_photutils", setattr, (_worker, "stop", stop))
+            try:
+                futures = [pool.submit(function, item) for item in items]
+                for future in as_completed(futures):
+                    future.result()
+                    advance()
+                return [future.result() for future in futures]
+            finally:
+                stop.set()
+                pool.shutdown(cancel_futures=True)
+
+    def assemble(
+        self,
+        function: TileFunction[Array],
+        tiles: Sequence[Tile],
+        frame: Frame,
+        shared: Any,
+        leading: tuple[int, ...],
+        dtype: Any,
+    ) -> Any:
+        """Join the function's arrays for each core into an image, which is lazy for dask input."""
+        if not any(map(is_dask, frame.planes())):
+            image = np.empty(leading + frame.shape, dtype)
+
+            def fill(tile: Tile) -> None:
+                image[trailing(tile.core)] = function(tile, _load(tile, frame), shared)
+
+            self.each(fill, tiles, "Mapping")
+            return image
+        dask_array = sys.modules["dask.array"]
+        blocks = np.empty(len(tiles), object)
+        for i, task in enumerate(_delay(function, tiles, frame, shared)):
+            shape = tuple(side.stop - side.start for side in tiles[i].core)
+            blocks[i] = dask_array.from_delayed(task, leading + shape, dtype)
+        counts = [
+            len({tile.core[axis].start for tile in tiles}) for axis in range(len(frame.shape))
+        ]
+        return dask_array.block(blocks.reshape(counts).tolist())
+
+    def _compute(self, tasks: list[Any], label: str | None) -> list[Any]:
+        import dask
+        from dask.callbacks import Callback
+
+        keys = {task.key for task in tasks}
+        with self._progress(label, len(tasks)) as advance:
+            client = getattr(dask.base.get_scheduler(), "__self__", None)
+            if hasattr(client, "gather"):
+                from distributed import as_completed as as_finished
+
+                futures = client.compute(tasks, optimize_graph=False)  # type: ignore[union-attr]
+                try:
+                    for future in as_finished(futures):
+                        future.result()
+                        advance()
+                    return list(client.gather(futures))  # type: ignore[union-attr]
+                finally:
+                    client.cancel(futures)  # type: ignore[union-attr]
+            counter = Callback(posttask=lambda key, *_: key in keys and advance())
+            return list(
+                dask.compute(
+                    *tasks,
+                    num_workers=self.workers,
+                    optimize_graph=False,
+                    callbacks=[counter._callback],
+                )
+            )
+
+    @contextmanager
+    def _progress(self, label: str | None, total: int) -> Iterator[Callable[[], None]]:
+        """Yield the function that counts one finished tile."""
+        if not (self.shows_progress and label):
+            yield lambda: None
+            return
+        counts = iter(range(total + 1))
+
+        def advance() -> None:
+            done = next(counts, total)
+            bar = "#" * (_BAR_WIDTH * done // max(total, 1))
+            sys.stderr.write(f"\r{label} [{bar:<{_BAR_WIDTH}}] {done}/{total} tiles")
+            sys.stderr.flush()
+
+        advance()
+        try:
+            yield advance
+        finally:
+            sys.stderr.write("\n")
+
+
+def _usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _load(tile: Tile, frame: Frame) -> Frame:
+    return frame.map_planes(lambda plane: np.asarray(plane[tile.region]))
+
+
+class _Opaque:
+    """A value that dask must pass on without looking inside."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+def _delay(
+    function: TileFunction[Any], tiles: Sequence[Tile], frame: Frame, shared: Any
+) -> list[Any]:
+    import dask
+
+    common = dask.delayed(
+        _Opaque((function, frame.map_planes(lambda _: None), shared)), traverse=False
+    )
+    planes = frame.planes()
+    return [
+        dask.delayed(_run)(common, _Opaque(tile), *(plane[tile.region] for plane in planes))
+        for tile in tiles
+    ]
+
+
+def _run(common: _Opaque, tile: _Opaque, *planes: Array) -> Any:
+    function, skeleton, shared = common.value
+    remaining = iter(planes)
+    return function(tile.value, skeleton.map_planes(lambda _: np.asarray(next(remaining))), shared)

@@ -1,0 +1,95 @@
+"""How an image is divided. The grid depends only on the image's shape and the kernels."""
+
+import math
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from scipy import fft
+
+from saf_photutils._arrays import Array
+
+# The shape of a tile's core, by dimension. Smaller tiles spend their time on halos and in
+# Python; larger ones take more memory for each thread.
+CORE_SHAPE = {1: (2**20,), 2: (1024, 1024), 3: (96, 128, 128)}
+
+# A core is at least this many halos wide, so that wide kernels do not multiply the work.
+CORE_IN_HALOS = 3
+
+# To save memory, a core shrinks by at most this factor. More spends the time on halos.
+GREATEST_SHRINKAGE = 2.0
+
+Region = tuple[slice, ...]
+
+
+@dataclass(frozen=True)
+class Tile:
+    """A core, which owns the sources in it, and the window that is filtered to find them.
+
+    The window, of ``shape`` pixels from ``start``, may pass the image's edges.
+    """
+
+    core: Region
+    start: tuple[int, ...]
+    shape: tuple[int, ...]
+    image_shape: tuple[int, ...]
+
+    @property
+    def region(self) -> Region:
+        """The part of the image that lies in the window."""
+        return tuple(
+            slice(max(start, 0), min(start + n, size))
+            for start, n, size in zip(self.start, self.shape, self.image_shape, strict=True)
+        )
+
+    def local(self, region: Region) -> Region:
+        """Return a region of the image in the window's own coordinates."""
+        return shifted(region, self.start)
+
+    def holds(self, positions: Array, slack: float = 0.0) -> Array:
+        """Return which positions in the image are in the core, or within ``slack`` of it."""
+        lower, upper = bounds(self.core)
+        inside = (positions >= lower - 0.5 - slack) & (positions < upper - 0.5 + slack)
+        return np.asarray(inside.all(axis=1))
+
+
+def shifted(region: Region, origin: tuple[int, ...]) -> Region:
+    """Return a region in coordinates that count from ``origin``."""
+    return tuple(slice(s.start - at, s.stop - at) for s, at in zip(region, origin, strict=True))
+
+
+def bounds(region: Region) -> tuple[Array, Array]:
+    """Return a region's first index and the one past its last, along each axis."""
+    return np.array([s.start for s in region]), np.array([s.stop for s in region])
+
+
+def tile_grid(
+    shape: tuple[int, ...], margin: int, halo: int, side: int | None = None, load: float = 1.0
+) -> list[Tile]:
+    """Return tiles of one shape, in C order, whose cores cover the image.
+
+    A window reaches ``halo`` past its core, but only ``margin`` past the image. Tiles have
+    the ``side`` given, or else shrink with the ``load``: a pixel's memory over the usual.
+    """
+    first, *others = CORE_SHAPE[len(shape)]
+    usual = (round(first / min(load, GREATEST_SHRINKAGE)), *others)
+    sides = [side or max(length, CORE_IN_HALOS * halo) for length in usual]
+    axes = [_divide(size, margin, halo, n) for size, n in zip(shape, sides, strict=True)]
+    return [
+        Tile(*(tuple(part[i] for part in parts) for i in range(3)), shape)  # type: ignore[arg-type, call-arg]
+        for parts in product(*axes)
+    ]
+
+
+def _divide(size: int, margin: int, halo: int, side: int) -> list[tuple[slice, int, int]]:
+    """Return the core, the window's start and its length for each tile along one axis."""
+    count = max(1, math.ceil(size / side - 0.15))
+    # Gaps are filled by transforms along the whole window.
+    spare = (2 * margin, margin + halo, 2 * halo)[min(count, 3) - 1]
+    length = fft.next_fast_len(min(size + 2 * margin, math.ceil(size / count) + spare), real=True)
+    parts = []
+    for i in range(count):
+        core = slice(i * size // count, (i + 1) * size // count)
+        start = core.start - (length - (core.stop - core.start)) // 2
+        parts.append((core, max(-margin, min(start, size + margin - length)), length))
+    return parts

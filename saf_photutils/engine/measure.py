@@ -1,0 +1,107 @@
+"""The catalogue's values for fitted sources: amplitudes, errors, significances and flags."""
+
+import numpy as np
+
+from saf_photutils._arrays import Array, groups
+from saf_photutils.engine import tuning
+from saf_photutils.engine.flags import SourceFlag
+from saf_photutils.engine.search import Search
+from saf_photutils.filters.bank import RUNG_STEP, FilterBank
+
+Columns = dict[str, Array]
+
+# A scale within this many rungs of an end is at it: a fit that presses there can rebound by 1%.
+_AT_END = 0.1
+
+
+def take(columns: Columns, rows: Array) -> Columns:
+    """Return some rows of every column."""
+    return {name: values[rows] for name, values in columns.items()}
+
+
+def measure_sources(search: Search, indices: Array, *, are_pinned: bool = False) -> Columns:
+    """Return the columns of a search's sources, with heights and amplitudes in the data's unit."""
+    bank, ndim = search.plan.bank, search.patch.ndim
+    rows, snr, levels = search.scene.measure(indices)
+    size = 1 + ndim + bank.has_ladder
+    covariance = rows["covariance"][:, : size**2].reshape(-1, size, size)
+    magnitudes = np.maximum(np.abs(rows["height"]), 1e-3 * np.sqrt(covariance[:, 0, 0]))
+    # A source that fits below the searched scales is reported at the least of them.
+    is_below = (rows["steps"] < 0) & (not are_pinned)
+    steps = np.where(is_below, 0, rows["steps"])
+    shrinkage = _at_least_scale(bank, rows["steps"], is_below)
+    gains, slopes = _amplitudes_per_height(bank, steps)
+    gains *= shrinkage
+    heights, variance = rows["height"] + rows["own_height"], covariance[:, 0, 0]
+    columns: Columns = {}
+    if bank.has_ladder:
+        is_free = bank.limits[1] > 0 and not are_pinned
+        slopes *= is_free & ~is_below
+        stretch = is_free * RUNG_STEP / magnitudes
+        with_scale = covariance[:, 0, -1] - slopes * covariance[:, -1, -1]
+        variance = variance - slopes * (covariance[:, 0, -1] + with_scale)
+        columns["scale_is_free"] = (is_free & ~is_below).astype(float)
+        columns["log_scale_err"] = np.sqrt(covariance[:, -1, -1]) * stretch
+        columns["scale_covariance"] = with_scale * stretch * gains * np.sign(rows["height"])
+        if are_pinned:
+            columns["fitted_snr"] = rows["own_snr"].copy()
+    deviations = np.sqrt(np.einsum("npp->np", covariance)[:, 1 : 1 + ndim])
+    positions = search.in_image(rows["position"])
+    columns |= {
+        "position": positions,
+        "position_err": deviations / magnitudes[:, np.newaxis] * (not are_pinned),
+        "height": heights * shrinkage * bank.unit,
+        "amplitude": heights * gains,
+        "amplitude_err": np.sqrt(variance + np.maximum(rows["own_variance"], 0)) * gains,
+        "scale": bank.to_scales(steps),
+        "snr": snr,
+        "mesh_levels": levels,
+        "confusion": search.noise.confusion(positions),
+        "nearest_scale": bank.nearest_scale(steps),
+        "flags": _flags(search, rows, positions, steps, are_pinned=are_pinned),
+    }
+    columns |= {
+        name: rows[name].copy()
+        for name in ("fwhm", "snr_share", "error_share", "kept", "reduced_chi2")
+    }
+    if search.plan.design.has_extent:
+        columns["extent_snr"] = np.maximum(np.sign(rows["height"]) * rows["extent_snr"], 0)
+    return columns
+
+
+def _amplitudes_per_height(bank: FilterBank, steps: Array) -> tuple[Array, Array]:
+    """Return the amplitude of unit height at positions on the ladder, and -d ln(that) / d step."""
+    gains, slopes = np.empty((2, len(steps)))
+    for index, rows in groups(np.rint(steps).astype(int)):
+        constant, linear, square = bank.rung(index).log_height
+        offsets = steps[rows] - index
+        gains[rows] = bank.unit * np.exp(-constant - offsets * (linear + offsets * square))
+        slopes[rows] = linear + 2 * square * offsets
+    return gains, slopes
+
+
+def _at_least_scale(bank: FilterBank, steps: Array, is_below: Array) -> Array:
+    """Return the height that the least searched scale gives to narrower sources of unit height."""
+    heights, below = np.ones(len(steps)), np.flatnonzero(is_below)
+    for index, rows in groups(np.rint(steps[below]).astype(int)):
+        parabola = bank.rung(index).response(bank.rung(0).matched)
+        heights[below[rows]] = np.polyval(parabola[::-1], steps[below[rows]] - index)
+    return heights
+
+
+def _flags(
+    search: Search, rows: Array, positions: Array, steps: Array, *, are_pinned: bool
+) -> Array:
+    highest = search.plan.bank.limits[1]
+    room = np.minimum(positions, np.array(search.patch.tile.image_shape) - 1 - positions)
+    least_misfit = np.maximum(tuning.POOR_MISFIT, tuning.POOR_SHARE * rows["plain_snr"])
+    conditions = {
+        SourceFlag.NEAR_EDGE: room.min(axis=1) + 0.5 < tuning.EDGE_DISTANCE * rows["fwhm"],
+        SourceFlag.MASKED_CORE: rows["holes"] > 0,
+        SourceFlag.BLENDED: (rows["clearance"] < tuning.NEIGHBOUR_DISTANCE)
+        | (rows["clutter"] > tuning.CLUTTERED),
+        SourceFlag.SCALE_LIMIT: (np.minimum(steps, highest - steps) <= _AT_END)
+        & (highest > 0 and not are_pinned),
+        SourceFlag.POOR_FIT: (rows["misfit"] > least_misfit) | (rows["plateau"] > 0),
+    }
+    return np.asarray(sum(int(flag) * holds for flag, holds in conditions.items()), np.int32)

@@ -1,0 +1,1 @@
+"""What every tile shares, frozen: the filters, the excess variance and their tables."""

@@ -1,0 +1,121 @@
+"""The cells on which a weighted fit averages its pixels, and the spectrum's covariance there."""
+
+import math
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from saf_photutils._arrays import Array, central_stamp, resized
+from saf_photutils.engine import tuning
+from saf_photutils.filters.bank import MATCHED, FilterBank
+from saf_photutils.filters.solver import mix_bands
+
+# The outer edges of the central cells in sixths of a FWHM, from the finest choice to the coarsest.
+# Beyond them, each cell reaches this many times as far as the last.
+_EDGES = (range(1, 25), (1, 3, 5, 7, 9, 13, 19), (1, 3, 5, 7, 11, 17), (1, 3, 5, 9, 17), (1, 3, 8))
+_GROWTH = 1.9
+
+# The most cells in a band, for a white and a coloured spectrum, and in all bands of a coloured
+# one. A coloured fit takes a time that grows as the cube of their number.
+_MOST_WHITE, _MOST_COLOURED, _MOST_IN_ALL = 1400, 200, 750
+
+# The prior on the sky's level, in a pixel's deviation. Its slope has 1 of those a pixel.
+_SKY_LEVEL = 1e3
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Cells in C order by band, and their covariance: diag(white / areas) and the rest."""
+
+    #: The cell along an axis of each offset from the centre.
+    intervals: Array
+    areas: Array
+    white: Array
+    #: The variance of the rest within each cell.
+    roughness: Array
+    #: The rest is either ``modes.T @ modes`` or ``dense``.
+    modes: Array | None
+    dense: Array | None
+
+
+def white_variances(bank: FilterBank, scale: float) -> Array | None:
+    """Return each band's variance if a fit at this scale may take the noise for white."""
+
+    def make() -> Array | None:
+        kernel, shape = bank.kernel(scale, MATCHED), bank.shape.at_scale(scale)
+        solver = bank.solver(shape.kernel_radius)
+        variances = bank.background.band_power(min(2.355 / kernel.fwhm, math.pi))
+        template = resized(kernel.stamp, kernel.radius, bank.ndim).reshape(len(variances), -1)
+        weights = (template - template.mean(axis=1, keepdims=True)) / variances[:, np.newaxis]
+        information = np.sum(weights * template)
+        transform = solver.transform(weights.reshape(1, *kernel.values.shape) / information)
+        actual = solver.products(transform, mix_bands(solver.power, transform))[0, 0]
+        is_white = actual < tuning.WHITE_PENALTY * kernel.noise**2
+        return variances * actual * information if is_white else None
+
+    return bank.cached(("white", scale), make)
+
+
+def make_cells(bank: FilterBank, scale: float, *, is_counts: bool) -> Cells:
+    """Return the cells for sources near one scale."""
+    kernel, ndim, n_bands = bank.kernel(scale, MATCHED), bank.ndim, len(bank.weights)
+    white = np.ones(1) if is_counts else white_variances(bank, scale)
+    most = min(_MOST_COLOURED, _MOST_IN_ALL // n_bands) if white is None else _MOST_WHITE
+    for sixths in _EDGES[ndim > 1 :]:
+        edges = _edges(kernel.fwhm * np.array(sixths) / 6, kernel.radius)
+        if (len(edges) - 1) ** ndim <= most:
+            break
+    widths, centres = np.diff(edges), (edges[1:] + edges[:-1] - 1) / 2
+    intervals = np.repeat(np.arange(len(widths), dtype=np.intc), widths)
+    areas = np.tile(reduce(np.multiply.outer, [widths] * ndim).ravel(), n_bands).astype(float)
+    slopes = np.reshape(np.meshgrid(*[centres] * ndim, indexing="ij"), (ndim, -1))
+    if is_counts:
+        modes = np.vstack([np.ones(len(areas)), slopes / kernel.radius])
+        return Cells(intervals, areas, np.ones(1), np.zeros(len(areas)), modes, None)
+    deviations = np.sqrt(bank.background.band_power(min(2.355 / kernel.fwhm, math.pi)))
+    sky = np.kron(np.diag(deviations), np.vstack([np.full(slopes.shape[1], _SKY_LEVEL), slopes]))
+    if white is not None:
+        return Cells(intervals, areas, white, np.zeros(len(areas)), sky, None)
+
+    solver = bank.solver(bank.shape.at_scale(scale).kernel_radius)
+    power = bank.background.floored(solver.power)
+    white = _white_floor(power)
+    lags = central_stamp(power, solver.shape, 2 * kernel.radius)
+    dense = _cell_covariance(lags, edges) - np.diag(np.repeat(white, slopes.shape[1]) / areas)
+    variances = np.einsum("bb->b", lags[(..., *[2 * kernel.radius] * ndim)]) - white
+    roughness = np.maximum(np.repeat(variances, slopes.shape[1]) - np.diag(dense), 0)
+    dense += np.einsum("mi,mj->ij", sky, sky)
+    return Cells(intervals, areas, white, roughness, None, np.ascontiguousarray(dense))
+
+
+def _edges(central: Array, radius: int) -> Array:
+    """Return the first offset of each cell along an axis, and one past the last."""
+    outer = central[-1] * _GROWTH ** np.arange(1, 20)
+    ends = np.unique(np.concatenate([central, outer]).astype(int)) + 1
+    ends = np.append(ends[(ends < 0.85 * radius) | (ends == 1)], radius + 1)
+    return np.concatenate([1 - ends[::-1], ends])
+
+
+def _white_floor(power: Array) -> Array:
+    """Return each band's share of the greatest white noise that cross spectra contain."""
+    matrices = np.moveaxis(power.reshape(*power.shape[:2], -1), -1, 0)
+    least = np.einsum("qbb->qb", matrices).min(axis=0)
+    if len(least) > 1:
+        least *= np.linalg.eigvalsh(matrices / np.sqrt(np.outer(least, least))).min()
+    return np.asarray(0.99 * least)
+
+
+def _cell_covariance(lags: Array, edges: Array) -> Array:
+    """Return the covariance of the cells' means, from the (band, band, ...) one of pixels."""
+    ndim, side, reach = lags.ndim - 2, len(edges) - 1, lags.shape[-1] // 2
+    starts, stops, shifts = edges[:-1, None], edges[1:, None], np.arange(-reach, reach + 1)
+    # The share of the pairs of pixels from two intervals that have each lag.
+    pairs = np.minimum(stops[:, None], stops + shifts) - np.maximum(
+        starts[:, None], starts + shifts
+    )
+    shares = np.maximum(pairs, 0) / ((stops - starts)[:, None] * (stops - starts))
+    for _ in range(ndim):
+        lags = np.tensordot(lags, shares, (2, 2))
+    order = [*range(0, 2 * ndim + 2, 2), *range(1, 2 * ndim + 2, 2)]
+    return lags.transpose(order).reshape(len(lags) * side**ndim, -1)

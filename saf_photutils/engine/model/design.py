@@ -1,0 +1,281 @@
+"""The filters and the templates as the arrays that the compiled core reads."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from saf_photutils._arrays import Array, lattice, magnitude, resized
+from saf_photutils.engine import tuning
+from saf_photutils.engine.model.cells import Cells, make_cells, white_variances
+from saf_photutils.engine.model.excess import KNOTS, Excess
+from saf_photutils.engine.model.separable import Products, separated
+from saf_photutils.filters.bank import MATCHED, RUNG_STEP, FilterBank, Rung
+from saf_photutils.filters.kernels import Kernel
+from saf_photutils.filters.templates import FADE
+
+# Up to this side, a narrower kernel takes longer to design than it saves.
+_SMALL_IMAGE = 512
+
+# Gaps are counted under the part of a kernel that holds this share of its squared weights.
+_CORE_SHARE = 0.95
+
+# A Jacobian leaves out the part of a template that is below this share of its height.
+_FAINTEST_DERIVATIVE = 1e-3
+
+# A PSF is searched for spikes out to this many pixels. Farther only takes longer.
+_LONGEST_SPIKE = 200
+
+# Below this FWHM in pixels, a filtered map is too coarse to interpolate, and every fit is weighted.
+_LEAST_SMOOTH_FWHM = 1.9
+
+
+@dataclass(frozen=True)
+class PaddedKernel:
+    """A kernel with a rim of zeros, and each pixel's share of its squared weights."""
+
+    values: Array
+    shares: Array
+    noise: float
+    fwhm: float
+    #: The variance that unit white noise gives, over the spectrum's.
+    sensitivity: float
+
+
+@dataclass(frozen=True)
+class SweepDesign:
+    """A kernel whose map is searched for peaks, and the parts that stand in for it."""
+
+    kernel: PaddedKernel
+    core: PaddedKernel
+    parts: list[Products]
+    stride: int
+    spacing: int
+    redundancy: float
+    confusion_area: float
+    steps: float
+    #: That of its values on unit Poisson counts.
+    skewness: float
+
+
+@dataclass(frozen=True)
+class RungDesign:
+    """One rung's template and what fits it. `Rung` in ``library.pxi`` gives the shapes."""
+
+    n_phases: int
+    fwhm: float
+    area: float
+    blend_distance: float
+    stamps: Array
+    cores: Array
+    jacobians: Array
+    covariance: Array
+    curvatures: Array
+    sidelobes: Array
+    error: Array
+    matched: PaddedKernel
+    stretch: PaddedKernel
+
+
+@dataclass(frozen=True)
+class Probes:
+    """What measures a rung's sources."""
+
+    own: PaddedKernel
+    extent: PaddedKernel
+    #: Those of each searched kernel and then of the matched, the own and the extent kernel.
+    responses: Array
+    #: Each band's variance about the mean of a source's core.
+    core_variance: Array
+    clean_variance: float
+
+
+@dataclass(frozen=True)
+class Design:
+    """A bank of filters and the excess variance, with the attributes that the core asks for."""
+
+    bank: FilterBank
+    excess: Excess
+    is_counts: bool
+
+    @cached_property
+    def sweeps(self) -> list[SweepDesign]:
+        """The kernels whose maps are searched for peaks."""
+        bank = self.bank
+        return [bank.cached(("sweep", i), partial(_sweep, bank, i)) for i in bank.swept]
+
+    @cached_property
+    def kernels(self) -> list[PaddedKernel]:
+        """The finder's kernel at each searched scale."""
+        return [_padded(self.bank, kernel) for kernel in self.bank.kernels]
+
+    @cached_property
+    def is_white(self) -> bool:
+        """Whether the noise is white on every searched scale."""
+        scales = {self.bank.scales[0], self.bank.scales[-1]}
+        return self.is_counts or all(white_variances(self.bank, s) is not None for s in scales)
+
+    @cached_property
+    def has_extent(self) -> bool:
+        """Whether sources are compared with a point."""
+        return self.bank.limits[1] > 0 and all(self.bank.shape.beams)
+
+    @cached_property
+    def settings(self) -> dict[str, object]:
+        """The numbers and flags that hold for every rung."""
+        bank, excess = self.bank, self.excess
+        steps = np.rint([bank.limits[0], *bank.to_steps(bank.span)]).astype(int)
+        peaks = np.abs(bank.kernels[0].stamp).reshape(len(bank.weights), -1).max(axis=1)
+        is_sharp = bank.widths[0] < _LEAST_SMOOTH_FWHM and self.is_white
+        return {
+            "tuning": tuning.CORE,
+            "n_scales": len(bank.scales),
+            "has_ladder": bank.has_ladder,
+            "has_own": bank.kind != MATCHED,
+            "has_extent": self.has_extent,
+            "always_weighs": self.is_counts or is_sharp,
+            # Rings need single pixels to show a source's shape, and a line has none.
+            "has_halos": not self.is_counts and bank.ndim > 1,
+            "resolution": 0.0 if excess.is_tested and not bank.has_ladder else tuning.RESOLUTION,
+            "limits": bank.limits,
+            "rung_step": RUNG_STEP,
+            "rung_range": (steps.min(), steps.max()),
+            "gains": np.ones(1) if self.is_counts else excess.gains,
+            "peaks": peaks.astype(float),
+            "pixel_precision": bank.pixel_precision,
+            "rims": excess.rims,
+        }
+
+    def rung(self, index: int) -> RungDesign:
+        """Return the template near one scale, and what fits it."""
+        rung = self.bank.cached(("design", index), partial(_rung, self.bank, self.bank.rung(index)))
+        error = np.maximum(self.excess.envelope, self.excess.least_error * rung.error)
+        spikes = self.bank.cached(("spikes", index), partial(_spikes, self.bank, index))
+        return replace(rung, error=np.maximum(error, spikes))
+
+    def cells(self, index: int) -> Cells:
+        """Return the cells of a weighted fit near one scale."""
+        bank = self.bank
+        make = partial(make_cells, bank, bank.rung(index).scale, is_counts=self.is_counts)
+        return bank.cached(("cells", index), make)
+
+    def probes(self, index: int) -> Probes:
+        """Return what measures the sources near one scale."""
+        make = partial(_probes, self.bank, self.bank.rung(index), has_extent=self.has_extent)
+        return self.bank.cached(("probes", index), make)
+
+
+def _pad(values: Array, noise: float, fwhm: float) -> PaddedKernel:
+    ndim, radius = values.ndim - 1, values.shape[-1] // 2
+    padded = resized(values.astype(np.float32), radius + 1, ndim)
+    squares = np.square(padded, dtype=float)
+    total = float(squares.sum())
+    shares = (squares / total).astype(np.float32)
+    return PaddedKernel(padded, shares, noise, fwhm, total / noise**2)
+
+
+def _padded(bank: FilterBank, kernel: Kernel) -> PaddedKernel:
+    return bank.cached(("padded", kernel), partial(_pad, kernel.values, kernel.noise, kernel.fwhm))
+
+
+def _sweep(bank: FilterBank, scale: int) -> SweepDesign:
+    kernel, ndim = bank.kernels[scale], bank.ndim
+    if bank.shape.image_size > _SMALL_IMAGE:
+        kernel = bank.kernel(bank.scales[scale], bank.kind, tuning.ROUGH_SNR)
+    values = kernel.values.astype(float)
+    solver = bank.solver(bank.shape.at_scale(bank.scales[scale]).kernel_radius)
+    is_white = white_variances(bank, bank.scales[scale]) is not None
+    radius = 1
+    while resized(kernel.shares, radius, ndim).sum() < _CORE_SHARE:
+        radius += 1 + radius // 8
+    shares = np.ascontiguousarray(resized(kernel.shares, radius, ndim))
+    core = PaddedKernel(shares, shares / shares.sum(), kernel.noise, kernel.fwhm, 0.0)
+    return SweepDesign(
+        _padded(bank, kernel),
+        core,
+        separated(kernel, solver, is_white=is_white),
+        kernel.stride,
+        kernel.spacing,
+        kernel.redundancy,
+        kernel.confusion_area,
+        float(bank.to_steps(bank.scales[scale])),
+        max(float(np.sum(values**3) / np.sum(values**2) ** 1.5), 1e-6),
+    )
+
+
+def _rung(bank: FilterBank, rung: Rung) -> RungDesign:
+    """Return a rung's design, with an error that is the template's own envelope."""
+    stamps = rung.coefficients.reshape(-1, *rung.stamp_shape)
+    ndim, matched = bank.ndim, _padded(bank, rung.matched)
+    template = np.abs(rung.templates[0]).max(axis=0)
+    offsets = np.argwhere(template > _FAINTEST_DERIVATIVE * template.max()) - rung.stamp_radius
+    radius = min(int(np.abs(offsets).max()) + 1, rung.stamp_radius)
+    light = np.interp(KNOTS * rung.fwhm, np.arange(len(rung.light)), rung.light)
+    stretch = _pad(rung.fitting_kernels[-1], 1.0, rung.fwhm) if bank.has_ladder else matched
+    coupled = np.count_nonzero(rung.matched.envelope > tuning.BLEND_RESPONSE) - 0.5
+    return RungDesign(
+        rung.orders[0],
+        rung.fwhm,
+        max(float(np.sum(np.square(template / template.max()))), tuning.LEAST_COHERENCE**ndim),
+        float(np.clip(coupled / rung.fwhm, *tuning.BLEND_DISTANCES)),
+        stamps,
+        np.ascontiguousarray(resized(stamps, radius, ndim)),
+        rung.jacobians.astype(np.float32, order="C"),
+        np.ascontiguousarray(rung.covariance),
+        np.ascontiguousarray(rung.curvatures.T),
+        np.ascontiguousarray(rung.matched.envelope),
+        light,
+        matched,
+        stretch,
+    )
+
+
+def _spikes(bank: FilterBank, index: int) -> Array:
+    """Return, at `KNOTS`, the height of a PSF's rings and spikes that its stamp leaves out.
+
+    Smooth wings are left out too, but a neighbour's kernel removes those.
+    """
+    rung = bank.rung(index)
+    shape = bank.shape.at_scale(rung.scale)
+    if shape.source is not None or shape.extent < shape.kernel_radius or bank.ndim != 2:
+        return np.zeros(len(KNOTS))
+    reach, lag = math.ceil(min(KNOTS[-1] * rung.fwhm, _LONGEST_SPIKE)), math.ceil(rung.fwhm)
+    offsets = list(np.ix_(*[np.arange(-reach, reach + 1.0)] * 2))
+    values = shape.leading.sample(offsets)
+    sides = [np.maximum(*(np.roll(values, s, axis) for s in (-lag, lag))) for axis in (0, 1)]
+    rises, radii = (values - np.minimum(*sides)) / values.max(), magnitude(offsets)
+    whole = int(FADE[0] * shape.kernel_radius) if shape.has_slow_wings else rung.stamp_radius
+    resized(rises, min(whole, reach), 2)[...] = 0
+    return np.array([rises.max(initial=0, where=radii >= knot) for knot in KNOTS * rung.fwhm])
+
+
+def _probes(bank: FilterBank, rung: Rung, *, has_extent: bool) -> Probes:
+    own = extent = bank.kernel(max(rung.scale, bank.span[0]), bank.kind)
+    if has_extent:
+        extent = bank.extent_kernel(rung if rung.scale >= bank.scales[0] else bank.rung(0))
+    responses = np.array([rung.response(k) for k in (*bank.kernels, rung.matched, own, extent)])
+    variance = rung.matched.noise**2
+    if bank.limits[0] < bank.limits[1]:
+        # The matched kernel also sees the change of scale, which the second kernel measures.
+        middle = 3**bank.ndim // 2 + np.array([0, 3**bank.ndim])
+        towards = np.array([1, -responses[-3, 1] - rung.log_height[1]])
+        variance = towards @ rung.covariance[np.ix_(middle, middle)] @ towards
+    cores = core_variances(bank, rung.scale)
+    return Probes(_padded(bank, own), _padded(bank, extent), responses, cores, float(variance))
+
+
+def core_variances(bank: FilterBank, scale: float) -> Array:
+    """Return each band's variance about the mean of a source's core, for each degree of freedom."""
+
+    def make() -> Array:
+        radius = max(tuning.CORE["core_radius"] * bank.kernel(scale, MATCHED).fwhm, 1.5)
+        solver, reach = bank.solver(bank.shape.at_scale(scale).kernel_radius), int(radius)
+        offsets = lattice(range(-reach, reach + 1), bank.ndim)
+        disc = (np.square(offsets).sum(axis=1) <= radius**2).reshape([2 * reach + 1] * bank.ndim)
+        kept = 1 - np.square(np.abs(solver.transform(disc[np.newaxis] / disc.sum())))
+        own = np.einsum("bb...->b...", solver.power)
+        totals = solver.products(np.concatenate([own, np.ones_like(kept)]) + 0j, kept + 0j)[:, 0]
+        return np.asarray(totals[:-1] / totals[-1])
+
+    return bank.cached(("core", scale), make)

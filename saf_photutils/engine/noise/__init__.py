@@ -1,0 +1,1 @@
+"""The background of a tile: its gaps, its depth and its level of noise."""

@@ -1,0 +1,227 @@
+"""Fill gaps with the values that the background most probably has there.
+
+A filter applied to an image filled in this way is the optimal filter for the pixels that remain.
+The filling minimises the image's power weighted by the inverse spectrum, by conjugate gradients.
+"""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft
+
+from saf_photutils._arrays import Array, inverse_transform, last_axes, magnitude, trailing
+from saf_photutils.engine.data.cutouts import batches
+from saf_photutils.engine.data.patch import Patch
+from saf_photutils.engine.data.schedule import checkpoint
+from saf_photutils.engine.data.tiles import Region
+from saf_photutils.filters.bank import FilterBank
+from saf_photutils.filters.solver import mix_bands
+
+# The most steps for one filling. Fewer leave seams in very red backgrounds; more are wasted on
+# the depths of large gaps, which no kernel sees.
+MAX_STEPS = 30
+
+# The next step is taken to be at most this many times as long as the last, which foretells its
+# gain. Less stops early in deep gaps; more spends a step on confirming that a box is done.
+_STEP_GROWTH = 3.0
+
+# Far from any data, the first guess fades to the fitted plane once its weights are this small.
+_FAINTEST_WEIGHT = 1e-5
+
+# That plane is fitted to the means of about this many blocks along each axis. Long axes give only
+# every third pixel: an even stride could fall wholly on interlaced gaps.
+_PLANE_BLOCKS, _PLANE_STRIDE = 16, 3
+
+# The χ² that filling may leave for each pixel along a gap's rim, at last and while the sources are
+# still in the image. More leaves false peaks beside gaps; less only takes more steps.
+RIM_TOLERANCE, ROUGH_TOLERANCE = 0.001, 0.05
+
+# The sides, in margins, of the blocks in which holes are filled.
+_HOLE_BLOCKS = (5, 18)
+
+# A patch of fewer pixels may be filled whole. A larger one would take too much memory.
+_LARGEST_BOX = 600_000
+
+_Box = tuple[Region, Region]
+
+
+def fill_gaps(patch: Patch, bank: FilterBank | None, tolerance: float, *, afresh: bool) -> None:
+    """Fill a patch's gaps: optimally for a bank's background, or smoothly if there is none."""
+    if patch.missing is None:
+        return
+    groups: dict[tuple[int, ...], list[_Box]] = {}
+    for box, owned in _boxes(patch, patch.missing):
+        if not patch.missing[box].all():
+            groups.setdefault(patch.missing[box].shape, []).append((box, owned))
+    for shape, group in groups.items():
+        for part in batches(len(group), math.prod(shape)):
+            values, missing = (
+                np.array([plane[box] for box, _ in group[part]])
+                for plane in (patch.residual, patch.missing)
+            )
+            planes = fitted_planes(values, missing)
+            values -= planes
+            if afresh:
+                fill_smoothly(values, missing)
+            if bank is not None:
+                axes = range(1, missing.ndim - 1)
+                rims = [sum(np.count_nonzero(np.diff(m, axis=a)) for a in axes) for m in missing]
+                fill_boxes(values, missing, bank.precision(shape[1:]), tolerance * np.array(rims))
+            values += planes
+            for (box, owned), filled, where in zip(group[part], values, missing, strict=True):
+                np.copyto(patch.residual[box][owned], filled[owned], where=where[owned])
+
+
+def _boxes(patch: Patch, missing: Array) -> list[_Box]:
+    """Return boxes that hold every gap, each with the part that its wrapping leaves alone."""
+
+    def size(boxes: list[_Box]) -> int:
+        return sum(missing[box].size for box, _ in boxes)
+
+    whole = (slice(None),) * (patch.ndim + 1)
+    boxes = []
+    for axis, side in patch.sides:
+        width = fft.next_fast_len(side.stop - side.start + patch.margin, real=True)
+        across = slice(0, width) if side.start == 0 else slice(-width, None)
+        boxes.append(((*whole[: axis + 1], across), whole))
+    if patch.has_holes:
+        # Scattered holes get small boxes, and crowded ones large boxes with less overlap.
+        holes = np.zeros(patch.shape, bool)
+        holes[patch.inside] = missing[trailing(patch.inside)].any(axis=0)
+        options = [_around(holes, side * patch.margin, patch.margin) for side in _HOLE_BLOCKS]
+        boxes += min(options, key=size)
+    is_dear = size(boxes) > 0.8 * missing.size and math.prod(patch.shape) < _LARGEST_BOX
+    return [(whole, whole)] if is_dear else boxes
+
+
+def _around(holes: Array, side: int, margin: int) -> list[_Box]:
+    """Return a box around each block of this side that has a hole."""
+    shape, width = holes.shape, fft.next_fast_len(side + 2 * margin, real=True)
+    for axis, size in reversed(list(enumerate(shape))):
+        holes = np.logical_or.reduceat(holes, np.arange(0, size, side), axis)
+    starts = np.argwhere(holes) * side
+    corners = np.maximum(np.minimum(starts - margin, np.array(shape) - width), 0)
+    return [
+        (
+            (slice(None), *map(slice, corner, corner + width)),
+            (slice(None), *map(slice, at, at + side)),
+        )
+        for corner, at in zip(corners, starts - corners, strict=True)
+    ]
+
+
+def fill_boxes(values: Array, missing: Array, precision: Array, tolerance: Array | float) -> None:
+    """Improve the missing pixels of periodic (n, band, ...) boxes, in place.
+
+    A box is done when a step gains, or would gain, less than ``tolerance`` in chi squared.
+    """
+
+    def weigh(boxes: Array, gaps: Array) -> Array:
+        weighted = _convolved(boxes, precision)
+        weighted *= gaps
+        return weighted
+
+    # Bands that share a foreground are stiff in one colour only, which would stall the steps.
+    mixing = np.linalg.inv(precision.reshape(*precision.shape[:2], -1).mean(axis=2))
+
+    def balance(boxes: Array, gaps: Array) -> Array:
+        return boxes if len(mixing) == 1 else np.einsum("ab,nb...->na...", mixing, boxes) * gaps
+
+    def dot(first: Array, second: Array) -> Array:
+        products = np.einsum(
+            "ni,ni->n", first.reshape(len(first), -1), second.reshape(len(first), -1)
+        )
+        return np.asarray(products.reshape(-1, *[1] * (first.ndim - 1)))
+
+    rows, tolerances = np.arange(len(values)), np.broadcast_to(tolerance, len(values))
+    descent = -weigh(values, missing)
+    direction = balance(descent, missing).copy()
+    size = dot(descent, direction)
+    tiny = np.finfo(np.float32).tiny
+    for _ in range(MAX_STEPS):
+        checkpoint()
+        change = weigh(direction, missing)
+        curvature = dot(direction, change)
+        step = np.where(curvature > tiny, size / np.maximum(curvature, tiny), 0)
+        values[slice(None) if len(rows) == len(values) else rows] += step * direction
+        change *= step
+        descent -= change
+        del change  # or it would still be held during the next transform
+        previous, size = size, dot(descent, balance(descent, missing))
+        gain = step * np.minimum(previous, _STEP_GROWTH * size)
+        unfinished = gain.ravel() > tolerances[rows]
+        if not unfinished.any():
+            return
+        if not unfinished.all():
+            rows, missing, descent, direction, size, previous = (
+                part[unfinished] for part in (rows, missing, descent, direction, size, previous)
+            )
+        direction *= size / previous
+        direction += balance(descent, missing)
+
+
+def fitted_planes(values: Array, missing: Array) -> Array:
+    """Return the plane through the usable pixels of (n, band, ...) boxes."""
+    shape = values.shape[2:]
+    strides = [_PLANE_STRIDE if size > _PLANE_STRIDE * 4 * _PLANE_BLOCKS else 1 for size in shape]
+    sampled = trailing(slice(None, None, stride) for stride in strides)
+    present = ~missing[sampled]
+    sums, counts = values[sampled] * present, present.astype(np.float32)
+    middles = []
+    for axis, (size, stride) in enumerate(zip(present.shape[2:], strides, strict=True), 2):
+        starts = np.arange(0, size, max(4, size // _PLANE_BLOCKS))
+        sums, counts = (np.add.reduceat(plane, starts, axis) for plane in (sums, counts))
+        middles.append(stride * (starts + np.append(starts[1:], size) - 1) / 2)
+    weights = counts.reshape(len(values) * values.shape[1], -1).astype(float)
+    means = sums.reshape(weights.shape) / np.maximum(weights, 1)
+    # A bright source must not lift the plane.
+    ordered = np.sort(np.where(weights > 0, means, np.finfo(np.float32).max), axis=1)
+    ranks = np.count_nonzero(weights, axis=1)[:, np.newaxis] * [2, 5, 8] // 10
+    low, middle, high = np.take_along_axis(ordered, ranks, 1).T[..., np.newaxis]
+    means = np.clip(means, middle - 2 * (high - low), middle + 2 * (high - low)) * (weights > 0)
+
+    points = np.reshape(np.broadcast_arrays(*np.ix_(*middles)), (len(shape), -1)).T
+    total = np.maximum(weights.sum(axis=1, keepdims=True), 1)
+    centres, level = weights @ points / total, (weights * means).sum(axis=1, keepdims=True) / total
+    offsets = points - centres[:, np.newaxis]
+    weighted = (offsets * weights[..., np.newaxis]).transpose(0, 2, 1)
+    # The ridge keeps a few pixels from tilting the plane.
+    normal = weighted @ offsets + 1e3 * np.eye(len(shape))
+    slopes = np.linalg.solve(normal, weighted @ means[..., np.newaxis])[..., 0]
+    axes = np.ix_(*(np.arange(size, dtype=np.float32) for size in shape))
+    terms = np.column_stack([level[:, 0] - (slopes * centres).sum(axis=1), slopes]).astype(
+        np.float32
+    )
+    planes, *tilts = terms.T.reshape(-1, *values.shape[:2], *[1] * len(shape))
+    for tilt, coordinates in zip(tilts, axes, strict=True):
+        planes = planes + tilt * coordinates
+    return np.asarray(planes)
+
+
+def fill_smoothly(values: Array, missing: Array) -> None:
+    """Give missing pixels of (n, band, ...) boxes the distance-weighted mean of the others."""
+    present, nearness = ~missing, _nearness(values.shape[2:])[np.newaxis, np.newaxis]
+    sums = _convolved(values * present, nearness)[missing]
+    weights = _convolved(present.astype(np.float32), nearness)[missing]
+    values[missing] = sums / (np.maximum(weights, 0) + np.float32(_FAINTEST_WEIGHT))
+
+
+def _convolved(boxes: Array, transfer: Array) -> Array:
+    """Apply a (band, band, ...) transfer function to periodic boxes, or one to all bands."""
+    shape = boxes.shape[2:]
+    transform = fft.rfftn(boxes, axes=last_axes(len(shape)))
+    if len(transfer) == 1:
+        transform *= transfer[0]
+    else:
+        transform = mix_bands(transfer, transform)
+    return inverse_transform(transform, shape)
+
+
+@lru_cache(maxsize=8)
+def _nearness(shape: tuple[int, ...]) -> Array:
+    distance = magnitude(
+        np.ix_(*(fft.fftfreq(size, 1 / size).astype(np.float32) for size in shape))
+    )
+    weights = (1 + distance**2) ** -(len(shape) / 2 + 1)
+    return np.asarray(fft.rfftn(weights / weights.sum()).real, np.float32)

@@ -1,0 +1,1 @@
+"""From a sample of the image to the frozen plan that every tile shares."""

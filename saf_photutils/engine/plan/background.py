@@ -1,0 +1,113 @@
+"""Measure how the noise follows the sky's brightness and the rims of gaps, on cleared blocks."""
+
+import math
+
+import numpy as np
+from scipy import optimize
+
+from saf_photutils._arrays import Array, groups
+from saf_photutils.engine import tuning
+from saf_photutils.engine.model.excess import Brightness
+from saf_photutils.engine.noise.gaussian import local_sky
+from saf_photutils.engine.plan.clearing import Clearing
+
+# The ragged rim of a mosaic is far noisier than any mesh can follow, so the noise is also
+# measured against the share of the kernel that is on data, in these bins.
+_RIM_COVERAGES = np.array([0.1, 0.35, 0.6, 0.8, 0.93, 0.97])
+
+# The shares of the samples below the edges of the bins of brightness. They crowd at the bright
+# end, where the noise changes fastest.
+_BRIGHTNESS_EDGES = np.array([0, 0.1, 0.25, 0.4, 0.55, 0.7, 0.8, 0.88, 0.94, 0.97, 0.99, 1])
+
+# The law is looked for if the mesh spans this factor, and used if its own noise does.
+_LEAST_RANGE = 1.5
+
+# It is not used if it leaves more than this share of the mesh's scatter.
+_UNEXPLAINED = 0.93
+
+# Samples are left out where confusion raises the noise by this factor.
+_LEAST_CONFUSION = 1.1
+
+
+def _normalized(block: Clearing, indices: Array) -> tuple[Array, Array, Array, Array]:
+    """Return the pixels, |value| / expected noise, coverage and mesh at the first map's indices."""
+    scene, design = block.search.scene, block.search.plan.design.sweeps[0]
+    sweep = scene.sweeps[0]
+    pixels = (indices * design.stride + sweep.first_pixels[0]).astype(np.intc, order="C")
+    coverage, depth, levels = scene.coverage(0, pixels)
+    values = np.abs(sweep.filtered[tuple(indices.T)])
+    return pixels, values / (design.kernel.noise * np.sqrt(coverage * depth)), coverage, levels
+
+
+def _lattice(block: Clearing, face: tuple[int, int] | None = None) -> Array:
+    """Return the indices of the first map's noise samples, or of those on one of its faces."""
+    design, shape = block.search.plan.design.sweeps[0], block.search.scene.sweeps[0].filtered.shape
+    axes = [np.arange(0, size, design.spacing // design.stride) for size in shape]
+    if face is not None:
+        axes[face[0]] = np.array([face[1] % shape[face[0]]])
+    return np.reshape(np.meshgrid(*axes, indexing="ij"), (3, -1)).T
+
+
+def measure_rims(blocks: list[Clearing]) -> Array:
+    """Return rising coverages, and the noise at each as far as it beats chance."""
+    parts = [np.empty((2, 0))]
+    for block in blocks:
+        patch = block.patch
+        block.search.look()
+        faces = [(axis - patch.ndim, -bool(side.start)) for axis, side in patch.sides]
+        # Where only some bands end, a low coverage is no rim.
+        has_rims = patch.has_holes and not np.diff(np.asarray(patch.missing), axis=0).any()
+        if lattices := [_lattice(block, face) for face in faces + [None] * has_rims]:
+            _, values, coverage, levels = _normalized(block, np.concatenate(lattices))
+            parts.append(np.array([values / levels, coverage]))
+    ratios, coverage = np.hstack(parts)
+    on_rim = (coverage > _RIM_COVERAGES[0]) & (coverage < _RIM_COVERAGES[-1])
+    factors = np.ones(len(_RIM_COVERAGES))
+    redundancy = blocks[0].search.plan.design.sweeps[0].redundancy
+    for index, rows in groups(np.searchsorted(_RIM_COVERAGES, coverage[on_rim]) - 1):
+        sample = np.sort(ratios[on_rim][rows])
+        # A rim is uneven, so its tail is a better guide than its middle.
+        spread = sample[len(sample) * 95 // 100] / 1.96
+        if len(sample) > 40 and spread > 1 + 3 * math.sqrt(redundancy / len(sample)):
+            factors[index] = spread
+    middles = np.append((_RIM_COVERAGES[1:] + _RIM_COVERAGES[:-1]) / 2, _RIM_COVERAGES[-1])
+    return np.array([middles, np.maximum.accumulate(factors[::-1])[::-1]])
+
+
+def measure_brightness(blocks: list[Clearing]) -> Brightness | None:
+    """Fit variance = a + bL + cL² to bins of the local sky L, and return that if it matters."""
+    levels = np.concatenate([b.search.scene.sweeps[0].noise_levels.ravel() for b in blocks])
+    quiet, noisy = np.quantile(levels, [0.02, 0.98])
+    if len(blocks[0].patch.bands) > 1 or noisy < _LEAST_RANGE * quiet:
+        return None
+    parts = []
+    for block in blocks:
+        pixels, values, coverage, local = _normalized(block, _lattice(block))
+        sky = local_sky(block.patch, block.search.plan.bank.widths[0])
+        # A crowd is bright and rough too, but is to be resolved.
+        confusion = block.search.noise.confusion(block.search.in_image(pixels))[:, 0]
+        is_usable = (coverage > _RIM_COVERAGES[-1]) & (confusion < _LEAST_CONFUSION)
+        parts.append(
+            np.array([sky.at(pixels[:, -block.patch.ndim :]), values, local])[:, is_usable]
+        )
+    samples = np.hstack(parts)
+    samples = samples[:, np.argsort(samples[0])]
+    cuts = (_BRIGHTNESS_EDGES[1:-1] * samples.shape[1]).astype(int)
+    bins = [part for part in np.split(samples, cuts, axis=1) if part.shape[1] >= 40]
+    if len(bins) < 5:
+        return None
+    skies, medians = np.transpose([np.median(part[:2], axis=1) for part in bins])
+    variances, above = np.square(medians / 0.6745) + 1e-12, skies - skies[0]
+    terms = above[:, np.newaxis] ** np.arange(3) / variances[:, np.newaxis]
+    norms = np.linalg.norm(terms, axis=0) + 1e-300
+    solution, misfit = optimize.nnls(terms / norms, np.ones(len(bins)))
+    law = Brightness(float(skies[0]), tuple((solution / norms).tolist()))
+    lowest, highest = law(skies[[0, -1]])
+    is_true = misfit / math.sqrt(len(bins)) < tuning.BRIGHTNESS_MISFIT
+    # What is as rough as it is bright is a crowd, or a star's wings, and no smooth cloud.
+    noise = blocks[0].search.plan.design.sweeps[0].kernel.noise * math.sqrt(highest)
+    is_true &= noise < tuning.CLOUD_CONTRAST * above[-1]
+    # A red background is also highest where it is noisiest, but says little of the noise elsewhere.
+    logs = np.log([samples[2] ** 2, np.maximum(law(samples[0]), 1e-12)])
+    is_true &= np.std(logs[0] - logs[1]) < _UNEXPLAINED * np.std(logs[0])
+    return law if is_true and highest > _LEAST_RANGE**2 * lowest > 0 else None

@@ -1,0 +1,248 @@
+"""From a sample of the image to the plan: measure the spectrum, subtract, and measure again."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from saf_photutils.engine import tuning
+from saf_photutils.engine.data.calibration import Calibration, calibrate
+from saf_photutils.engine.data.frame import Frame
+from saf_photutils.engine.data.patch import Patch
+from saf_photutils.engine.data.schedule import Scheduler
+from saf_photutils.engine.model.excess import Excess
+from saf_photutils.engine.model.plan import Plan, Request
+from saf_photutils.engine.plan.background import measure_brightness, measure_rims
+from saf_photutils.engine.plan.clearing import Clearing
+from saf_photutils.engine.plan.galaxies import has_galaxies
+from saf_photutils.engine.plan.residuals import measure_excess
+from saf_photutils.engine.plan.sampling import (
+    CROWDED_PIXELS,
+    Block,
+    measured_spectrum,
+    open_blocks,
+    sample_blocks,
+    sampled_deviation,
+)
+from saf_photutils.filters.bank import MATCHED, FilterBank, margin_for, white_bank
+from saf_photutils.filters.solver import KEPT_SNR, Background, Solver, mix_bands
+from saf_photutils.spectra import MeasuredSpectrum, Spectrum
+from saf_photutils.spectra.measured import scaled, white_spectrum
+from saf_photutils.spectra.periodogram import window_sides
+
+# Clearing is repeated, up to this many times, while it leaves less than this share of the filtered
+# variance. A filter designed for a sample full of sources fits them only roughly.
+_CLEARING_ROUNDS, _SETTLED_SHARE = 4, 0.3
+
+# White filters have cleared a sparse and a crowded sample well enough if they have at most this
+# times the least variance. In a crowd, better ones would pass over the faint sources.
+_CLEARING_PENALTY = (1.3, 2.0)
+
+# Filters that leave this many times the variance that they expect have missed stripes.
+_STRIPED_LEVEL = 1.5
+
+# With no noise, what a template's faded wings leave is the floor: this many times the usual one.
+_FADED_FLOOR = 10.0
+
+
+def make_plan(frame: Frame, request: Request, scheduler: Scheduler) -> Plan | None:
+    """Return the plan for an image, or `None` if it has no usable pixel."""
+    shape, scales = request.shape, request.scales
+    # The spectrum must not depend on the scales that forced photometry asks for.
+    margin = margin_for(shape, (scales[0], scales[-1]))
+    sides = window_sides(shape.ndim, shape.at_scale(scales[-1]).size)
+    blocks = sample_blocks(frame, margin, sides, scheduler)
+    if not blocks:
+        return None
+    calibration = calibrate([cut for _, cut in blocks], is_counts=request.is_counts)
+    sample = _Sample(request, calibration, blocks, margin, sides, scheduler)
+    given = request.spectrum
+    if request.is_counts:
+        return sample.white_plan(request, white_spectrum(calibration.units**2), "poisson")
+    if given is not None and given.is_normalized and not isinstance(given, MeasuredSpectrum):
+        sample.clear(sample.look(sample.rough_plan(given, "given")))
+        return sample.plan(request, given, "given")
+    measured, origin = sample.cleared_spectrum()
+    spectrum: Spectrum = measured
+    if not calibration.is_noisy and shape.has_slow_wings and frame.bands[0].error is None:
+        spectrum = scaled(spectrum, _FADED_FLOOR**2)
+    if given is None:
+        if len(frame.bands) == 1 and sample.penalty < tuning.NEGLIGIBLE_PENALTY:
+            white = sample.white_plan(request, spectrum, origin)
+            level, penalty = _compare(white.bank, spectrum, calibration)
+            if penalty < tuning.NEGLIGIBLE_PENALTY:
+                return sample.white_plan(request, spectrum, origin, math.sqrt(level))
+        return sample.plan(request, spectrum, origin)
+    # A first guess at the level keeps the kernels' numbers within float32's range.
+    given = scaled(given, float(np.ravel(spectrum(1.0))[0] / np.ravel(given(1.0))[0]))
+    level = _compare(sample.plan(request, given, "given").bank, spectrum, calibration)[0]
+    return sample.plan(request, scaled(given, level), "normalized")
+
+
+class _Sample:
+    """Blocks from all over an image, and the excess variance that they have shown so far."""
+
+    def __init__(
+        self,
+        request: Request,
+        calibration: Calibration,
+        blocks: list[Block],
+        margin: int,
+        sides: list[int],
+        scheduler: Scheduler,
+    ) -> None:
+        self._calibration, self._scheduler = calibration, scheduler
+        self._blocks, self._margin, self._sides = blocks, margin, sides
+        self._starts_white = len(calibration.units) == 1 and calibration.is_noisy
+        self._unused = self._open(fills=not self._starts_white)
+        self._deviation = sampled_deviation(self._unused)
+        self._excess = Excess(np.zeros(len(calibration.units)))
+        if not calibration.is_noisy:
+            self._excess = replace(self._excess, least_error=tuning.NOISELESS_TEMPLATE_ERROR)
+        #: The variance of the white filters that cleared the sample, over the least possible.
+        self.penalty = 1.0
+        first, last = request.scales[0], request.scales[-1]
+        octaves = np.geomspace(first, last, 1 + math.ceil(math.log2(last / first)))
+        # What only clears the sample: matched filters an octave apart, for either sign.
+        self._rough = replace(
+            request, kind=MATCHED, scales=tuple(octaves.tolist()), span=(first, last), signs=(-1, 1)
+        )
+
+    def _open(self, *, fills: bool = False) -> list[Patch]:
+        return open_blocks(
+            self._blocks, self._calibration, self._margin, self._scheduler, fills=fills
+        )
+
+    def plan(
+        self, asked: Request, spectrum: Spectrum, origin: str, kept_snr: float = KEPT_SNR
+    ) -> Plan:
+        """Return the plan that serves a request on a spectrum."""
+        units = self._calibration.units
+        bank = FilterBank(
+            asked.shape, asked.scales, asked.kind, spectrum, units, asked.sed, asked.span, kept_snr
+        )
+        excess = self._excess_for(asked)
+        return Plan(self._calibration, bank, spectrum, origin, self._deviation, excess, asked.signs)
+
+    def _excess_for(self, asked: Request) -> Excess:
+        # What only clears the sample may split a source as it likes.
+        return replace(self._excess, is_tested=True) if asked is self._rough else self._excess
+
+    def white_plan(
+        self, asked: Request, spectrum: Spectrum, origin: str, level: float = 1.0
+    ) -> Plan:
+        """Return the plan for one band whose spectrum is white, at this many of its units."""
+        calibration = replace(self._calibration, units=level * self._calibration.units)
+        kept_snr = tuning.ROUGH_SNR if asked is self._rough else KEPT_SNR
+        deviation, sed = float(calibration.units[0]), float(asked.sed[0])
+        bank = white_bank(
+            asked.shape, asked.scales, asked.kind, deviation, sed, asked.span, kept_snr
+        )
+        excess = self._excess_for(asked).in_unit(level)
+        return Plan(calibration, bank, spectrum, origin, self._deviation, excess, asked.signs)
+
+    def rough_plan(self, spectrum: Spectrum, origin: str) -> Plan:
+        """Return a plan that only clears the sample."""
+        return self.plan(self._rough, spectrum, origin, tuning.ROUGH_SNR)
+
+    def look(self, plan: Plan) -> list[Clearing]:
+        """Return the blocks, filtered but with their sources still in."""
+        patches, self._unused = self._unused or self._open(), []
+        return self._scheduler.each(partial(Clearing, plan), patches)
+
+    def clear(self, blocks: list[Clearing]) -> list[Clearing]:
+        """Subtract the plain sources from the blocks, and measure the excess variance on them."""
+        self._scheduler.each(Clearing.begin, blocks)
+        brightness = measure_brightness(blocks)
+        for block in blocks:
+            block.brightness = brightness
+        excess = measure_excess(blocks, self._excess)
+        self._excess = replace(excess, has_galaxies=has_galaxies(blocks))
+        return blocks
+
+    def cleared_spectrum(self) -> tuple[MeasuredSpectrum, str]:
+        """Return the spectrum of the blocks without their sources, and its origin.
+
+        One band is first taken to be white: a crowd can make most of the spectrum, and would then
+        be filtered out instead of found.
+        """
+        calibration, every_block, none = self._calibration, self._blocks, self._excess
+        if self._starts_white:
+            measured, origin = white_spectrum(calibration.noise**2), "estimated"
+        else:
+            measured, origin = measured_spectrum(self._unused, self._sides, overlap=False)
+        if not calibration.is_noisy:
+            self.clear(self.look(self.rough_plan(measured, origin)))
+            return measured, origin
+        has_stripes = False
+        for round_ in range(_CLEARING_ROUNDS):
+            is_white = self._starts_white and round_ == 0
+            if is_white:
+                plan = self.white_plan(self._rough, measured, "estimated")
+            elif has_stripes:
+                plan = self.rough_plan(measured, "estimated")
+            else:
+                # A regular pattern of sources would pass for stripes, and be filtered out.
+                plan = self.rough_plan(MeasuredSpectrum(measured.q, measured.power), "estimated")
+            blocks = self.look(plan)
+            is_crowded = any(block.is_crowded for block in blocks)
+            blocks = self.clear(self._emptiest(blocks) if is_crowded and is_white else blocks)
+            is_hopeless = is_white and all(block.is_rough for block in blocks)
+            if _is_news(self._excess, plan.excess) and not is_hopeless:
+                # Without it, further rounds would split the bright sources.
+                blocks = self.clear(self.look(replace(plan, excess=self._excess)))
+            self._scheduler.each(Clearing.finish, blocks)
+            rims = measure_rims(blocks)
+            self._scheduler.each(Clearing.weigh, blocks)
+            measured, origin = measured_spectrum([block.patch for block in blocks], self._sides)
+            level, penalty = _compare(plan.bank, measured, calibration)
+            self.penalty = penalty if is_white else self.penalty
+            if is_white and penalty > _CLEARING_PENALTY[is_crowded]:
+                # The background is rough, and the emptiest blocks were only the roughest.
+                self._blocks, self._excess = every_block, none
+            elif level > _STRIPED_LEVEL and not has_stripes and _is_news(self._excess, none):
+                # The brightest sources lie on the brightest stripes, which pass for their wings.
+                has_stripes, self._excess = True, none
+            elif level > _SETTLED_SHARE:
+                break
+        self._excess = replace(self._excess, rims=rims, brightness=blocks[0].brightness)
+        return measured, origin
+
+    def _emptiest(self, blocks: list[Clearing]) -> list[Clearing]:
+        """Leave out the blocks that are the most costly to clear, unless wide windows need them."""
+        if len(self._sides) > 1:
+            return blocks
+        order = np.argsort([block.covered_share for block in blocks], kind="stable")
+        count = max(1, round(CROWDED_PIXELS / blocks[0].area))
+        kept = sorted(order[: max(count, sum(not block.is_crowded for block in blocks))])
+        self._blocks = [self._blocks[i] for i in kept]
+        return [blocks[i] for i in kept]
+
+
+def _is_news(measured: Excess, assumed: Excess) -> bool:
+    """Return whether there is photon noise, a template error or galaxies where none was assumed."""
+    return bool(
+        (measured.gains.any() and not assumed.gains.any())
+        or (measured.envelope.any() and not assumed.envelope.any())
+        or (measured.has_galaxies and not assumed.has_galaxies)
+    )
+
+
+def _compare(bank: FilterBank, measured: Spectrum, calibration: Calibration) -> tuple[float, float]:
+    """Return how a measured spectrum differs from a bank's, as its kernels see it.
+
+    The first number is the middle kernel's variance over what it expects. The second, for a white
+    bank, is the greatest of any kernel's variance over the least possible: Σk²P · Σk²/P / (Σk²)².
+    """
+    levels, penalties = [], []
+    for scale in sorted({0, len(bank.scales) // 2, len(bank.scales) - 1}):
+        kernel = bank.kernels[scale]
+        background = Background(measured, calibration.units, kernel.fwhm, bank.ndim)
+        solver = Solver(background, max(kernel.radius, 8))
+        transform = solver.transform(kernel.values[np.newaxis])
+        partners = [mix_bands(matrices, transform) for matrices in (solver.power, solver.inverse)]
+        coloured, whitened, plain = solver.products(transform, np.vstack([*partners, transform]))[0]
+        levels.append(coloured / kernel.noise**2)
+        penalties.append(coloured * whitened / plain**2)
+    return float(levels[len(levels) // 2]), float(max(penalties))

@@ -1,0 +1,221 @@
+"""Measure the photon noise and the template's error on the residuals of the brightest sources."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage, optimize
+
+from saf_photutils._arrays import Array, groups, lattice
+from saf_photutils.engine import tuning
+from saf_photutils.engine.data.cutouts import gather
+from saf_photutils.engine.model.design import core_variances
+from saf_photutils.engine.model.excess import KNOTS, Excess
+from saf_photutils.engine.plan.clearing import Clearing
+
+# The residuals are looked at only if the brightest sources' reduced χ² or the significance of
+# their misfit is typically above these. Exact templates without photon noise give 1 and 1.5.
+_SUSPECT_CHI2, _SUSPECT_MISFIT = 1.3, 2.5
+
+# Residuals are stacked out to this many FWHM, by dimension, with this many samples in each.
+_STACK_RADIUS, _STACK_SAMPLES = {1: 5, 2: 5, 3: 2}, 3
+
+# One source fitted to a pair that could be split leaves at least this share of its height as a dip.
+_PAIR_DIP = 0.05
+
+# The photon noise is fitted to bins of light that are this factor apart and hold this many pixels.
+_BIN_STEP, _LEAST_IN_BIN = 2.0, 8
+
+
+def measure_excess(blocks: list[Clearing], excess: Excess) -> Excess:
+    """Return ``excess`` with the photon noise and the template's error that the blocks show."""
+    chosen = _brightest(blocks)
+    is_tested = sum(len(sources) for _, sources in chosen) >= tuning.LEAST_TELLING
+    excess = replace(excess, is_tested=is_tested)
+    if not _are_suspect(chosen, excess):
+        return excess
+    for block, _ in chosen:
+        block.search.scene.draw_halos(-1)
+    stack, radii = _stack(chosen)
+    terms = np.array([_pixel_noise(chosen, band) for band in range(len(excess.gains))])
+    for block, _ in chosen:
+        block.search.scene.draw_halos(1)
+    if is_tested and _may_be_pairs(stack, radii):
+        for block, _ in chosen:
+            block.begin()
+        if not _are_suspect(_brightest(blocks), excess):
+            return excess
+    envelope = _envelope(stack, radii, blocks[0].patch.ndim) if is_tested else np.zeros(len(KNOTS))
+    # Errors that are independent between pixels need no allowance for the core's area.
+    area = chosen[0][0].search.plan.design.rung(0).area
+    in_core, in_wings = np.sqrt(is_tested * terms[:, 1:].max(axis=0) / area)
+    envelope = np.maximum(envelope, in_wings * _wings(KNOTS) * (_STACK_RADIUS[2] > KNOTS))
+    heights = np.concatenate([np.abs(sources["height"]) for _, sources in chosen])
+    # An error that is below the noise of the brightest source only costs time.
+    if envelope.max() * heights.max() < blocks[0].search.plan.bank.kernels[0].noise:
+        envelope = np.zeros(len(KNOTS))
+    if not blocks[0].patch.calibration.is_noisy:
+        return replace(excess, envelope=envelope)
+    least_error = max(tuning.LEAST_TEMPLATE_ERROR, float(in_core))
+    return replace(excess, gains=terms[:, 0].copy(), envelope=envelope, least_error=least_error)
+
+
+def _brightest(blocks: list[Clearing]) -> list[tuple[Clearing, Array]]:
+    """Return the blocks that hold any of the brightest unsaturated sources, each with those."""
+    strengths = []
+    for block in blocks:
+        sources = block.sources
+        is_owned = block.patch.tile.holds(block.search.in_image(sources["position"]))
+        strengths.append(block.strengths() * (is_owned & (sources["plateau"] == 0)))
+    ordered = np.sort(np.concatenate(strengths))[-tuning.TELLING_COUNT :]
+    least = max(ordered.min(initial=np.inf), tuning.TELLING_SNR)
+    pairs = zip(blocks, strengths, strict=True)
+    return [(block, block.sources[s >= least]) for block, s in pairs if np.any(s >= least)]
+
+
+def _are_suspect(chosen: list[tuple[Clearing, Array]], excess: Excess) -> bool:
+    if not chosen:
+        return False
+    if excess.gains.any() or excess.envelope.any() or chosen[0][0].search.plan.bank.has_ladder:
+        return True
+    parts = [block.search.scene.measure(sources["index"]) for block, sources in chosen]
+    rows, _, levels = map(np.concatenate, zip(*parts, strict=True))
+    # The sources themselves were in the maps on which the mesh was measured.
+    levels = np.maximum(levels[:, 0], 1)
+    brightest = np.argsort(-np.abs(rows["height"]))[: max(len(rows) // 3, 5)]
+    return bool(
+        np.median(np.nan_to_num(rows["reduced_chi2"] * levels**2)[brightest]) > _SUSPECT_CHI2
+        or np.median((rows["misfit"] * levels)[brightest]) > _SUSPECT_MISFIT
+    )
+
+
+def _stack(chosen: list[tuple[Clearing, Array]]) -> tuple[Array, Array]:
+    """Return residual / height around each source, the brightest first, and the radii in FWHM."""
+    ndim, bank = chosen[0][0].patch.ndim, chosen[0][0].search.plan.bank
+    reach = _STACK_RADIUS[ndim] * _STACK_SAMPLES
+    offsets = lattice(range(-reach, reach + 1), ndim) / _STACK_SAMPLES
+    radii = np.linalg.norm(offsets, axis=1)
+    offsets = offsets @ np.linalg.inv(bank.rounding).T
+    peaks = np.asarray(chosen[0][0].search.plan.design.settings["peaks"])
+    band, stamps = int(peaks.argmax()), []
+    for block, sources in chosen:
+        points = sources["position"][:, None, -ndim:] + sources["fwhm"][:, None, None] * offsets
+        values = ndimage.map_coordinates(
+            block.patch.residual[band], points.T, order=1, mode="nearest"
+        ).T
+        values -= np.median(values, axis=1, keepdims=True)
+        stamps.append(values / (peaks[band] * sources["height"][:, np.newaxis]))
+    heights = np.concatenate([np.abs(sources["height"]) for _, sources in chosen])
+    return np.concatenate(stamps)[np.argsort(-heights)], radii
+
+
+def _envelope(stack: Array, radii: Array, ndim: int) -> Array:
+    """Return e(r): the part of residual / height that the sources have in common.
+
+    It is the ring mean of the median stack's square, less several times the stack's variance, so
+    that companions and noise, which differ from source to source, count for nothing.
+    """
+    reach = _STACK_RADIUS[ndim] * _STACK_SAMPLES
+    # Where few are bright, the others only add noise to the stack.
+    counts = {tuning.LEAST_TELLING, len(stack)}
+    measured = np.max([_common_part(stack[:count], radii, reach) for count in counts], axis=0)
+    measured = np.maximum.accumulate(measured[::-1])[::-1]
+    envelope = np.interp(KNOTS, np.arange(reach + 1) / _STACK_SAMPLES, measured, right=0)
+    steepness = np.maximum(KNOTS, 1) ** tuning.ENVELOPE_SLOPE
+    return np.asarray(np.maximum.accumulate(envelope * steepness) / steepness)
+
+
+def _may_be_pairs(stack: Array, radii: Array) -> bool:
+    """Return whether the residuals could be those of unsplit pairs, turned every way.
+
+    A third of such a residual's power is round, and so common to all, and the rest is not.
+    """
+    median, in_core = np.median(stack, axis=0), radii < 1.3
+    variances = np.square(stack - median).mean(axis=0)
+    own = variances[in_core].mean() - np.median(variances[~in_core])
+    return bool(
+        median[radii.argmin()] < -_PAIR_DIP and 2 * own > np.mean(np.square(median[in_core]))
+    )
+
+
+def _common_part(stack: Array, radii: Array, reach: int) -> Array:
+    """Return the root of each ring's mean square of a stack's median, beyond chance."""
+    median = np.median(stack, axis=0)
+    # The spread of a few values can be small by chance, but not below their own noise.
+    spread = np.maximum(np.median(np.abs(stack - median), axis=0), np.median(np.abs(stack)))
+    variance = np.pi / 2 * np.square(spread / 0.6745) / (len(stack) - 2)
+    rings = np.rint(radii * _STACK_SAMPLES).astype(int)
+    counts, squares, variances = (
+        np.bincount(rings, weights)[: reach + 1] for weights in (None, median**2, variance)
+    )
+    chance = np.maximum(3, 1 + 8 / np.sqrt(counts))
+    return np.asarray(np.sqrt(np.maximum(squares - chance * variances, 0) / counts))
+
+
+def _wings(radii: Array) -> Array:
+    """Return the shape w(r), at radii in FWHM, of an error that depends on the sub-pixel offset."""
+    return np.asarray(1 / (1 + radii**2))
+
+
+def _pixel_noise(chosen: list[tuple[Clearing, Array]], band: int) -> Array:
+    """Fit variance = a + g·light + (ε·light)² + (η·height·w(r))² in a band. Return g, ε² and η².
+
+    The variance is that of the residual's second difference along every axis, which a fit, a
+    neighbour or a smooth misfit hardly changes.
+    """
+    bank = chosen[0][0].search.plan.bank
+    background = core_variances(bank, bank.scales[0])[band]
+    pixels = np.hstack([_roughness(*each, band) for each in chosen])
+    steps = np.log1p(np.maximum(pixels[1:3], 0) / np.sqrt(background)) // np.log(_BIN_STEP)
+    table = [
+        (np.median(part[0]) / 0.455, *part[1:].mean(axis=1), part.shape[1])
+        for _, rows in groups((64 * steps[0] + steps[1]).astype(int))
+        if (part := pixels[:, rows]).shape[1] >= _LEAST_IN_BIN
+    ]
+    if len(table) < 4:
+        return np.zeros(3)
+    variances, light, wings, stated, counts = np.transpose(table)
+    terms = np.transpose([light**0, np.maximum(light, 0), light**2, wings**2])
+    stated, expected = stated * background, variances
+    # Errors that followed each bin's own variance would favour the bins that are low by chance.
+    for _ in range(3):
+        # A median of n correlated squares has a relative error of about 3 / √n.
+        errors = np.maximum(expected, 1e-6 * background) * np.hypot(3 / np.sqrt(counts), 0.05)
+        best = _fewest_terms(terms / errors[:, np.newaxis], (variances - stated) / errors)
+        expected = terms @ best + stated
+    return np.asarray(best[1:])
+
+
+def _fewest_terms(terms: Array, values: Array) -> Array:
+    """Return non-negative coefficients, of which all but the first gain 9 in χ² or are 0."""
+    norms = np.linalg.norm(terms, axis=0) + 1e-300
+    best, least = np.zeros(4), np.inf
+    for used in lattice((False, True), 3):
+        columns, solution = np.append(True, used), np.zeros(4)
+        solution[columns], misfit = optimize.nnls((terms / norms)[:, columns], values)
+        if misfit**2 + 9 * used.sum() < least:
+            best, least = solution / norms, misfit**2 + 9 * used.sum()
+    return best
+
+
+def _roughness(block: Clearing, sources: Array, band: int) -> Array:
+    """Return squared second differences around sources, the light, height·w(r) and the excess."""
+    patch, ndim = block.patch, block.patch.ndim
+    radius = min(int(2 * np.median(sources["fwhm"])) + 2, patch.margin, 16)
+    anchors = np.rint(sources["position"][:, -ndim:]).astype(int)
+
+    def cut(plane: Array | None) -> Array:
+        if plane is None:
+            return np.zeros((len(anchors), *[2 * radius + 1] * ndim))
+        return gather(plane[band : band + 1], anchors, radius)[:, 0].astype(float)
+
+    residual = cut(patch.residual)
+    distances = np.linalg.norm(lattice(range(-radius, radius + 1), ndim), axis=1)
+    wings = np.abs(sources["height"])[:, None] * _wings(distances / sources["fwhm"][:, None])
+    light = cut(block.original) - residual
+    means = np.array([light, wings.reshape(light.shape), cut(patch.surplus), cut(patch.missing)])
+    residual += cut(patch.aside)
+    for axis in range(-ndim, 0):
+        residual = np.diff(residual, 2, axis) / np.sqrt(6)
+        inner = np.moveaxis(np.moveaxis(means, axis, 0)[1:-1], 0, axis)
+        means = inner + np.diff(means, 2, axis) / 6
+    return np.array([residual**2, *means[:3]])[:, means[3] < 1e-9]

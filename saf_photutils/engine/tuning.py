@@ -1,0 +1,221 @@
+"""The constants that decide what the search finds. F is the FWHM.
+
+Those that only trade time against memory, such as the size of a tile, stand beside their code.
+"""
+
+# Admission
+
+# A peak becomes a source if that gains this squared in χ², whatever the user's cut, so that rows
+# do not depend on the cut. Lower subtracts noise; higher leaves blends unsplit.
+MODELLED_SNR = 4.0
+
+# The same for the sign that is not sought. Lower lets a dip and a bump mimic a misfit together;
+# higher leaves the sidelobes of real decrements in the maps.
+UNSOUGHT_SNR = 6.5
+
+# A source whose centre lies beyond the image needs this S/N for a row. Lower lets in the slope of
+# the background there; higher loses real sources that lie just outside.
+OFF_EDGE_SNR = 10.0
+
+# Bright sources ring in a map, and can pass for a level of noise that hides them. Where the level
+# is above the first of these, a search that finds nothing more also tries the peaks of the second
+# times the spectrum's own noise.
+SUSPECT_LEVEL, PLAIN_SNR = 2.0, 10.0
+
+# A source is resolved if the light around it is this share of its height above a star's. A field
+# in which this share of the bright ones are resolved is one of galaxies. Lower values take a crowd
+# for that; higher ones let points tile the galaxies.
+RESOLVED_SKIRT, RESOLVED_SHARE = 0.06, 0.2
+
+# Among galaxies, a source must lie within this many F of a peak that the image itself shows.
+# Less loses the faint ones, which a neighbour's sidelobe shifts; more splits galaxies.
+OWN_PEAK = 0.35
+
+# Fewer rounds of finding leave the faint members of a crowd; more chase what no template fits.
+MAX_ROUNDS = 10
+
+# The passes over unsettled sources after each round, and at the end. Fewer leave blends
+# unconverged; more are spent on the few that never settle.
+ROUND_PASSES, LAST_PASSES = 3, 10
+
+# Sources are fitted together as far as the filtered image of one is this share of its peak, within
+# this range of their mean F. The others are weakly coupled, and converge by taking turns.
+BLEND_RESPONSE, BLEND_DISTANCES = 0.04, (1.5, 2.0)
+
+# Given positions closer than this many F are alternatives, and are measured one at a time.
+# Less gives them useless errors; more keeps real neighbours from being fitted together.
+SAME_POSITION = 0.25
+
+# A given position takes the place of a detection within this many F. One that is to be recentred
+# reaches this many F, and at least this many pixels. Farther detections are other sources.
+REPLACING_WIDTHS, RECENTRING_WIDTHS, RECENTRING_PIXELS = 0.75, 1.0, 2.5
+
+# The kernels that only propose peaks or clear a sample keep this share of the S/N, and are then
+# about half as wide. Less misses sources near the cut; more takes longer.
+ROUGH_SNR = 0.975
+
+# Noise
+
+# The widths in cells over which the noise mesh is averaged, from coarse to fine, by dimension.
+MESH_WIDTHS = {1: (63, 15, 3, 1), 2: (13, 5, 3, 1), 3: (5, 3, 1)}
+
+# Finer detail is believed where its scatter exceeds chance by this factor. Lower roughens the
+# noise of stationary maps, which costs depth; higher misses real changes.
+MESH_EVIDENCE = 2.5
+
+# A cell pulls on a wide average by at most this in ln(level), or one bright source's rings would
+# raise the noise far around it.
+MESH_LEAP = 0.5
+
+# The mesh takes samples where this share of the kernel's weight is on data. Elsewhere the
+# correction for the gap is too rough to trust.
+SAMPLED_COVERAGE = 0.5
+
+# Sources too faint to be found make confusion, which is no noise to stop the search: it falls as
+# they are subtracted. With n sources a pixel above the limit S, and N(>S) falling as S^-α, its
+# variance is n·area·S²·α/(2 - α). A steeper α takes a nebula for a crowd; a flatter one stalls.
+COUNTS_SLOPE = 1.0
+
+# Confusion is allowed for from this share of the variance, and up to this one. Below, a few sources
+# by chance would lower the noise; above, the search would chase the background's structure.
+CONFUSION_RANGE = (0.25, 0.85)
+
+# The noise follows the sky's brightness if that law describes its variance to this share.
+BRIGHTNESS_MISFIT = 0.3
+
+# And if the filtered noise in its brightest parts is below this share of their brightness.
+CLOUD_CONTRAST = 0.3
+
+# An error map scales the spectrum up to this multiple of its local floor, and is excess variance
+# beyond. Lower treats the map's own scatter as excess; higher leaves noisy pixels unweighted.
+DEPTH_RANGE = 1.5
+
+# A pixel with this many times the variance of those around it is kept out of the filtered maps.
+SPIKE_VARIANCE = 4.0
+
+# The spectrum counts as white if a fit that assumes so has at most this times the least variance.
+# Lower factorises a dense covariance for little gain; higher loses depth in blends.
+WHITE_PENALTY = 1.1
+
+# Below this, the filters are those for white noise too, which need no design of their own.
+NEGLIGIBLE_PENALTY = 1.01
+
+# Template error
+
+# The least error of a template, as a share of its own value: how well it is interpolated. With
+# no noise to hide it, the second applies.
+LEAST_TEMPLATE_ERROR, NOISELESS_TEMPLATE_ERROR = 2e-4, 3e-3
+
+# The error envelope and the photon noise are measured on this many of the brightest sources,
+# from this S/N. Fewer are swayed by blends and galaxies; fainter ones only add noise.
+TELLING_COUNT, TELLING_SNR = 30, 8.0
+
+# With fewer than this many, a few blends would pass for the template's error, so none is measured.
+LEAST_TELLING = 8
+
+# Nor is it then known whether a single source is elongated. That fits as well as a pair that is
+# closer than this many F, and has fewer parameters. More merges pairs that the data resolves.
+RESOLUTION = 0.75
+
+# A template's error is taken to be coherent over its core, and at least this many pixels along
+# each axis. Less lets ghosts take up the misfit of a narrow template; more hides companions.
+LEAST_COHERENCE = 2.5
+
+# The envelope falls no faster than this power of the radius, since real wings go on where the
+# measurement sinks into the noise.
+ENVELOPE_SLOPE = 3.5
+
+# Flags
+
+# The distances in F within which an edge and a neighbour are flagged.
+EDGE_DISTANCE, NEIGHBOUR_DISTANCE = 1.5, 2.0
+
+# A source is also blended where its neighbours' template errors raise its error by this factor.
+CLUTTERED = 1.5
+
+# A fit is poor if its misfit has this significance and is this share of the S/N. Without the
+# share, every bright star of a real image would be flagged.
+POOR_MISFIT, POOR_SHARE = 5.0, 0.05
+
+# What the compiled core reads.
+CORE = {
+    # A source stays while its S/N is this share of what admitted it. Higher makes it come and go.
+    "kept_share": 0.85,
+    # Below this S/N, a pair whose errors are this many times a lone source's is merged. Less lets
+    # both halves of a significant source miss the usual cut; more merges real pairs.
+    "resolved_snr": 5.0,
+    "degenerate_inflation": 2.0,
+    # A pair within this many F has one peak, and is known only by its shape. At the end, the misfit
+    # that it leaves counts as noise against it.
+    "unresolved_distance": 1.0,
+    # A fit is given up if its first step promises less than this share of the S/N needed.
+    "hopeless_share": 0.75,
+    # Peaks are tried from this share of the S/N needed, and from this share of that beside a
+    # source, whose fit has taken up part of them. The maps are scanned from the third share, or the
+    # fourth among gaps. Higher shares lose sources; lower cost time. Beside is within this many F.
+    "peak_share": 0.92,
+    "lobe_share": 0.7,
+    "scan_share": 0.82,
+    "gap_scan_share": 0.75,
+    "lobe_distance": 1.5,
+    # Beside a source, a peak needs this many times the usual S/N, since a source that is slightly
+    # extended gains nearly as much χ² as a pair. More leaves real pairs merged. Where this many
+    # other sources lie within this many F, companions are the rule and need no more than usual.
+    "companion_factor": 1.6,
+    "crowd_count": 4.0,
+    "crowd_radius": 5.0,
+    # A peak too faint to be subtracted needs this many F from another such, or it repeats that.
+    "faint_clearance": 0.75,
+    # A peak needs this share of its kernel's weight on data. With less, the filling has made it.
+    "least_coverage": 0.2,
+    # Sources are fitted together only if their widths are within this ratio.
+    "blend_width_ratio": 2.5,
+    # A fit is weighted if gaps take this share of the kernel's weight, or if the excess variance
+    # adds this share to its variance. Lower costs time for nothing; higher loses precision.
+    "notable_loss": 0.01,
+    "notable_excess": 0.25,
+    # A source is fitted again if the noise has fallen by this factor, as it does in a field of
+    # bright ones when they are subtracted. Lower refits every crowd for nothing.
+    "notable_fall": 2.0,
+    # The longest step, in F and in ln(scale). Over longer ones, the model is far from linear.
+    "longest_shift": 0.35,
+    "longest_stretch": 0.4,
+    # A fit has settled when a step gains less than this in χ², and a change is passed on where it
+    # makes this many sigma in a filtered map. Larger values leave ghosts; smaller ones cost time.
+    "settled_chi2": 0.05,
+    "notable_change": 0.25,
+    # A source keeps its central pixel until it is this far from that. With no slack,
+    # one on a boundary hops to and fro; with more, the templates are extrapolated.
+    "anchor_slack": 0.6,
+    # The knots of a radial profile are this many F apart at the centre, and further apart by this
+    # share of their radius. Closer knots follow the noise.
+    "knot_spacing": 0.15,
+    "knot_growth": 0.1,
+    # A source gets a halo if its misfit has this significance, and a radial profile takes this
+    # share of its χ² within this many F. That of a pair takes a third.
+    "halo_misfit": 6.0,
+    "round_share": 0.6,
+    "round_radius": 2.5,
+    # Where the scale is fitted, the misfit is taken to be at least this share of the S/N.
+    "hidden_misfit": 0.1,
+    # A lone source with a misfit stays within this many F of its first fit. Its own variance
+    # favours its wings, which a template that is off centre fits better. Less keeps a first error.
+    "halo_drift": 0.15,
+    # The error of a halo, as a share of it.
+    "halo_error": 0.05,
+    # Template errors below this share of a pixel's variance are not drawn.
+    "faintest_variance": 0.03,
+    # The relative error of the expected counts around a source. Less turns structure that they
+    # lack into sources; more lets a few photons set the sky.
+    "counts_sky_error": 0.1,
+    # The radii in F of the core that gives reduced_chi2, and within which a hole is flagged.
+    "core_radius": 1.25,
+    "hole_distance": 1.0,
+    # One pixel explains a peak if it fits better than the template by this χ², leaves less than
+    # this S/N plus this share of the peak's, and its neighbours stand above theirs by less than
+    # this share of its own excess. Looser values drop narrow real sources.
+    "hot_preference": 20.0,
+    "hot_remainder": 3.0,
+    "hot_share": 0.03,
+    "hot_rise": 0.5,
+}
