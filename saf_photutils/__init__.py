@@ -14,6 +14,7 @@ from saf_photutils.finders import (
     MatchedFinder,
     ScaleAdaptiveFinder,
     WaveletFinder,
+    estimate_psf,
     estimate_spectrum,
 )
 from saf_photutils.io import open_image, read_catalog, write_catalog
@@ -26,6 +27,7 @@ from saf_photutils.profiles import (
     Profile,
     TabulatedProfile,
 )
+from saf_photutils.psf import MeasuredPSF, read_psf
 from saf_photutils.sed import thermal_sz
 from saf_photutils.spectra import (
     MeasuredSpectrum,
@@ -43,6 +45,7 @@ __all__ = [
     "GNFWProfile",
     "GaussianProfile",
     "MatchedFinder",
+    "MeasuredPSF",
     "MeasuredSpectrum",
     "MultiquadricProfile",
     "PowerLawSpectrum",
@@ -57,11 +60,13 @@ __all__ = [
     "__version__",
     "datasets",
     "estimate_completeness",
+    "estimate_psf",
     "estimate_purity",
     "estimate_spectrum",
     "filters",
     "open_image",
     "read_catalog",
+    "read_psf",
     "read_spectrum",
     "thermal_sz",
     "write_catalog",

@@ -70,6 +70,10 @@ class Value:
         return _hashable(self._identity()) == _hashable(other._identity())
 
     def __hash__(self) -> int:
+        return self._hash
+
+    @functools.cached_property
+    def _hash(self) -> int:
         return hash((type(self).__qualname__, _hashable(self._identity())))
 
     def _arguments(self) -> dict[str, Any]:

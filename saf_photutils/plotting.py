@@ -12,8 +12,10 @@ from astropy.wcs import WCS
 from scipy import fft, ndimage, stats
 
 from saf_photutils._arrays import Array, magnitude, stamp_transform, wavevectors
+from saf_photutils._axes import new_figure
 from saf_photutils.engine import Frame, MapTask, Tile, map_tile, read_pixels, shifted, tiles_for
 from saf_photutils.finders.job import Job
+from saf_photutils.psf.plots import draw_image
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -83,7 +85,7 @@ def plot_result(result: FinderResult, figure: Figure | None = None) -> Figure:
     Returns
     -------
     `~matplotlib.figure.Figure`
-        The figure, with four panels.
+        The figure, with four panels, and a fifth for the PSF if it was learnt.
 
     Examples
     --------
@@ -97,25 +99,20 @@ def plot_result(result: FinderResult, figure: Figure | None = None) -> Figure:
     'Data, with 1 detection'
     """
     job, task = result._job, result._map_task("snr")
-    if figure is None:
-        try:
-            import matplotlib.pyplot as plt
-        except ImportError as error:
-            raise ImportError(
-                "Plotting needs matplotlib: install saf_photutils with its 'plot' extra."
-            ) from error
-        figure = plt.figure(**FIGURE_OPTIONS)
+    figure = figure or new_figure(**FIGURE_OPTIONS)
     preview = make_preview(job, task)
     is_line = len(job.frame.shape) == 1
     grid = figure.add_gridspec(2, 1, height_ratios=(3, 2), hspace=0.04)
     upper = grid[0].subgridspec(*((2, 1) if is_line else (1, 2)), wspace=0.06)
-    lower = grid[1].subgridspec(1, 2, wspace=0.06)
+    lower = grid[1].subgridspec(1, 2 + bool(job.psfs), wspace=0.06)
     data_ax, snr_ax = (_image_axes(figure, upper[i], job) for i in range(2))
     spectrum_ax, histogram_ax = (figure.add_subplot(lower[i]) for i in range(2))
     (_draw_lines if is_line else _draw_images)(data_ax, snr_ax, result, preview)
     _set_titles(data_ax, snr_ax, result, preview)
     _draw_spectrum(spectrum_ax, result)
     _draw_histogram(histogram_ax, preview.samples, job)
+    if job.psfs:
+        draw_image(figure.add_subplot(lower[2]), job.psfs[0])
     return figure
 
 

@@ -1,5 +1,6 @@
 """The share of injected sources that a finder recovers."""
 
+from dataclasses import replace
 from typing import Any
 
 import astropy.units as u
@@ -66,7 +67,7 @@ def estimate_completeness(
     that they neither blend nor raise the noise, and the whole search is repeated each time. One
     is recovered if a new detection of its sign lies within its FWHM. A detection that was there
     before counts only if the source has doubled its height, so the result includes the sky that
-    is lost to brighter neighbours, gaps and edges.
+    is lost to brighter neighbours, gaps and edges. A PSF is learnt once, on the image as it is.
 
     Parameters
     ----------
@@ -80,7 +81,7 @@ def estimate_completeness(
         as in ``integrated_flux``. With ``sign=-1`` they are decrements whatever their sign.
         Counts gain a Poisson draw of the flux times the exposure, and other data no noise.
     scales : length or sequence of lengths, optional
-        The scales to inject. The default is the profile's own.
+        The scales to inject. The default is the profile's own. With these, ``fwhm`` is not refined.
     n_sources : int, optional
         The number of sources for each flux and scale. A search takes one for every 400
         resolution elements, so the time grows with this and with the sources' size.
@@ -111,11 +112,12 @@ def estimate_completeness(
     maps = {"error": error, "background": background, "exposure": exposure, "wcs": wcs}
     job = finder._prepare(data, mask, maps)
     values, unit = _signed_fluxes(fluxes, finder.sign)
-    sizes, scale_like = _scales(job, scales)
+    is_integrated = _is_integrated(job, unit)
     if scales is not None:
         # This refuses sizes that the image cannot hold. The search itself must not know them.
         finder._prepare(data, mask, maps, scales)
-    is_integrated = _is_integrated(job, unit)
+    job = replace(job, may_refine=job.may_refine and scales is None).with_final_psf()
+    sizes, scale_like = _scales(job, scales)
 
     before = search(job)
     masks_constants = before._usable_plan.calibration.masks_constants
@@ -145,7 +147,7 @@ def estimate_completeness(
         unit = getattr(in_unit(1.0, amplitude_unit(job)), "unit", None)
     columns = {
         "flux": row_fluxes if unit is None else row_fluxes << unit,
-        "scale": job.geometry.from_pixels(row_scales, scale_like),
+        "scale": job.geometry.from_pixels(job.reported_scales(row_scales), scale_like),
         "n_injected": np.full(len(n_found), n_sources),
         "n_recovered": n_found,
         "completeness": n_found / n_sources,
@@ -171,8 +173,7 @@ def _signed_fluxes(fluxes: Any, sign: int | str) -> tuple[Array, u.UnitBase | No
 def _scales(job: Job, scales: Any) -> tuple[Array, Any]:
     """Return the scales in pixels, and a length in the unit that they are to be shown in."""
     if scales is None:
-        leading = job.request.shape.leading
-        return np.array([leading.scale]), leading.profile.scale
+        return np.array([job.request.shape.leading.scale]), job.scale
     if as_numbers(scales, "scales")[0].size == 0:
         raise ValueError("scales is empty: leave it out to inject the profile's own scale")
     return asked_scales(job.settings, job.geometry, scales), scales

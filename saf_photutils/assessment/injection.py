@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from saf_photutils._arrays import Array
+from saf_photutils._arrays import Array, transformed
 from saf_photutils.engine import (
     CONSTANT_SIDE,
     EXPOSURE_SIDE,
@@ -81,8 +81,15 @@ def inject(
     for source, template, tile, response in zip(sources, templates, tiles, responses, strict=True):
         anchor = np.rint(source.position).astype(int)
         inside = shifted(tile.core, tuple(anchor - template.radius))
-        values = _shifted_template(template, source.position - anchor)[(slice(None), *inside)]
-        values = values * (source.amplitude * template.height * sed) * response
+        values = template.height * _shifted_template(template, source.position - anchor)
+        for index, psf in enumerate(job.request.shape.variations):
+            if psf is not None:
+                offsets = np.arange(-template.radius, template.radius + 1)
+                grid = np.ix_(*(offsets + shift for shift in anchor - source.position))
+                stretch = np.array(job.request.shape.leading.stretch)
+                local = psf.local(source.position, transformed(stretch, grid))
+                values[index] = abs(np.linalg.det(stretch)) * local
+        values = values[(slice(None), *inside)] * (source.amplitude * sed) * response
         stamps.append(rng.poisson(np.maximum(values, 0)) if job.request.is_counts else values)
     layers = []
     for index, band in enumerate(frame.bands):

@@ -98,7 +98,7 @@ def estimate_purity(
     cuts, confidence = _cuts(snr, finder), as_confidence(confidence_level)
     rng = np.random.default_rng(seed)
     maps = {"error": error, "background": background, "exposure": exposure, "wcs": wcs}
-    job = finder._prepare(data, mask, maps)
+    job = finder._prepare(data, mask, maps).with_final_psf()
 
     n_detected = _count_above(job, cuts)
     if is_counts:

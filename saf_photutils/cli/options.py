@@ -17,7 +17,7 @@ A length L is in pixels, or an angle such as 10arcmin. Lists take commas, and a 
 on the last item applies to all.
 
 examples:
-  saf-find image.fits --fwhm 3 -o sources.ecsv
+  saf-find image.fits -o sources.ecsv
   saf-find radio.fits -o sources.vot -o sources.reg
   saf-find night/*.fits --fwhm 1.2arcsec -o "catalogs/{name}.fits"
   saf-find ymap.fits --profile gnfw --scales 2,4,8,16,32arcmin --psf 10arcmin --plot ymap.png
@@ -26,6 +26,7 @@ examples:
 # Options, and what each is meaningless beside.
 _CONFLICTS = {
     "fwhm": ("profile", "psf"),
+    "save_psf": ("profile", "psf", "scales", "no_refine_psf", "positions"),
     "error": ("weight",),
     "background": ("background_box",),
     "sed": ("sz",),
@@ -116,6 +117,8 @@ def _check_source(options: argparse.Namespace, given: set[str]) -> None:
         raise UsageError(
             f"--profile {options.profile} is neither a file nor one of {', '.join(PROFILES)}"
         )
+    if "no_refine_psf" in given and "fwhm" not in given:
+        raise UsageError("--no-refine-psf needs --fwhm")
     if given & {"ratio", "theta"} and not given & {"fwhm", "profile"}:
         raise UsageError("--ratio and --theta need --fwhm or --profile")
 
@@ -160,8 +163,9 @@ _MAP_OR_NUMBER = _repeated("MAP|N", values.image_or_number)
 # fmt: off
 _GROUPS: dict[str, list[tuple[str, str, dict[str, Any]]]] = {
     "the source": [
-        ("--fwhm", "a Gaussian's width (default: the beam in BMAJ, BMIN and BPA)",
+        ("--fwhm", "a Gaussian's width (default: the header's beam, or else the stars' own PSF)",
          _value("L", values.length)),
+        ("--no-refine-psf", "keep the Gaussian of --fwhm, even if the stars reject it", _SWITCH),
         ("--ratio", "the minor axis over the major", _value("N", float)),
         ("--theta", "the major axis, counter-clockwise from +x", _value("DEGREES", float)),
         ("--profile", f"{', '.join(PROFILES)}, a table of radius and value, or a FITS image",
@@ -170,7 +174,7 @@ _GROUPS: dict[str, list[tuple[str, str, dict[str, Any]]]] = {
          _repeated("NAME=VALUE", values.keyword)),
         ("--scales --scale", "the profile's scale, or several to search",
          _value("L,...", values.lengths)),
-        ("--psf", "the beam's FWHM, table or image, one a band; or 'none' (default: the header's)",
+        ("--psf", "a FWHM, table, image or saved PSF, one a band; 'none' (default: the header's)",
          _value("L|FILE,...", values.beams)),
         ("--discretize", "sample pixels at their centres (default), or average over them",
          {"choices": ["center", "integrate"]}),
@@ -227,6 +231,7 @@ _GROUPS: dict[str, list[tuple[str, str, dict[str, Any]]]] = {
         ("--maps", "FITS: the amplitude, noise, S/N, model and residual", _value("FILE")),
         ("--plot", "a summary figure, such as .png or .pdf (needs matplotlib)", _value("FILE")),
         ("--save-spectrum", "ECSV: the power spectrum used, for --spectrum", _value("FILE")),
+        ("--save-psf", "FITS: the PSF that was learnt, for --psf", _value("FILE")),
         ("--overwrite", "replace existing outputs, though never an input", _SWITCH),
     ],
     "running": [

@@ -19,7 +19,7 @@ DEFAULT_CATALOG = "{name}_sources.ecsv"
 _CATALOG_SUFFIXES = tuple(suffix for suffixes in SUFFIXES.values() for suffix in suffixes)
 _FITS_SUFFIX = re.compile(r"(\.(fits?|fts|img))?(\.(gz|fz|bz2))?$", re.IGNORECASE)
 
-Kind = Literal["catalog", "regions", "maps", "plot", "spectrum"]
+Kind = Literal["catalog", "regions", "maps", "plot", "spectrum", "psf"]
 
 
 @dataclass(frozen=True)
@@ -104,6 +104,10 @@ def _templates(options: Namespace) -> Iterator[tuple[Kind, str]]:
             yield "regions" if is_regions else "catalog", text
     if options.save_spectrum is not None:
         yield "spectrum", _check_suffix("save_spectrum", options.save_spectrum, SUFFIXES["ecsv"])
+    if options.save_psf is not None:
+        if has_bands(options):
+            raise UsageError("--save-psf takes one band at a time: leave out --sed or --sz")
+        yield "psf", _check_suffix("save_psf", options.save_psf, SUFFIXES["fits"])
     if options.maps is not None:
         yield "maps", _check_suffix("maps", options.maps, (".fits", ".fit"))
     if options.plot is not None:

@@ -1,5 +1,6 @@
 """One job, from its files to its outputs."""
 
+import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ import astropy.units as u
 import numpy as np
 from astropy.nddata import InverseVariance, NDData
 from astropy.table import QTable
+from astropy.utils.exceptions import AstropyUserWarning
 from photutils.background import Background2D
 
 from saf_photutils.io import open_image, write_catalog
@@ -16,6 +18,7 @@ from saf_photutils.io.maps import write_maps
 from saf_photutils.io.regions import write_regions
 from saf_photutils.io.user_tables import read_positions
 from saf_photutils.plotting import FIGURE_OPTIONS
+from saf_photutils.psf import MeasuredPSF
 
 from .plan import Job, has_bands
 from .settings import Say, build_finder, sky_geometry
@@ -46,14 +49,18 @@ def search(job: Job, options: Namespace, say: Say, *, progress: bool) -> None:
         catalog = finder.measure(positions=positions, **arguments)
     else:
         result = finder.analyze(**arguments)
-        catalog = result.catalog
-    if catalog is None:
-        # With every column, so that a script can read all outputs alike.
-        catalog = finder.measure(positions=np.empty((0, finder.ndim)), **arguments)
+        # With no row it still has every column, so that a script can read all outputs alike.
+        catalog = result._empty_catalog() if result.catalog is None else result.catalog
+        for psf in result._job.psfs:
+            say(_describe(psf))
     catalog.meta["IMAGE"] = ", ".join(name.path.name for name in job.images if name.path)
 
     overwrite = bool(options.overwrite)
-    for kind, path in job.outputs:
+    outputs = job.outputs
+    if result and result.psf is None and options.save_psf is not None:
+        outputs = [(kind, path) for kind, path in outputs if kind != "psf"]
+        warnings.warn("no PSF was learnt, so none is saved", AstropyUserWarning, stacklevel=1)
+    for kind, path in outputs:
         if kind == "catalog":
             write_catalog(catalog, path, overwrite=overwrite)
         elif kind == "regions":
@@ -61,7 +68,13 @@ def search(job: Job, options: Namespace, say: Say, *, progress: bool) -> None:
         else:
             _write_analysis(kind, result, path, overwrite)
     noun = ("source" if result else "position") + ("" if len(catalog) == 1 else "s")
-    say(f"{len(catalog) or 'no'} {noun}, written to {', '.join(str(p) for _, p in job.outputs)}")
+    say(f"{len(catalog) or 'no'} {noun}, written to {', '.join(str(p) for _, p in outputs)}")
+
+
+def _describe(psf: MeasuredPSF) -> str:
+    where = "" if psf._warps is None else " at the centre, varying over the field"
+    stars = f"{psf.n_stars} star{'' if psf.n_stars == 1 else 's'}"
+    return f"PSF from {stars}: FWHM {psf.fwhm:.2f} pixels{where}"
 
 
 def _opened(item: Any) -> Any:
@@ -110,8 +123,8 @@ def _radii(catalog: QTable, image: NDData) -> Any:
 
 
 def _write_analysis(kind: str, result: Any, path: Path, overwrite: bool) -> None:
-    if kind == "spectrum":
-        result.spectrum.write(path, overwrite=overwrite)
+    if kind in ("spectrum", "psf"):
+        getattr(result, kind).write(path, overwrite=overwrite)
     elif kind == "maps":
         write_maps(
             ((name, getattr(result, name)) for name in _MAP_NAMES), path, overwrite=overwrite

@@ -3,6 +3,7 @@
 import inspect
 from argparse import Namespace
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -23,14 +24,17 @@ from saf_photutils import (
     TabulatedSpectrum,
     WaveletFinder,
     open_image,
+    read_psf,
     read_spectrum,
     thermal_sz,
 )
+from saf_photutils.finders.beams import beam_as_source, beams_as_psfs, describe_beam
 from saf_photutils.finders.geometry import Geometry
 from saf_photutils.io.catalog_files import format_of_content
-from saf_photutils.io.headers import Beam, header_beam
+from saf_photutils.io.headers import header_beam
 from saf_photutils.io.image import NoImageError
 from saf_photutils.io.user_tables import read_columns
+from saf_photutils.psf.files import SAMPLING_KEY
 
 FINDERS = {
     "matched": MatchedFinder,
@@ -58,10 +62,6 @@ _PROFILE_COLUMNS = {
 }
 _CL_COLUMNS = {"ell": ("l", "ℓ", "multipole"), "cl": ("c_ell", "c_ℓ", "power")}
 
-# An elliptical beam is sampled out to this many FWHMs, where it is 1e-11 of its peak. Less cuts
-# into its flux; more only makes the array larger.
-_BEAM_REACH = 3
-
 Say = Callable[[str], None]
 
 
@@ -70,6 +70,7 @@ def build_finder(options: Namespace, images: list[NDData], say: Say, *, progress
     settings = {name: getattr(options, name) for name in _PASSED_ON}
     settings |= {
         "sign": SIGNS.get(options.sign),
+        "refine_psf": not options.no_refine_psf,
         "profile": _profile(options),
         "spectrum": _spectrum(options, images[0]),
     }
@@ -81,7 +82,7 @@ def build_finder(options: Namespace, images: list[NDData], say: Say, *, progress
         settings["sed"] = thermal_sz(options.sz, images[0].unit)
     n_bands = None if settings["sed"] is None else len(settings["sed"])
     if options.psf:
-        psfs = [_shape_from_file(psf) if isinstance(psf, Path) else psf for psf in options.psf]
+        psfs = [_psf_from_file(psf) if isinstance(psf, Path) else psf for psf in options.psf]
         settings["psf"] = _one_a_band(psfs, n_bands)
     elif options.fwhm is None:
         settings |= _from_headers(options, images, n_bands, say)
@@ -111,6 +112,15 @@ def _profile(options: Namespace) -> Any:
                 f"it has {', '.join(known) or 'none'}"
             )
     return kind(options.scales[0], **keywords)
+
+
+def _psf_from_file(path: Path) -> Any:
+    """A measured PSF, an image with its header, or the profile of a table."""
+    if format_of_content(path) == "fits":
+        with suppress(NoImageError):
+            image = open_image(path)
+            return read_psf(path) if SAMPLING_KEY in image.meta else image
+    return _shape_from_file(path)
 
 
 def _shape_from_file(path: Path) -> Any:
@@ -151,8 +161,8 @@ def _from_headers(
     found = [] if options.psf == [] else [header_beam(image.meta) for image in images]
     beams = [beam for beam in found if beam is not None]
     if not beams:
-        if options.profile is None:
-            raise ValueError("give --fwhm, --psf or --profile, since no beam (BMAJ) applies")
+        if options.profile is None and options.psf == []:
+            raise ValueError("--psf none needs --fwhm or --profile, or the source has no shape")
         return {}
     if len(beams) < len(images):
         raise ValueError("only some of the bands' headers have a beam (BMAJ): give --psf")
@@ -162,38 +172,7 @@ def _from_headers(
             "the header's beam needs a two-dimensional image with a celestial WCS: "
             "give --fwhm or --psf in pixels"
         )
-    say("using the header's beam, " + "; ".join(map(_describe, beams)))
+    say("using the header's beam, " + "; ".join(map(describe_beam, beams)))
     if options.profile is None and n_bands is None:
-        (beam,) = beams
-        ratio = float(beam.minor / beam.major)
-        theta = _direction(beam, geometry) if ratio < 1 else 0.0
-        return {"fwhm": beam.major.to("arcsec"), "ratio": ratio, "theta": theta}
-    return {"psf": _one_a_band([_as_psf(beam, geometry) for beam in beams], n_bands)}
-
-
-def _describe(beam: Beam) -> str:
-    major, minor = (f"{width.to_value('arcsec'):.4g}" for width in (beam.major, beam.minor))
-    if beam.major == beam.minor:
-        return f"FWHM {major} arcsec"
-    return f"FWHM {major} x {minor} arcsec at {beam.position_angle.value:.4g} deg east of north"
-
-
-def _direction(beam: Beam, geometry: Geometry) -> float:
-    """The finders' ``theta`` for the beam's major axis, at the centre of the image."""
-    centre = (np.array([geometry.shape]) - 1) / 2
-    end = geometry.to_sky(centre).directional_offset_by(beam.position_angle, beam.minor)
-    dy, dx = geometry.metric @ (geometry.to_positions(end, "BPA") - centre)[0]
-    return float(np.degrees(np.arctan2(dy, dx)) % 180)
-
-
-def _as_psf(beam: Beam, geometry: Geometry) -> Any:
-    """A round beam's FWHM, or an elliptical one's image, since ``ratio`` spares the ``psf``."""
-    if beam.major == beam.minor:
-        return beam.major.to("arcsec")
-    major, minor = (geometry.to_pixels(width, "BMAJ") for width in (beam.major, beam.minor))
-    reach = int(np.ceil(_BEAM_REACH * major * np.linalg.norm(np.linalg.inv(geometry.metric), 2)))
-    if reach > _BEAM_REACH * max(geometry.shape):
-        raise ValueError(f"the header's beam, {_describe(beam)}, is wider than the image")
-    dy, dx = np.tensordot(geometry.metric, np.mgrid[-reach : reach + 1, -reach : reach + 1], 1)
-    along = (dx + 1j * dy) * np.exp(-1j * np.radians(_direction(beam, geometry)))
-    return GaussianProfile(1.0)(np.hypot(along.real / major, along.imag / minor))
+        return beam_as_source(beams[0], geometry)
+    return {"psf": _one_a_band(beams_as_psfs(beams, geometry), n_bands)}

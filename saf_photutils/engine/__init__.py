@@ -1,7 +1,7 @@
 """Plain arrays in and out. This is the only module of the engine that other packages import.
 
-`make_plan` measures a sample of a `Frame`, `run` searches it or measures given `Targets`, and
-`map_tile` makes the maps of the outcome.
+`measure_psfs` learns the PSF of a `Frame`, `make_plan` measures a sample of it, `run` searches it
+or measures given `Targets`, and `map_tile` makes the maps of the outcome.
 """
 
 from saf_photutils.engine.daofind import DaofindKernel
@@ -14,8 +14,10 @@ from saf_photutils.engine.forced import Targets
 from saf_photutils.engine.maps import FILTERED_MAPS, MapTask, expected_counts, map_tile
 from saf_photutils.engine.measure import Columns, take
 from saf_photutils.engine.model.plan import Plan, Request
-from saf_photutils.engine.plan.build import make_plan
+from saf_photutils.engine.model.variation import relative_peaks
+from saf_photutils.engine.plan.build import make_plan, make_refined_plan
 from saf_photutils.engine.plan.sampling import estimate
+from saf_photutils.engine.psf.bands import PSFs, measure_psfs, with_psfs
 from saf_photutils.engine.run import Outcome, Task, run, tiles_for
 
 __all__ = [
@@ -29,6 +31,7 @@ __all__ = [
     "Layer",
     "MapTask",
     "Outcome",
+    "PSFs",
     "Plan",
     "Plane",
     "Region",
@@ -42,11 +45,15 @@ __all__ = [
     "expected_counts",
     "is_dask",
     "make_plan",
+    "make_refined_plan",
     "map_tile",
+    "measure_psfs",
     "read_pixels",
+    "relative_peaks",
     "run",
     "shifted",
     "take",
     "tile_grid",
     "tiles_for",
+    "with_psfs",
 ]

@@ -60,7 +60,8 @@ def _source_model(patch: Patch, task: MapTask) -> Array:
     sources["height"] = -columns["height"][near] / bank.unit
     sources["steps"] = bank.to_steps(columns["scale"][near])
     if len(sources):
-        subtract_sources(bare_canvas(model, patch, bank), task.plan.design, sources)
+        canvas = bare_canvas(model, patch, bank)
+        subtract_sources(canvas, task.plan.design, patch.start, sources)
     return model
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from saf_photutils._arrays import Array, groups
 from saf_photutils.engine import tuning
 from saf_photutils.engine.flags import SourceFlag
+from saf_photutils.engine.model.variation import relative_peaks
 from saf_photutils.engine.search import Search
 from saf_photutils.filters.bank import RUNG_STEP, FilterBank
 
@@ -31,7 +32,8 @@ def measure_sources(search: Search, indices: Array, *, are_pinned: bool = False)
     steps = np.where(is_below, 0, rows["steps"])
     shrinkage = _at_least_scale(bank, rows["steps"], is_below)
     gains, slopes = _amplitudes_per_height(bank, steps)
-    gains *= shrinkage
+    positions = search.in_image(rows["position"])
+    gains *= shrinkage / relative_peaks(bank.shape, positions)
     heights, variance = rows["height"] + rows["own_height"], covariance[:, 0, 0]
     columns: Columns = {}
     if bank.has_ladder:
@@ -46,7 +48,6 @@ def measure_sources(search: Search, indices: Array, *, are_pinned: bool = False)
         if are_pinned:
             columns["fitted_snr"] = rows["own_snr"].copy()
     deviations = np.sqrt(np.einsum("npp->np", covariance)[:, 1 : 1 + ndim])
-    positions = search.in_image(rows["position"])
     columns |= {
         "position": positions,
         "position_err": deviations / magnitudes[:, np.newaxis] * (not are_pinned),
@@ -94,7 +95,10 @@ def _flags(
 ) -> Array:
     highest = search.plan.bank.limits[1]
     room = np.minimum(positions, np.array(search.patch.tile.image_shape) - 1 - positions)
-    least_misfit = np.maximum(tuning.POOR_MISFIT, tuning.POOR_SHARE * rows["plain_snr"])
+    share = tuning.POOR_SHARE
+    if search.plan.bank.shape.is_learnt:
+        share = max(share, tuning.POOR_SCATTER * search.plan.excess.least_error)
+    least_misfit = np.maximum(tuning.POOR_MISFIT, share * rows["plain_snr"])
     conditions = {
         SourceFlag.NEAR_EDGE: room.min(axis=1) + 0.5 < tuning.EDGE_DISTANCE * rows["fwhm"],
         SourceFlag.MASKED_CORE: rows["holes"] > 0,

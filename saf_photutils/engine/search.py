@@ -31,8 +31,7 @@ class Search:
     def __init__(self, patch: Patch, plan: Plan) -> None:
         self.patch, self.plan = patch, plan
         self.noise = make_noise(patch, plan)
-        start = [0] * (3 - patch.ndim) + list(patch.tile.start)
-        self.scene = Scene(self.noise.canvas, plan.design, start)
+        self.scene = Scene(self.noise.canvas, plan.design, patch.start)
         #: The S/N from which a dip and a bump are modelled.
         self.floors = [
             tuning.MODELLED_SNR if s in plan.signs else tuning.UNSOUGHT_SNR for s in (-1, 1)
@@ -135,6 +134,8 @@ class Search:
 
     def list_faint(self, snr: float, height: float) -> None:
         """Fit the peaks that may reach a cut but were not subtracted, each as it stands."""
+        # With no noise, a faint peak is only a source's misfit, or rounding.
+        snr = snr if self.plan.calibration.is_noisy else max(snr, tuning.MODELLED_SNR)
         floors = [snr if sign in self.plan.signs else np.inf for sign in (-1, 1)]
         tried_all = self.plan.bank.kind == MATCHED and self._own_peaks is None
         if snr < tuning.MODELLED_SNR or not tried_all:

@@ -86,6 +86,10 @@ BRIGHTNESS_MISFIT = 0.3
 # And if the filtered noise in its brightest parts is below this share of their brightness.
 CLOUD_CONTRAST = 0.3
 
+# And if it is much noisier than its darkest parts over this share of the sample. With less, the
+# halos of saturated stars pass for a cloud, and the stars vanish in its noise.
+CLOUD_SHARE = 0.15
+
 # An error map scales the spectrum up to this multiple of its local floor, and is excess variance
 # beyond. Lower treats the map's own scatter as excess; higher leaves noisy pixels unweighted.
 DEPTH_RANGE = 1.5
@@ -122,8 +126,61 @@ RESOLUTION = 0.75
 LEAST_COHERENCE = 2.5
 
 # The envelope falls no faster than this power of the radius, since real wings go on where the
-# measurement sinks into the noise.
-ENVELOPE_SLOPE = 3.5
+# measurement sinks into the noise. The second is for a learnt PSF, which has its wings already.
+ENVELOPE_SLOPES = (3.5, 7.0)
+
+# Beyond this many F, a learnt PSF is taken to be wrong by this share of its wings. Less finds the
+# spikes of the brightest stars; more hides their neighbours.
+UNCERTAIN_WINGS, WINGS_ERROR = 4.0, 0.5
+
+# The brightest sources are saturated if their misfit, over their height, is this many times that of
+# fainter ones. They then have an envelope of their own. Lower takes blends for them.
+NONLINEAR_MISFIT = 2.0
+
+# Learning the PSF
+
+# No star is narrower than this FWHM in pixels, which is little more than the pixel's own. Lower
+# takes cosmic rays for stars; higher refuses undersampled cameras.
+NARROWEST_STAR = 1.15
+
+# A peak needs the first S/N to give a width, and the second to give a good one. With less, noise
+# alone would have a PSF.
+PSF_LEAST_SNR, PSF_FAIR_SNR = 5.2, 20.0
+
+# The strongest peaks that are measured, the stars that show how the PSF varies, and those that
+# give its shape. Fewer make it noisy; more are faint, and only cost time.
+PSF_CANDIDATES, PSF_FIELD_STARS, PSF_STARS = 160, 160, 36
+
+# The stars are the smallest mode of the shapes that has this share of the highest one's density.
+# Lower takes a chance cluster of defects; higher takes the galaxies.
+STELLAR_MODE_SHARE = 0.4
+
+# The polynomial over the field has at most this order, and this many stars for each term. A higher
+# order must lower the error of predicted shapes by this share. With less, constant PSFs vary.
+PSF_HIGHEST_ORDER, STARS_PER_TERM, ORDER_GAIN = 4, 3, 0.1
+
+# Wings and ellipticity need this significance. Less fits the noise of faint stars; more keeps a
+# Gaussian that they reject. The aureole needs more, since most of its flux is extrapolated.
+PSF_TERM_SNR, AUREOLE_SNR = 3.0, 5.0
+
+# A spline's knots are used where the mean χ² of the stars' common residual is above the first of
+# these, in regions where it reaches the second. Less learns a crowd or a cloud; more misses spikes.
+KNOT_EVIDENCE = (2.0, 7.0)
+
+# A shape is the stars' own if at least the first of these have it, and either the second or this
+# share of the strong peaks, within this scatter in ln FWHM. Otherwise chance would give clumps one.
+LEAST_STARS, ENOUGH_STARS, LEAST_STELLAR_SHARE, MOST_SHAPE_SCATTER = 3, 10, 0.25, 0.05
+
+# Bright and faint stars differ by at most this in ln FWHM, beyond chance, on a linear detector.
+MOST_GROWTH = 0.035
+
+# A PSF dips below zero by at most this share of its peak. Resampled images ring by half as much,
+# and the residuals of a subtraction by twice.
+DEEPEST_DIP = 0.06
+
+# A stated FWHM is refined if the stars' is within this factor of it, and if they differ from its
+# Gaussian by this χ² and this share of their light.
+REFINING_FACTOR, REJECTING_CHI2, NEGLIGIBLE_MISMATCH = 2.0, 20.0, 0.005
 
 # Flags
 
@@ -136,6 +193,9 @@ CLUTTERED = 1.5
 # A fit is poor if its misfit has this significance and is this share of the S/N. Without the
 # share, every bright star of a real image would be flagged.
 POOR_MISFIT, POOR_SHARE = 5.0, 0.05
+
+# With a learnt PSF, it must also be this many times the scatter of the stars' own pixels about it.
+POOR_SCATTER = 3.0
 
 # What the compiled core reads.
 CORE = {
@@ -201,8 +261,12 @@ CORE = {
     # A lone source with a misfit stays within this many F of its first fit. Its own variance
     # favours its wings, which a template that is off centre fits better. Less keeps a first error.
     "halo_drift": 0.15,
+    # The envelope of saturated sources applies in full from this many times the linear height.
+    "nonlinear_range": 1.25,
     # The error of a halo, as a share of it.
     "halo_error": 0.05,
+    # A ring is flat if its scatter and its slope are below this share of a pixel's noise.
+    "flat_ring": 0.02,
     # Template errors below this share of a pixel's variance are not drawn.
     "faintest_variance": 0.03,
     # The relative error of the expected counts around a source. Less turns structure that they

@@ -9,6 +9,8 @@ from scipy import fft, integrate, ndimage
 
 from saf_photutils._arrays import Array, lattice, magnitude, resized, transformed
 from saf_photutils.profiles import Profile
+from saf_photutils.profiles.base import BEAM_RADIUS
+from saf_photutils.profiles.sampled import VaryingPSF
 
 Matrix = tuple[tuple[float, ...], ...]
 
@@ -37,10 +39,6 @@ SMOOTH_FWHM = 6.0
 # a de Vaucouleurs model, whose scale is its FWHM, reaches a million.
 _RADII = np.concatenate([[0.0], np.geomspace(1e-4, 1e7, 5501)])
 _SPHERE_SURFACE = {1: 2.0, 2: 2 * math.pi, 3: 4 * math.pi}
-
-# A beam has unit flux within this many scales. Less cuts off its wings; with no bound, the flux
-# of slow wings is infinite.
-_BEAM_RADIUS = 100.0
 
 # Cells this near a narrow profile's centre are averaged over this many samples a side, by
 # dimension. Fewer miss a cusp's flux; more cost memory.
@@ -72,7 +70,10 @@ class Component:
     @property
     def extent(self) -> float:
         """The radius in pixels beyond which the profile is negligible."""
-        return _radial_table(self.profile, len(self.stretch))[0] * self.scale * self._elongation
+        shapes = self.profile.shapes if isinstance(self.profile, VaryingPSF) else [self.profile]
+        widest = max(shapes, key=lambda shape: shape.scale)
+        scale = self.scale * float(widest.scale / self.profile.scale)
+        return _radial_table(widest, len(self.stretch))[0] * scale * self._elongation
 
     @cached_property
     def _elongation(self) -> float:
@@ -160,6 +161,23 @@ class SourceShape:
         return self.extent > math.ceil(FADE[1] * self.kernel_radius)
 
     @property
+    def stamp_radius(self) -> int:
+        """The half-width of the template's stamps."""
+        return max(2, math.ceil(min(self.extent + 0.5, FADE[1] * self.kernel_radius)))
+
+    @property
+    def is_learnt(self) -> bool:
+        """Whether this is a point source whose PSF was fitted to stars."""
+        return self.source is None and getattr(self.leading.profile, "is_learnt", False)
+
+    @cached_property
+    def variations(self) -> tuple[VaryingPSF | None, ...]:
+        """How each band's beam changes over the image, or nothing if none does for this source."""
+        beams = [beam and beam.profile for beam in self.beams]
+        found = tuple(beam if isinstance(beam, VaryingPSF) else None for beam in beams)
+        return found if self.source is None and any(found) else ()
+
+    @property
     def n_phases(self) -> int:
         """The number of sub-pixel offsets along each axis that interpolate the template."""
         narrowest = min(beam.fwhm if beam else 0.0 for beam in self.beams)
@@ -202,26 +220,31 @@ class Template:
 @lru_cache(maxsize=64)
 def render(shape: SourceShape, n_phases: int) -> Template:
     """Sample a shape on a fine grid, and take every sub-pixel offset from that."""
-    ndim = shape.ndim
-    radius = max(2, math.ceil(min(shape.extent + 0.5, FADE[1] * shape.kernel_radius)))
-    steps = n_phases - 1
-    half = (radius + 1) * steps
-    fine = _fine_bands(shape, half, steps)
-    if shape.integrates:
-        simpson = integrate.simpson(np.eye(steps + 1), dx=1 / steps)
-        for axis in range(1, ndim + 1):
-            fine = ndimage.correlate1d(fine, simpson, axis, mode="nearest")
-    offsets = _fine_offsets(half, steps, ndim)
-    if shape.has_slow_wings:
-        start = FADE[0] * shape.kernel_radius
-        for offset in offsets:
-            fine *= fade((np.abs(offset) - start) / (radius - start))
-    height = float(fine[(0, *[half] * ndim)])
+    ndim, radius, steps = shape.ndim, shape.stamp_radius, n_phases - 1
+    fine = finely_sampled(shape, steps, shape)
+    offsets = _fine_offsets(fine.shape[-1] // 2, steps, ndim)
+    height = float(fine[0].max())
     fine /= height
     starts = steps - lattice(range(-steps // 2, steps // 2 + 1), ndim)
     span = 2 * radius * steps + 1
     phases = [fine[(slice(None), *(slice(a, a + span, steps) for a in at))] for at in starts]
     return Template(np.array(phases, np.float32), height, _contour(fine[0], offsets, steps))
+
+
+def finely_sampled(shape: SourceShape, steps: int, like: SourceShape) -> Array:
+    """Return the bands at ``steps`` samples a pixel, to just beyond another shape's stamps."""
+    radius = like.stamp_radius
+    half = (radius + 1) * steps
+    fine = _fine_bands(shape, half, steps)
+    if shape.integrates:
+        simpson = integrate.simpson(np.eye(steps + 1), dx=1 / steps)
+        for axis in range(1, shape.ndim + 1):
+            fine = ndimage.correlate1d(fine, simpson, axis, mode="nearest")
+    if like.has_slow_wings:
+        start = FADE[0] * like.kernel_radius
+        for offset in _fine_offsets(half, steps, shape.ndim):
+            fine *= fade((np.abs(offset) - start) / (radius - start))
+    return fine
 
 
 def fade(fraction: Array) -> Array:
@@ -250,13 +273,13 @@ def _fine_bands(shape: SourceShape, half: int, steps: int) -> Array:
         if beam is None:
             bands.append(source.sample(offsets))
             continue
-        weights = _cell_means(beam, reach, steps) / beam.integral(beam.scale, _BEAM_RADIUS)
+        weights = _cell_means(beam, reach, steps) / beam.integral(beam.scale, BEAM_RADIUS)
         bands.append(fft.irfftn(transform * fft.rfftn(weights / steps**ndim, grid), grid)[kept])
     return np.array(bands)
 
 
 def _unit_beam(beam: Component, offsets: list[Array]) -> Array:
-    return np.asarray(beam.sample(offsets) / beam.integral(beam.scale, _BEAM_RADIUS))
+    return np.asarray(beam.sample(offsets) / beam.integral(beam.scale, BEAM_RADIUS))
 
 
 def _cell_means(component: Component, half: int, steps: int) -> Array:

@@ -1,6 +1,7 @@
 """Settings in, tables out: units, WCS, NDData and DAOStarFinder's names."""
 
 from saf_photutils.finders.classes import MatchedFinder, ScaleAdaptiveFinder, WaveletFinder
+from saf_photutils.finders.psf import estimate_psf
 from saf_photutils.finders.result import FinderResult
 from saf_photutils.finders.spectrum import estimate_spectrum
 
@@ -9,5 +10,6 @@ __all__ = [
     "MatchedFinder",
     "ScaleAdaptiveFinder",
     "WaveletFinder",
+    "estimate_psf",
     "estimate_spectrum",
 ]

@@ -12,7 +12,7 @@ from photutils.utils import NoDetectionsWarning
 
 from saf_photutils.engine import DaofindKernel, Targets
 from saf_photutils.finders.geometry import Geometry
-from saf_photutils.finders.job import Job, asked_scales, prepare
+from saf_photutils.finders.job import NO_STAR, Job, asked_scales, prepare
 from saf_photutils.finders.request import daofind_kernel, source_shape
 from saf_photutils.finders.result import FinderResult
 from saf_photutils.finders.selection import in_order_asked, select, with_derived
@@ -38,6 +38,10 @@ class Finder(FinderSettings, StarFinderBase):
         It is not the filter, which depends on the image. It needs lengths in pixels.
         """
         self._check_complete()
+        if not self._has_shape:
+            raise AttributeError(
+                "kernel needs fwhm, profile or psf: otherwise each image has its own"
+            )
         geometry = Geometry(None, (_ANY_SIZE,) * self.ndim)
         return daofind_kernel(self, source_shape(self, geometry), geometry)
 
@@ -105,7 +109,7 @@ class Finder(FinderSettings, StarFinderBase):
         exposure: Any = None,
         wcs: Any = None,
     ) -> FinderResult:
-        """Find the sources, and keep the spectrum and the filtered maps too.
+        """Find the sources, and keep the PSF, the spectrum and the filtered maps too.
 
         Parameters
         ----------
@@ -115,7 +119,7 @@ class Finder(FinderSettings, StarFinderBase):
         Returns
         -------
         FinderResult
-            The catalogue, the spectrum, the gain and the maps.
+            The catalogue, the PSF, the spectrum, the gain and the maps.
         """
         maps = {"error": error, "background": background, "exposure": exposure, "wcs": wcs}
         return self._search(self._prepare(data, mask, maps))
@@ -158,6 +162,8 @@ class Finder(FinderSettings, StarFinderBase):
             scale = self._source_profile.scale
         job = self._prepare(data, mask, maps, scale)
         points = job.geometry.to_positions(positions, "positions")
+        job.require_psf()
+        job, plan = job.planned()
         scales = (
             np.array(job.request.scales)
             if scale is None
@@ -168,7 +174,7 @@ class Finder(FinderSettings, StarFinderBase):
                 f"scale has {len(scales)} values, but there are {len(points)} positions"
             )
         scales = np.broadcast_to(scales, len(points))
-        plan, outcome = job.execute(Targets(points, scales, recentres=False))
+        outcome = job.execute(plan, Targets(points, scales, recentres=False))
         columns = outcome.columns and with_derived(job, outcome.columns)
         columns = in_order_asked(columns, points, scales)
         columns["position"], columns["scale"] = points, np.array(scales)
@@ -180,18 +186,20 @@ class Finder(FinderSettings, StarFinderBase):
         return prepare(copy.copy(self), self._kind, data, mask, maps, scale)
 
     def _search(self, job: Job) -> FinderResult:
-        targets = None
+        (job, plan), targets = job.planned(), None
         if self.xycoords is not None:
             points = self.xycoords[:, ::-1].astype(float)
             scales = np.full(len(points), job.request.scales[len(job.request.scales) // 2])
             targets = Targets(points, scales, recentres=True)
-        plan, outcome = job.execute(targets)
+        outcome = job.execute(plan, targets)
         rows = outcome.columns and with_derived(job, outcome.columns)
         if rows and targets:
             rows = in_order_asked(rows, targets.positions, targets.scales)
         rows = rows and select(job, rows, were_given=targets is not None)
         if rows and len(rows["position"]):
             return FinderResult(job, plan, outcome, rows, build_table(job, plan, rows))
-        reason = ": every pixel is masked, not finite or of zero weight" if plan is None else ""
+        reason = f": there is {NO_STAR}" if job.psf_origin == "assumed" else ""
+        if plan is None:
+            reason = ": every pixel is masked, not finite or of zero weight"
         warnings.warn(f"No sources were found{reason}.", NoDetectionsWarning, stacklevel=4)
         return FinderResult(job, plan, outcome, {}, None)

@@ -1,6 +1,7 @@
 """Checks of settings against each other."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from saf_photutils.finders import validators
 from saf_photutils.finders.validators import describe
 from saf_photutils.profiles import GaussianProfile, Profile, as_profile
+from saf_photutils.psf import as_psf
 
 _EXCLUSIVE = (
     ("fwhm", "profile", "both give the source's shape"),
@@ -70,27 +72,28 @@ def resolve_profile(settings: Mapping[str, Any]) -> Profile | None:
 def resolve_beams(settings: Mapping[str, Any]) -> tuple[Profile | None, ...]:
     """Return the beam of each band, with `None` where there is none."""
     psf, sed, ndim = settings["psf"], settings["sed"], settings["ndim"]
+    as_beam = partial(_as_beam, ndim=ndim, may_vary=settings["profile"] is None)
     if sed is None:
-        return (_as_beam(psf, "psf", ndim),)
-    if psf is None:
-        return (None,) * len(sed)
-    is_sequence = isinstance(psf, list | tuple) or (
+        return (as_beam(psf, "psf"),)
+    is_sequence = type(psf) in (list, tuple) or (
         isinstance(psf, np.ndarray) and psf.ndim in (1, ndim + 1)
     )
-    if not is_sequence or len(psf) != len(sed):
+    if not is_sequence:
+        return (as_beam(psf, "psf"),) * len(sed)
+    if len(psf) != len(sed):
         raise ValueError(
-            f"psf={describe(psf)} must be a sequence of one beam for each of the {len(sed)} "
+            f"psf={describe(psf)} must be one beam, or one for each of the {len(sed)} "
             f"bands of sed={describe(sed)}"
         )
-    return tuple(_as_beam(beam, f"psf[{band}]", ndim) for band, beam in enumerate(psf))
+    return tuple(as_beam(beam, f"psf[{band}]") for band, beam in enumerate(psf))
 
 
-def _as_beam(beam: Any, name: str, ndim: int) -> Profile | None:
+def _as_beam(beam: Any, name: str, *, ndim: int, may_vary: bool) -> Profile | None:
     if beam is None:
         return None
     if isinstance(beam, int | float | np.generic | np.ndarray) and np.ndim(beam) == 0:
         return GaussianProfile(validators.length(beam, name))
-    if isinstance(beam, list | tuple):
+    if type(beam) in (list, tuple):
         is_flat = not all(isinstance(row, list | tuple) for row in beam)
     else:
         is_flat = isinstance(beam, np.ndarray) and beam.ndim == 1
@@ -99,11 +102,13 @@ def _as_beam(beam: Any, name: str, ndim: int) -> Profile | None:
             f"{name}={describe(beam)} is not one beam with ndim={ndim}: a sequence of one beam a "
             "band needs sed"
         )
-    return _as_shape(beam, name, ndim)
+    return _as_shape(beam, name, ndim, partial(as_psf, may_vary=may_vary))
 
 
-def _as_shape(shape: Any, name: str, ndim: int) -> Profile:
-    profile = as_profile(shape, name)
+def _as_shape(
+    shape: Any, name: str, ndim: int, convert: Callable[[Any, str], Profile] = as_profile
+) -> Profile:
+    profile = convert(shape, name)
     if profile.ndim not in (None, ndim):
         raise ValueError(f"{name}={describe(shape)} has {profile.ndim} axes, but ndim={ndim}")
     return profile

@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from os import PathLike
@@ -44,6 +44,8 @@ class Contents:
     uncertainty: NDUncertainty | None = None
     wcs: Any = None  # a WCS, or the header to build one from if it is needed
     box: tuple[int, ...] | None = None
+    header: Mapping[str, Any] | None = None
+    psf: Any = None
 
 
 def unpack(value: Any, name: str) -> Contents:
@@ -52,7 +54,8 @@ def unpack(value: Any, name: str) -> Contents:
         inner = unpack(value.data, name)
         masks = inner.masks + mask_planes(value.mask, f"{name}.mask")
         unit = inner.unit if value.unit is None else value.unit
-        return Contents(inner.plane, unit, masks, uncertainty=value.uncertainty, wcs=value.wcs)
+        own = {name: getattr(value, name) for name in ("uncertainty", "wcs", "psf")}
+        return Contents(inner.plane, unit, masks, header=value.meta, **own)
     if isinstance(value, NDUncertainty):
         return _unpack_uncertainty(value, name)
     if isinstance(value, Background2D):
@@ -162,7 +165,7 @@ def _unpack_hdu(hdu: Any, name: str) -> Contents:
         if not is_offset and (scale, zero) != (1, 0):
             plane = _Mapped(plane, partial(np.polyval, [float(scale), zero]), np.dtype(float))
     unit = header_unit(hdu.header) or contents.unit
-    return Contents(plane, unit, masks, wcs=hdu.header)
+    return Contents(plane, unit, masks, wcs=hdu.header, header=hdu.header)
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,7 +20,7 @@ from saf_photutils.engine import Band, Frame, Layer, Plane
 from saf_photutils.finders.containers import Contents, Index, mask_planes, select, unpack
 from saf_photutils.finders.geometry import WCS_LOCK, Geometry, grid_offset
 from saf_photutils.finders.validators import as_numbers, describe
-from saf_photutils.io.headers import header_wcs
+from saf_photutils.io.headers import Beam, header_beam, header_wcs
 
 # Bands share a grid if their pixels agree to this many pixels. Tighter refuses headers that
 # differ only by rounding; looser lets a misalignment bias amplitudes.
@@ -43,6 +43,14 @@ class Observation:
     exposure_unit: u.UnitBase | None = None
     wcs: Any = None
     background_box: tuple[int, ...] | None = None
+    #: What each band's container says of its PSF and its beam, or `None`.
+    psfs: tuple[Any, ...] = ()
+    beams: tuple[Beam | None, ...] = ()
+
+    @property
+    def is_beam_map(self) -> bool:
+        """Whether the image was restored with a known beam, so that it has no PSF to learn."""
+        return any(self.beams) or u.beam in getattr(self.unit, "bases", ())
 
 
 def read_inputs(
@@ -98,7 +106,15 @@ def read_inputs(
     for name, items in (("error", errors), ("background", backgrounds), ("exposure", exposures)):
         if wcs is not None and items[0] and items[0].wcs is not None:
             _warn_of_another_grid(name, items[0].wcs, wcs, grid.shape)
-    return Observation(Frame(tuple(bands)), unit, exposure_unit, wcs, min(boxes, default=None))
+    return Observation(
+        Frame(tuple(bands)),
+        unit,
+        exposure_unit,
+        wcs,
+        min(boxes, default=None),
+        tuple(image.psf for image in images),
+        tuple(header_beam(image.header) if image.header else None for image in images),
+    )
 
 
 def as_layer(value: Any, name: str, observation: Observation) -> Layer:

@@ -119,9 +119,9 @@ def flux_per_amplitude(
     settings: FinderSettings, shape: SourceShape, geometry: Geometry, scales: Array
 ) -> Array:
     """Return the flux of a source of unit amplitude at each scale."""
-    if shape.source is None:
-        return np.ones(len(scales))
     radius: Any = settings.flux_radius
+    if shape.source is None:
+        return np.full(len(scales), 1.0 if radius is None else _enclosed(settings, shape, geometry))
     if radius is None:
         radius = shape.source.profile.default_flux_radius or math.inf
     elif isinstance(radius, u.Quantity) and np.isfinite(radius):
@@ -132,6 +132,19 @@ def flux_per_amplitude(
             f"the flux of {shape.source.profile!r} is infinite: give a finite flux_radius"
         )
     return shape.source.integral(scales, radius)
+
+
+def _enclosed(settings: FinderSettings, shape: SourceShape, geometry: Geometry) -> float:
+    """Return the share of a learnt PSF's flux that lies within ``flux_radius``."""
+    psf = shape.leading
+    radius: Any = settings.flux_radius
+    if isinstance(radius, u.Quantity) and np.isfinite(radius):
+        radius = geometry.to_pixels(radius, "flux_radius") / psf.scale
+    elif settings.fwhm is not None:
+        radius = (
+            getattr(radius, "value", radius) * geometry.to_pixels(settings.fwhm, "fwhm") / psf.scale
+        )
+    return float(psf.integral(1, getattr(radius, "value", radius)) / psf.integral(1, math.inf))
 
 
 def _is_angle(length: Any) -> bool:

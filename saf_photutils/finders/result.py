@@ -10,7 +10,9 @@ from astropy.table import QTable
 
 from saf_photutils.engine import FILTERED_MAPS, Columns, MapTask, Outcome, Plan, map_tile, tiles_for
 from saf_photutils.finders.job import Job
-from saf_photutils.finders.table import amplitude_unit, in_unit
+from saf_photutils.finders.selection import in_order_asked
+from saf_photutils.finders.table import amplitude_unit, build_table, in_unit
+from saf_photutils.psf import MeasuredPSF
 from saf_photutils.spectra import Spectrum
 
 if TYPE_CHECKING:
@@ -50,6 +52,12 @@ class FinderResult:
     def catalog(self) -> QTable | None:
         """The table that calling the finder gives, or `None` if there are no sources."""
         return self._catalog
+
+    @property
+    def psf(self) -> MeasuredPSF | tuple[MeasuredPSF, ...] | None:
+        """The PSF that was learnt, or with ``sed`` each band's; `None` if the stated one served."""
+        psfs = self._job.psfs
+        return (psfs[0] if self._job.settings.sed is None else psfs) if psfs else None
 
     @property
     def spectrum(self) -> Spectrum:
@@ -109,11 +117,15 @@ class FinderResult:
         Returns
         -------
         `~matplotlib.figure.Figure`
-            The figure, with four panels.
+            The figure, with four panels, and a fifth for the PSF if it was learnt.
         """
         from saf_photutils.plotting import plot_result
 
         return plot_result(self, figure)
+
+    def _empty_catalog(self) -> QTable:
+        nowhere = np.empty((0, len(self._job.frame.shape)))
+        return build_table(self._job, self._plan, in_order_asked({}, nowhere, np.empty(0)))
 
     @property
     def _usable_plan(self) -> Plan:
@@ -138,9 +150,11 @@ class FinderResult:
             unit = None
         elif is_filtered:
             one = in_unit(1.0, amplitude_unit(job))
-            unit = getattr(one, "unit", None)
-            if unit is not None and one.value != 1:
-                values = values * dtype(one.value)
+            unit, factor = getattr(one, "unit", None), getattr(one, "value", 1)
+            if job.reports_height and job.request.shape.source is None:
+                factor *= plan.bank.kernels[0].height
+            if factor != 1:
+                values = values * dtype(factor)
         elif job.settings.sed is None:
             values = values[0]
         return NDData(values, mask=np.isnan(values), wcs=job.observation.wcs, unit=unit)

@@ -46,8 +46,10 @@ def with_derived(job: Job, columns: Columns) -> Columns:
             + 2 * slopes * columns["scale_covariance"]
             + np.square(slopes * columns["log_scale_err"])
         )
+    heights = job.amplitude_factors(columns["position"])
     return columns | {
-        "amplitude": amplitudes,
+        "amplitude": amplitudes * heights,
+        "amplitude_err": columns["amplitude_err"] * heights,
         "snr": signs * best,
         "n_scales": np.count_nonzero(passes, axis=1),
         "flux": amplitudes * factors,

@@ -31,6 +31,7 @@ _VALIDATORS: dict[str, Validator] = {
     "n_sigma": optional(check.positive),
     "profile": check.shapes,
     "psf": check.shapes,
+    "refine_psf": check.flag,
     "scales": optional(check.scale_grid),
     "min_scales": check.count,
     "flux_radius": optional(check.radius),
@@ -66,6 +67,9 @@ _DAOFIND_RANGES = {"sharpness_range": (0.2, 1.0), "roundness_range": (-1.0, 1.0)
 # The settings that the profile and the beams are built from. Wrapping a model takes
 # milliseconds, so it happens when one of these is assigned rather than at every call.
 _SHAPE_SETTINGS = frozenset({"fwhm", "profile", "psf", "sed", "ndim"})
+
+# The settings that a learnt PSF cannot serve, and the values at which they ask for nothing.
+_NEED_A_SHAPE = {"statistic": "gaussian", "ndim": 2, "scales": None, "ratio": 1, "theta": 0}
 
 
 def _renamed(old: str) -> Any:
@@ -113,6 +117,7 @@ class FinderSettings:
     n_sigma: float | None
     profile: Any
     psf: Any
+    refine_psf: bool
     scales: Any
     min_scales: int
     flux_radius: float | u.Quantity | None
@@ -152,6 +157,7 @@ class FinderSettings:
         n_sigma: float | None = None,
         profile: Any = None,
         psf: Any = None,
+        refine_psf: bool = True,
         scales: ArrayLike | u.Quantity | None = None,
         min_scales: int = 1,
         flux_radius: float | u.Quantity | None = None,
@@ -210,13 +216,29 @@ class FinderSettings:
         theta = self.theta
         return float(theta.to_value(u.deg) if isinstance(theta, u.Quantity) else theta)
 
+    @property
+    def _has_shape(self) -> bool:
+        return self._source_profile is not None or self.psf is not None
+
+    def _check_learnable(self) -> None:
+        """Raise for the settings that need the source's shape to be stated."""
+        for name, idle in _NEED_A_SHAPE.items():
+            value = getattr(self, name)
+            if not np.array_equal(getattr(value, "value", value), idle):  # type: ignore[arg-type]
+                hint = "" if self.threshold is None else " (the first argument is threshold)"
+                raise ValueError(
+                    f"with {name}={describe(value)}, one of fwhm, profile and psf must give the "
+                    f"source's shape{hint}: it is learnt only for stars in an image with "
+                    "Gaussian noise"
+                )
+
     def _check_complete(self) -> None:
         """Raise for what a series of assignments may pass through, but a run cannot use."""
         if self._source_profile is not None:
             return
         if self.psf is None:
-            hint = "" if self.threshold is None else " (the first argument is threshold)"
-            raise ValueError(f"one of fwhm, profile and psf must give the source's shape{hint}")
+            self._check_learnable()
+            return
         if any(beam is None for beam in self._beams):
             raise ValueError(
                 f"psf={describe(self.psf)} needs a beam in every band when there is no profile"

@@ -11,8 +11,9 @@ threshold : float, `~astropy.units.Quantity` or array, optional
     a source's fitted height must be at least ``threshold * kernel.rel_err``.
 fwhm : float or `~astropy.units.Quantity`, optional
     The major-axis FWHM of a Gaussian source, as it appears in the image. This and every other
-    length is in pixels or, for data with a celestial WCS, an angle. One of ``fwhm``,
-    ``profile`` and ``psf`` is required.
+    length is in pixels or, for data with a celestial WCS, an angle. With none of ``fwhm``,
+    ``profile`` and ``psf``, the sources are points with the PSF in ``data.psf``, the beam in the
+    header, or else the PSF of the image's own stars: see :doc:`/psf`.
 ratio : float, optional
     The source's minor axis over its major axis, for any profile.
 theta : float or `~astropy.units.Quantity`, optional
@@ -26,9 +27,15 @@ n_sigma : float, optional
     this is 5.
 profile : Profile, `~astropy.modeling.Model`, `~astropy.convolution.Kernel` or array, optional
     The source's shape before the beam, in place of ``fwhm``.
-psf : length, Profile, model, kernel or array, optional
+psf : length, MeasuredPSF, Profile, model, kernel, array, `~astropy.nddata.NDData` or HDU, optional
     The beam that smooths ``profile``; a length is a Gaussian's FWHM. Alone, it means a point
-    source, whose ``amplitude`` equals its ``flux``. With ``sed``, a sequence of one beam a band.
+    source, whose ``amplitude`` equals its ``flux``, and it may then vary over the image. With
+    ``sed``, one beam for all the bands, or a sequence of one a band.
+refine_psf : bool, optional
+    Whether ``fwhm`` is only a first guess. The PSF is then learnt if the image's stars reject
+    that Gaussian and are within a factor of two of its width. ``scale``, ``kernel``,
+    ``threshold`` and DAOFIND's columns still follow ``fwhm``. It has no effect with ``scales``,
+    on counts, or on a map with a beam.
 scales : sequence of float or `~astropy.units.Quantity`, optional
     Up to 64 values of the profile's scale to search. A source gets one row, with its scale
     refined between them.
@@ -48,7 +55,8 @@ sign : {1, -1, "both"}, optional
     Whether to find peaks, decrements or either. ``amplitude``, ``flux`` and ``snr`` keep their
     sign.
 discretize : {"center", "integrate"}, optional
-    Whether the template is sampled at the centre of each pixel or averaged over it.
+    Whether the template is sampled at the centre of each pixel or averaged over it. A learnt
+    PSF holds the pixel's response already.
 ndim : {1, 2, 3}, optional
     The number of axes: 1 for spectra and time streams, 2 for images and 3 for cubes.
 statistic : {"gaussian", "poisson"}, optional

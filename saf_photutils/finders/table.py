@@ -15,6 +15,7 @@ from saf_photutils.finders.job import Job
 from saf_photutils.finders.validators import describe
 from saf_photutils.io.catalog_table import Catalog, installed_name
 from saf_photutils.io.description import CATALOG_FORMAT_VERSION, VERSION_KEY
+from saf_photutils.profiles.sampled import VaryingPSF
 
 # Each setting's key in ``meta``. Those that cannot change a result are left out.
 _KEYS = {
@@ -26,6 +27,7 @@ _KEYS = {
     "n_sigma": "NSIGMA",
     "profile": "PROFILE",
     "psf": "PSF",
+    "refine_psf": "REFINE",
     "scales": "SCALES",
     "min_scales": "MINSCAL",
     "flux_radius": "FLUXRAD",
@@ -87,10 +89,8 @@ def build_table(job: Job, plan: Plan | None, columns: Columns, scale_like: Any =
     }
     table["snr"] = columns["snr"]
     if scale_like is None:
-        scale_like = (
-            job.request.shape.leading.profile.scale if settings.scales is None else settings.scales
-        )
-    table["scale"] = geometry.from_pixels(columns["scale"], scale_like)
+        scale_like = job.scale if settings.scales is None else settings.scales
+    table["scale"] = geometry.from_pixels(job.reported_scales(columns["scale"]), scale_like)
     spread = columns["scale"] * columns.get("log_scale_err", 0 * columns["snr"])
     table["scale_err"] = geometry.from_pixels(spread, scale_like)
     table["n_scales"] = columns["n_scales"]
@@ -105,10 +105,21 @@ def build_table(job: Job, plan: Plan | None, columns: Columns, scale_like: Any =
     if settings.psf is not None and settings.scales is not None:
         table["extent_snr"] = columns.get("extent_snr", np.full(n, np.nan))
     table["reduced_chi2"] = columns["reduced_chi2"]
+    if job.request.shape.is_learnt or job.request.shape.variations:
+        table["psf_fwhm"] = _psf_widths(job, columns["position"])
     contiguous = {
         name: np.ascontiguousarray(v) if type(v) is np.ndarray else v for name, v in table.items()
     }
     return Catalog(contiguous, meta=_meta(job, plan), copy=False)
+
+
+def _psf_widths(job: Job, positions: Array) -> Array:
+    """Return the first band's FWHM at some positions, as that of a circle of the same area."""
+    psf = job.request.shape.leading
+    width = psf.scale * psf.profile.relative_fwhm / np.sqrt(abs(np.linalg.det(psf.stretch)))
+    if isinstance(psf.profile, VaryingPSF):
+        return np.asarray(psf.profile.between(psf.profile.widths, positions) * width / psf.scale)
+    return np.full(len(positions), width)
 
 
 def _magnitudes(values: Array) -> Array:
@@ -137,6 +148,11 @@ def _meta(job: Job, plan: Plan | None) -> dict[str, Any]:
     }
     if plan is not None:
         meta["SPECFROM"] = plan.origin
+    if job.psf_origin != "assumed":
+        meta["PSFFROM"] = job.psf_origin
+        if job.settings.profile is None and job.settings.scales is None and job.settings.ndim == 2:
+            centre = (np.array([job.geometry.shape]) - 1) / 2
+            meta["PSFFWHM"] = round(float(_psf_widths(job, centre)[0]), 4)
     return meta
 
 

@@ -244,7 +244,7 @@ def power_spectrum(value: Any, name: str) -> Spectrum:
 
 def shapes(value: Any, name: str) -> Any:
     """Copy the arrays of a profile or of beams, which are checked with the other settings."""
-    if isinstance(value, list | tuple):
+    if type(value) in (list, tuple):
         items = [shapes(item, name) for item in value]
         return items if isinstance(value, list) else tuple(items)
     return value.copy() if isinstance(value, np.ndarray) else value

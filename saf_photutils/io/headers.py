@@ -4,7 +4,7 @@ import math
 import re
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -71,7 +71,7 @@ def quietly() -> Iterator[None]:
         yield
 
 
-def card_value(header: fits.Header, key: str) -> Any:
+def card_value(header: Any, key: str) -> Any:
     """The value of a card, or `None` where it is missing, empty or cannot be parsed."""
     try:
         with quietly():
@@ -183,11 +183,11 @@ def _has_pixel_scale(header: fits.Header) -> bool:
     return any(re.fullmatch(r"CDELT\d|(CD|PC)\d+_?\d+|AMDX1", key) for key in header)
 
 
-def header_beam(header: fits.Header) -> Beam | None:
+def header_beam(header: fits.Header | Mapping[str, Any]) -> Beam | None:
     """The beam in ``BMAJ``, ``BMIN`` and ``BPA`` (degrees), or `None` where there is none."""
     values = [card_value(header, key) for key in ("BMAJ", "BMIN", "BPA")]
     if values[0] is None:
-        history = _AIPS_BEAM.findall(" ".join(card_value(header, "HISTORY") or ()))
+        history = _AIPS_BEAM.findall(" ".join(map(str, np.ravel(card_value(header, "HISTORY")))))
         values = list(history[-1]) if history else values
     major, minor, angle = (_finite(value) for value in values)
     if major <= 0:

@@ -26,6 +26,10 @@ _SEARCH_RADII = np.concatenate([[0.0], np.geomspace(1e-7, 1e5, 241)])
 # Enough halvings of one such step to reach rounding error.
 _BISECTIONS = 48
 
+# A beam has unit flux within this many scales. Less cuts off its wings; with no bound, the flux
+# of slow wings is infinite.
+BEAM_RADIUS = 100.0
+
 
 class Profile(Value, ABC):
     """The shape of a source: 1 at the centre, and self-similar in its scale.

@@ -25,9 +25,10 @@ _CENTRE_PARAMETERS: dict[int, Sequence[Sequence[str]]] = {
 # for its peak. Narrow grids resolve narrow peaks; wide ones reach far ones.
 _PEAK_SEARCH_REACH = (4.0, 64.0, 512.0, 4096.0)
 _PEAK_SEARCH_POINTS = 257
-# An array whose middle is fainter than this share of its peak is taken to be
-# off centre. A higher share would refuse defocused, ring-shaped PSFs.
+# An array whose middle is fainter than this share of its peak is a ring, or is off centre.
 _FAINTEST_CENTRE = 0.02
+# A ring's centroid lies within this share of its radius from the middle.
+_RING_OFFSET = 0.3
 # Rays that average over direction: fewer misjudge the area of a thin ellipse.
 _N_RAYS = {2: 64, 3: 512}
 
@@ -94,23 +95,51 @@ class ArrayProfile(_WrappedProfile):
     """A cubic spline through an array's values, and through zeros around it."""
 
     def __init__(self, array: Any, name: str) -> None:
+        if self._load(array, name, 1):
+            self._measure_from_peak(name)
+        else:
+            self._measure(name)
+
+    def _load(self, array: Any, name: str, oversampling: ArrayLike) -> bool:
+        """Make the spline, and return whether it is a ring with a dark centre."""
         values = as_finite_array(array, name)
         if not 1 <= values.ndim <= 3 or values.size == 0:
             raise ValueError(f"{name} must have 1 to 3 axes, none empty, not shape {values.shape}.")
         if values.max() <= 0:
             raise ValueError(f"{name} has no positive peak: its maximum is {values.max():g}.")
         self.ndim = values.ndim
-        self._shape = values.shape
+        self._shape, self._highest = values.shape, float(values.max())
+        self._oversampling = np.broadcast_to(oversampling, self.ndim).astype(float)
         self._spline = ndimage.spline_filter(np.pad(values, 1), mode="mirror")
-        if self._raw([np.zeros(1)] * self.ndim)[0] < _FAINTEST_CENTRE * values.max():
+        if self._raw([np.zeros(1)] * self.ndim)[0] >= _FAINTEST_CENTRE * self._highest:
+            return False
+        bright = np.argwhere(values > self._highest / 2) - np.subtract(values.shape, 1) / 2
+        radius = np.linalg.norm(bright, axis=1).mean()
+        if np.linalg.norm(bright.mean(axis=0)) > _RING_OFFSET * radius:
             peak = tuple(map(int, np.unravel_index(values.argmax(), values.shape)))
             raise ValueError(
                 f"{name} must be centred on the middle of its array, but it peaks at index "
                 f"{peak} of shape {values.shape} and is faint in the middle."
             )
-        self._measure(name)
+        return True
+
+    def _measure_from_peak(self, name: str) -> None:
+        """Make the peak 1, and take the scale from the outer contour at half of that."""
+        rays, middle = _rays(self.ndim), np.subtract(self._spline.shape, 1) / 2
+        bright = (np.argwhere(self._spline > self._highest / 4) - middle) / self._oversampling
+        radii = np.linspace(0, np.linalg.norm(bright, axis=1).max() + 1, 80)
+        values = self._raw([np.multiply.outer(ray, radii) for ray in rays])
+        self._central = max(self._highest, float(values.max()))
+        values = values / self._central - 0.5
+        values[:, 0] = np.abs(values[:, 0])
+        last = len(radii) - 2 - (values[:, -2::-1] >= 0).argmax(axis=1)
+        inner, outer = (values[np.arange(len(values)), last + step] for step in (0, 1))
+        crossings = radii[last] + radii[1] * inner / (inner + np.abs(outer))
+        self._width = 2 * float(np.mean(crossings**self.ndim) ** (1 / self.ndim))
+        self.scale = as_length(self._width, name)
 
     def _raw(self, offsets: Sequence[FloatArray]) -> FloatArray:
+        offsets = [o * factor for o, factor in zip(offsets, self._oversampling, strict=True)]
         grids = np.broadcast_arrays(*offsets)
         # The spline reaches 0 at the padding, so cutting it there leaves no step.
         reach = [(size + 1) / 2 for size in self._shape]

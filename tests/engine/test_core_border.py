@@ -51,9 +51,9 @@ def test_a_variance_of_another_shape(name):
 @pytest.mark.parametrize("name", ["stamps", "cores", "jacobians", "covariance", "error"])
 def test_a_table_that_is_too_short(name):
     rung = replace(DESIGN.rung(0), **{name: getattr(DESIGN.rung(0), name)[:-1]})
-    design = SimpleNamespace(settings=DESIGN.settings, rung=lambda _: rung)
+    design = SimpleNamespace(settings=DESIGN.settings, rung=lambda _: rung, variations=[])
     with pytest.raises(ValueError, match=f"{name} must be"):
-        subtract_sources(canvas(), design, np.zeros(1, SOURCE))
+        subtract_sources(canvas(), design, [0, 0, 0], np.zeros(1, SOURCE))
 
 
 @pytest.mark.parametrize("index", [-1, 0, 10**6])

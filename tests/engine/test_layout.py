@@ -23,5 +23,5 @@ def test_other_packages_import_only_the_front_door():
 def test_the_engine_imports_only_what_lies_below_it():
     parts = {tuple(name.split(".")[:2]) for name in imported(INSIDE)}
     own = {part[1] for part in parts if part[0] == "saf_photutils"}
-    assert own <= {"_arrays", "engine", "filters", "spectra"}
+    assert own <= {"_arrays", "engine", "filters", "psf", "spectra"}
     assert not parts & {("astropy", name) for name in ("units", "wcs", "nddata", "table")}

@@ -102,7 +102,9 @@ def test_wings_that_the_template_lacks_make_no_ghosts(cls):
     truth = grid(42)
     peaks = np.geomspace(10, 3e4, len(truth))
     image = draw(lambda r: (1 + (r / 2.65) ** 2) ** -2.5, truth, peaks) + noise()
-    rows = exactly(cls(fwhm=3)(image), truth)
+    refined = exactly(cls(fwhm=3)(image), truth)
+    assert not np.any(refined["flags"] & SourceFlag.POOR_FIT)
+    rows = exactly(cls(fwhm=3, refine_psf=False)(image), truth)
     assert np.all(rows["flags"][-10:] & SourceFlag.POOR_FIT)
     assert_allclose(rows["amplitude"][5:], peaks[5:], rtol=0.15)
 

@@ -84,9 +84,8 @@ CONTRADICTIONS = [
     ({"psf": KERNEL}, {"ndim": 3}),
     ({"psf": 3}, {"psf": [2, 3]}),
     ({"psf": 3}, {"psf": -3}),
-    ({"psf": 3}, {"sed": [1, 2]}),
     ({"psf": [2, 3], "sed": [1, 2]}, {"sed": [1, 2, 3]}),
-    ({"psf": [2, 3], "sed": [1, 2]}, {"psf": KERNEL[5:7]}),
+    ({"psf": [2, 3], "sed": [1, 2]}, {"psf": [2, 3, 4]}),
 ]
 
 
@@ -135,7 +134,7 @@ def test_contradictions_raise_by_name_and_change_nothing(start, change):
 def test_assignment_may_pass_through_having_no_shape():
     finder = FinderSettings(fwhm=3)
     assert (finder._source_profile, finder._beams) == (GaussianProfile(3), (None,))
-    finder.fwhm = None
+    finder.fwhm, finder.scales = None, [2, 3]
     with pytest.raises(ValueError, match="fwhm, profile and psf"):
         finder._check_complete()
     finder.profile = CLUSTER
@@ -144,7 +143,11 @@ def test_assignment_may_pass_through_having_no_shape():
 
 
 @pytest.mark.parametrize(
-    "given", [{}, {"psf": 3, "scales": [1]}, {"psf": [3, None], "sed": [1, 2]}]
+    "given",
+    [
+        *({"statistic": "poisson"}, {"ndim": 1}, {"scales": [1, 2]}, {"ratio": 0.5}),
+        *({"psf": 3, "scales": [1]}, {"psf": [3, None], "sed": [1, 2]}),
+    ],
 )
 def test_constructor_needs_a_whole_shape(given):
     with pytest.raises(ValueError, match="psf"):

@@ -6,7 +6,11 @@ from saf_photutils.engine.core._core import (
     Canvas,
     Scene,
     fill_with_sky,
+    sample_spline,
     shrunk_levels,
+    solve_reduced,
+    spline_normal,
+    spline_sums,
     subtract_sources,
 )
 
@@ -16,6 +20,10 @@ __all__ = [
     "Canvas",
     "Scene",
     "fill_with_sky",
+    "sample_spline",
     "shrunk_levels",
+    "solve_reduced",
+    "spline_normal",
+    "spline_sums",
     "subtract_sources",
 ]

@@ -6,8 +6,10 @@ The parts are compiled as one module, so that they inline each other.
 """
 
 include "algebra.pxi"
+include "splines.pxi"
 include "canvas.pxi"
 include "kernels.pxi"
+include "variation.pxi"
 include "library.pxi"
 include "mesh.pxi"
 include "fill.pxi"

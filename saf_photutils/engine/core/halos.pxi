@@ -138,6 +138,13 @@ cdef int fit_halo(Field field, int index, double misfit, const Radial *former) e
         for i in range(last - 1, <int>field.knot_place(top + field.tuning.round_radius), -1):
             if (rings.profile[i] - rings.profile[last]) * source.guess.height < 0:
                 last = i
+        # With no noise, it ends as soon as the image is flat.
+        for i in range(last - 1, 1, -1):
+            if rings.weights[i] > 2 and (
+                rings.scatter[i] + fabs(rings.profile[i] - rings.profile[i + 1])
+                < field.tuning.flat_ring
+            ):
+                last = i
         halo.centre, halo.fwhm, halo.n_knots = source.guess.position, source.guess.fwhm, last + 1
         for i in range(last - 1, -1, -1):
             halo.values[i] = (

@@ -9,7 +9,7 @@ cdef struct Tuning:
     double longest_shift, longest_stretch, settled_chi2, notable_change, anchor_slack
     double knot_spacing, knot_growth, halo_misfit, round_share, round_radius, halo_error
     double halo_drift, faintest_variance, counts_sky_error, core_radius, hole_distance
-    double hot_preference, hot_remainder, hot_share, hot_rise
+    double hot_preference, hot_remainder, hot_share, hot_rise, nonlinear_range, flat_ring
 
 
 cdef struct Cells:
@@ -30,6 +30,7 @@ cdef struct Rung:
     bint is_loaded, has_cells, has_probes
     int n_phases, n_terms, stamp_radius, core_radius, n_sidelobes
     double fwhm, area, blend_distance
+    double faint_height  # below this, the stamp is lost in the noise beyond its core
     double clean_variance  # of the fitted amplitude, with no gaps, neighbours or excess
     const float *stamps  # (term, band, ...)
     const float *cores  # the same, cropped to where it matters to a Jacobian
@@ -37,7 +38,7 @@ cdef struct Rung:
     const double *covariance  # (datum, datum)
     const double *curvatures  # (curvature, shift)
     const double *sidelobes  # the greatest filtered response at or beyond each whole distance
-    const double *error  # (knot): the template's error over its height
+    const double *error  # (2, knot): the error over the height, of a linear and a saturated source
     const double *core_variance  # (band)
     const double *responses  # (probe, 3): to the centred template, as parabolas in the scale
     Kernel matched, stretch, own, extent
@@ -62,14 +63,15 @@ cdef class Library:
     cdef Rung *rungs
     cdef int first_rung, last_rung, ndim, n_bands, n_parameters, n_shifts, n_data, n_scales
     cdef bint has_ladder, has_own, has_extent, always_weighs, has_halos
-    cdef double lowest, highest, rung_step, resolution
+    cdef double lowest, highest, rung_step, resolution, linear_height
     cdef const double *gains
     cdef const double *peaks
     cdef const double *pixel_precision
     cdef const double *rims
     cdef int n_rims
+    cdef Varying *varying  # (band), or NULL if the template is the same everywhere
 
-    def __cinit__(self, design, int ndim, int n_bands):
+    def __cinit__(self, design, int ndim, int n_bands, start):
         given = design.settings
         self.design, self.kept, self.tuning = design, [], given["tuning"]
         self.ndim, self.n_bands, self.n_scales = ndim, n_bands, given["n_scales"]
@@ -78,6 +80,7 @@ cdef class Library:
         self.has_halos = given["has_halos"] and n_bands == 1
         self.lowest, self.highest = given["limits"]
         self.rung_step, self.resolution = given["rung_step"], given["resolution"]
+        self.linear_height = given["linear_height"]
         self.first_rung, self.last_rung = given["rung_range"]
         if not 0 <= self.last_rung - self.first_rung < 1000:
             raise ValueError(f"rung_range={given['rung_range']} is no range of rungs")
@@ -91,9 +94,28 @@ cdef class Library:
         self.rungs = <Rung *>calloc(self.last_rung - self.first_rung + 1, sizeof(Rung))
         if self.rungs == NULL:
             raise MemoryError
+        if design.variations:
+            if ndim != 2 or self.has_ladder or len(design.variations) != n_bands:
+                raise ValueError("a varying PSF needs two axes, one scale and a PSF in each band")
+            self.varying = <Varying *>calloc(n_bands, sizeof(Varying))
+            if self.varying == NULL:
+                raise MemoryError
+            for band, each in enumerate(design.variations):
+                self.load_varying(each, start, self.varying + <int>band)
 
     def __dealloc__(self):
         free(self.rungs)
+        free(self.varying)
+
+    cdef int load_varying(self, given, start, Varying *psf) except -1:
+        for axis, places in enumerate((given.ys, given.xs)):
+            psf.places[axis] = self.doubles(places - start[axis + 1], "places", (-1,))
+            psf.counts[axis] = len(places)
+        psf.nodes = self.doubles(given.nodes, "nodes", (psf.counts[0], psf.counts[1], NODE_SIZE))
+        psf.n_splines, psf.side = len(given.splines), np.shape(given.splines)[1]
+        psf.splines = self.floats(given.splines, "splines", (psf.n_splines, psf.side, psf.side))
+        psf.oversampling, psf.cubic_radius = given.oversampling, given.cubic_radius
+        return 0
 
     cdef const float *floats(self, array, str name, tuple shape) except NULL:
         cdef const float[::1] flat = checked(array, name, np.float32, shape).reshape(-1)
@@ -125,7 +147,7 @@ cdef class Library:
             raise ValueError(f"n_phases must be 3 or 5, not {given.n_phases}")
         rung.n_phases, rung.fwhm, rung.area = given.n_phases, given.fwhm, given.area
         rung.n_terms = given.n_phases**self.ndim * (3 if self.has_ladder else 1)
-        rung.blend_distance = given.blend_distance
+        rung.blend_distance, rung.faint_height = given.blend_distance, given.faint_height
         terms, stamp, core = rung.n_terms, given.stamps, given.cores
         rung.stamps = self.floats(stamp, "stamps", (terms, *self.stamp_shape(stamp)))
         rung.cores = self.floats(core, "cores", (terms, *self.stamp_shape(core)))
@@ -137,7 +159,7 @@ cdef class Library:
         rung.curvatures = self.doubles(given.curvatures, "curvatures", shape)
         rung.sidelobes = self.doubles(given.sidelobes, "sidelobes", (-1,))
         rung.n_sidelobes = len(given.sidelobes)
-        rung.error = self.doubles(given.error, "error", (N_KNOTS,))
+        rung.error = self.doubles(given.error, "error", (2, N_KNOTS))
         self.unpack(given.matched, &rung.matched)
         if self.has_ladder:
             self.unpack(given.stretch, &rung.stretch)
@@ -212,7 +234,41 @@ cdef class Library:
             guess.has_descended = not is_new and guess.steps < guess.rung
             guess.rung = nearest(clipped(guess.steps, self.first_rung, self.last_rung))
         guess.fwhm = self.rung(guess.rung).fwhm
+        cdef Local local
+        if self.varying != NULL:
+            localise(self.varying, guess.anchor, &local)
+            guess.fwhm *= clipped(local.values[WIDTH_RATIO], 0.05, 20)
         return 0
+
+    cdef int paint(
+        self, const Guess *guess, int parameter, bint is_whole, double factor, Buffer *out
+    ) except -1 nogil:
+        """Give a template's stamp or its core, or a derivative, and return the radius."""
+        cdef double terms[MAX_TERMS]
+        cdef Rung *rung = self.rung(guess.rung)
+        cdef int k, radius = rung.stamp_radius if is_whole else rung.core_radius
+        cdef Local local
+        if self.varying != NULL:
+            radius = <int>ceil(radius * guess.fwhm / rung.fwhm)
+        cdef ptrdiff_t size = 1
+        for k in range(self.ndim):
+            size *= 2 * radius + 1
+        cdef float *stamp = <float *>reserve(out, self.n_bands * size * sizeof(float))
+        if self.varying != NULL:
+            localise(self.varying, guess.anchor, &local)
+            for k in range(self.n_bands):
+                paint_varying(
+                    self.varying + k, guess.position, guess.anchor, parameter,
+                    factor / local.values[PEAK_RATIO], radius, stamp + k * size,
+                )
+            return radius
+        self.monomials(rung, guess, parameter, terms)
+        for k in range(rung.n_terms):
+            terms[k] *= factor
+        evaluate(
+            rung.stamps if is_whole else rung.cores, terms, rung.n_terms, self.n_bands * size, stamp
+        )
+        return radius
 
     cdef void monomials(
         self, const Rung *rung, const Guess *guess, int parameter, double *terms

@@ -37,10 +37,30 @@ cdef double filter_between(Field field, const Kernel *kernel, const Guess *guess
     return saf_double_dot(values, weights, field.library.n_shifts)
 
 
-cdef inline double response(const Rung *rung, int probe, const Guess *guess) noexcept nogil:
+cdef double response(
+    Field field, const Rung *rung, int probe, const Kernel *kernel, const Guess *guess
+) except? -1 nogil:
+    """Return a kernel's response to a source of unit height. `probe` numbers the kernel."""
     cdef const double *terms = rung.responses + 3 * probe
-    cdef double steps = guess.steps - guess.rung
-    return terms[0] + steps * (terms[1] + steps * terms[2])
+    cdef double total = 0, steps = guess.steps - guess.rung
+    if field.library.varying == NULL:
+        return terms[0] + steps * (terms[1] + steps * terms[2])
+    cdef Guess centred = guess[0]
+    cdef Box box
+    cdef Box weights = field.canvas.box(guess.anchor, kernel.radius)
+    cdef int band, y
+    centred.position[1], centred.position[2] = guess.anchor[1], guess.anchor[2]
+    field.render(&centred, 0, &box)
+    overlap(&box, &weights)
+    overlap(&weights, &box)
+    for band in range(field.canvas.n_bands):
+        for y in range(box.lower[1], box.upper[1]):
+            total += saf_dot(
+                <float *>field.stamp.memory + in_stamp(&box, band, 0, y),
+                kernel.values + in_stamp(&weights, band, 0, y),
+                box.length,
+            )
+    return total
 
 
 cdef int describe_core(
@@ -94,6 +114,11 @@ cdef int describe_core(
     return 0
 
 
+cdef inline bint is_significant(Field field, const Source *source) noexcept nogil:
+    """Return whether a source is more than a peak that noise may have made, or was given."""
+    return source.snr >= field.tuning.resolved_snr or source.least_snr == 0
+
+
 cdef int measure_source(
     Field field, int index, const Kernel *kernels, Measurement *out, double *snr, double *levels
 ) except -1 nogil:
@@ -115,7 +140,8 @@ cdef int measure_source(
     fit.steps_allowed = 0
     run_fit(field, &fit)
     cdef double background = square(fit.level) * fit.seen.depth
-    cdef double noise = rung.matched.noise / response(rung, n_scales, guess)
+    cdef double matched_gain = response(field, rung, n_scales, &rung.matched, guess)
+    cdef double noise = rung.matched.noise / matched_gain
     cdef double own_snr = significance(field, &fit, INFINITY)
     cdef double deviation = fabs(height) / own_snr if own_snr > 0 else sqrt(fit.variance)
     cdef double added = max(square(deviation / noise) - background, 0)
@@ -145,7 +171,7 @@ cdef int measure_source(
     out.clearance = INFINITY
     for scale in range(field.near(guess.position, guess.fwhm + field.widest, SUBTRACTED)):
         other = &field.sources[field.neighbour(scale)].guess
-        if other != guess:
+        if other != guess and is_significant(field, field.sources + field.neighbour(scale)):
             out.clearance = min(
                 out.clearance,
                 2
@@ -163,10 +189,10 @@ cdef int measure_source(
         n_scales > 1 or field.library.has_own or field.library.has_ladder
     )
     if probes:
-        matched = filter_between(field, &rung.matched, guess) / response(rung, n_scales, guess)
+        matched = filter_between(field, &rung.matched, guess) / matched_gain
     cdef double inflation = deviation / (noise * field.level(guess.position, guess.fwhm))
     for scale in range(n_scales):
-        gain = response(rung, scale, guess)
+        gain = response(field, rung, scale, kernels + scale, guess)
         levels[scale] = field.level(guess.position, kernels[scale].fwhm)
         limit = kernels[scale].noise * levels[scale] * inflation
         change = 0
@@ -190,14 +216,15 @@ cdef int measure_source(
 
     out.own_height, out.own_variance, out.own_snr, out.extent_snr = 0, 0, height / deviation, NAN
     if field.library.has_own:
-        gain = response(rung, n_scales + 1, guess)
+        gain = response(field, rung, n_scales + 1, &rung.own, guess)
         survey(field.canvas, &rung.own, guess.anchor, &field.cutout, &seen)
         out.own_height = filter_between(field, &rung.own, guess) / gain if probes else 0
         out.own_variance = (
             square(rung.own.noise / gain) * (background + seen.excess + unweighted) / seen.coverage
         )
         # The fit's own error is in the covariance already, with that from its neighbours.
-        out.own_variance -= (1 if source.is_pinned else rung.clean_variance / square(noise)) * min(
+        change = rung.clean_variance / square(noise)
+        out.own_variance -= (1 if source.is_pinned or field.library.varying else change) * min(
             fit.lone_variance,
             square(noise) * (background + fit.seen.excess + others) / seen.coverage,
         )
@@ -212,7 +239,7 @@ cdef int measure_source(
         survey(field.canvas, &rung.extent, guess.anchor, &field.cutout, &seen)
         out.extent_snr = (
             filter_between(field, &rung.extent, guess)
-            + height * response(rung, n_scales + 2, guess) * seen.coverage
+            + height * response(field, rung, n_scales + 2, &rung.extent, guess) * seen.coverage
         ) / (
             rung.extent.noise
             * sqrt(seen.coverage * (square(fit.level) * seen.depth + seen.excess + unweighted))

@@ -12,7 +12,7 @@ cdef class Scene:
     cdef readonly list sweeps
 
     def __init__(self, Canvas canvas not None, design, start):
-        library = Library(design, canvas.ndim, canvas.n_bands)
+        library = Library(design, canvas.ndim, canvas.n_bands, start)
         self.design = design
         self.sweeps = [Sweep(canvas, library, each, start) for each in design.sweeps]
         self.field = Field(canvas, library, self.sweeps)

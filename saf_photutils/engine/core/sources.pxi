@@ -166,31 +166,50 @@ cdef class Field:
             return INFINITY
         return fabs(source.guess.height) / self.library.rung(source.guess.rung).matched.noise
 
+    cdef int render(self, const Guess *guess, int parameter, Box *box) except -1 nogil:
+        """Put in `stamp` a template's core, or its derivative by a parameter."""
+        box[0] = self.canvas.box(
+            guess.anchor, self.library.paint(guess, parameter, False, 1, &self.stamp)
+        )
+        return 0
+
     cdef int draw(self, const Guess *guess, const Guess *former) except -1 nogil:
         """Subtract a source in place of its former self. Either may be NULL."""
+        cdef const Guess *either = former if guess == NULL else guess
+        cdef Rung *rung = self.library.rung(either.rung)
+        cdef bint is_whole = fabs(either.height) > rung.faint_height
         cdef double terms[MAX_TERMS]
         cdef double old_terms[MAX_TERMS]
         cdef int k
-        if guess != NULL and former != NULL and (
+        cdef Box box
+        if guess == NULL or former == NULL:
+            if either.height == 0:
+                return 0
+            k = self.library.paint(
+                either, 0, is_whole, -former.height if guess == NULL else guess.height, &self.stamp
+            )
+            box = self.canvas.box(either.anchor, k)
+        elif (
             guess.rung != former.rung or guess.height * former.height <= 0
-            or guess.anchor[0] != former.anchor[0] or guess.anchor[1] != former.anchor[1]
-            or guess.anchor[2] != former.anchor[2]
+            or memcmp(guess.anchor, former.anchor, sizeof(guess.anchor))
+            or is_whole != (fabs(former.height) > rung.faint_height)
+            or self.library.varying != NULL
         ):
             self.draw(NULL, former)
             return self.draw(guess, NULL)
-        cdef const Guess *either = former if guess == NULL else guess
-        if either.height == 0:
-            return 0
-        cdef Rung *rung = self.library.rung(either.rung)
-        self.library.monomials(rung, either, 0, terms)
-        if guess != NULL and former != NULL:
+        else:
+            self.library.monomials(rung, guess, 0, terms)
             self.library.monomials(rung, former, 0, old_terms)
             for k in range(rung.n_terms):
-                terms[k] -= former.height / guess.height * old_terms[k]
-        return subtract_stamp(
-            self.canvas, rung, either.anchor, terms,
-            -former.height if guess == NULL else guess.height,
-            self.library.gains if either.height > 0 else NULL, &self.stamp,
+                terms[k] = guess.height * terms[k] - former.height * old_terms[k]
+            box = self.canvas.box(guess.anchor, rung.stamp_radius if is_whole else rung.core_radius)
+            evaluate(
+                rung.stamps if is_whole else rung.cores, terms, rung.n_terms,
+                self.canvas.n_bands * box.size,
+                <float *>reserve(&self.stamp, self.canvas.n_bands * box.size * sizeof(float)),
+            )
+        return self.canvas.subtract(
+            &box, <float *>self.stamp.memory, self.library.gains if either.height > 0 else NULL
         )
 
     cdef double knot_place(self, double widths) noexcept nogil:
@@ -256,6 +275,10 @@ cdef class Field:
         cdef Rung *rung = self.library.rung(guess.rung)
         cdef double faintest = sqrt(self.tuning.faintest_variance * rung.area) * rung.matched.noise
         cdef int knot
+        cdef double share, saturation = clipped(
+            (fabs(guess.height) / self.library.linear_height - 1)
+            / (self.tuning.nonlinear_range - 1), 0, 1,
+        )
         if self.canvas.has_depth:
             faintest *= sqrt(
                 self.canvas.depth[0, guess.anchor[0], guess.anchor[1], guess.anchor[2]]
@@ -264,8 +287,9 @@ cdef class Field:
         error.centre, error.fwhm = guess.position, guess.fwhm
         error.height, error.n_knots = guess.height, 0
         for knot in range(N_KNOTS):
+            share = (1 - saturation) * rung.error[knot] + saturation * rung.error[N_KNOTS + knot]
             error.values[knot] = sqrt(rung.area) * max(
-                fabs(guess.height) * rung.error[knot], source.scatter[knot]
+                fabs(guess.height) * share, source.scatter[knot]
             )
             if error.values[knot] > faintest:
                 error.n_knots = min(knot + 2, N_KNOTS)
@@ -375,20 +399,15 @@ cdef class Field:
     cdef int draw_own_variance(self, int index, double sign) except -1 nogil:
         """Add or take away all that a subtracted source adds to the excess variance."""
         cdef Source *source = self.sources + index
-        cdef double terms[MAX_TERMS]
-        cdef Rung *rung = self.library.rung(source.guess.rung)
-        cdef Box box = self.canvas.box(source.guess.anchor, rung.core_radius)
+        cdef Box box
         cdef int band, z, y, x
         cdef float gain
         cdef const float *values
         self.draw_error(source, sign)
         if source.guess.height <= 0 or not self.canvas.has_excess:
             return 0
-        cdef float *stamp = <float *>reserve(
-            &self.stamp, self.canvas.n_bands * box.size * sizeof(float)
-        )
-        self.library.monomials(rung, &source.guess, 0, terms)
-        evaluate(rung.cores, terms, rung.n_terms, self.canvas.n_bands * box.size, stamp)
+        self.render(&source.guess, 0, &box)
+        cdef const float *stamp = <float *>self.stamp.memory
         for band in range(self.canvas.n_bands):
             gain = sign * source.guess.height * self.library.gains[band]
             for z in range(box.lower[0], box.upper[0]):

@@ -14,27 +14,13 @@ cdef const double[:, ::1] source_rows(given):
     return rows
 
 
-cdef int subtract_stamp(
-    Canvas canvas, const Rung *rung, const int *anchor, double *terms, double height,
-    const double *gains, Buffer *scratch,
-) except -1 nogil:
-    cdef Box box = canvas.box(anchor, rung.stamp_radius)
-    cdef ptrdiff_t size = canvas.n_bands * box.size
-    cdef float *stamp = <float *>reserve(scratch, size * sizeof(float))
-    cdef int k
-    for k in range(rung.n_terms):
-        terms[k] *= height
-    evaluate(rung.stamps, terms, rung.n_terms, size, stamp)
-    return canvas.subtract(&box, stamp, gains)
-
-
-def subtract_sources(Canvas canvas not None, design, given):
+def subtract_sources(Canvas canvas not None, design, start, given):
     """Subtract sources with the fields of `SOURCE`, which may lie beyond the canvas."""
-    cdef Library library = Library(design, canvas.ndim, canvas.n_bands)
+    cdef Library library = Library(design, canvas.ndim, canvas.n_bands, start)
     cdef const double[:, ::1] rows = source_rows(given)
     cdef Buffer scratch = Buffer(NULL, 0)
-    cdef double terms[MAX_TERMS]
     cdef Guess guess
+    cdef Box box
     cdef ptrdiff_t i
     memset(&guess, 0, sizeof(Guess))
     try:
@@ -43,10 +29,9 @@ def subtract_sources(Canvas canvas not None, design, given):
                 memcpy(guess.position, &rows[i, 0], 3 * sizeof(double))
                 guess.height, guess.steps = rows[i, 3], rows[i, 4]
                 library.place(&guess, True)
-                library.monomials(library.rung(guess.rung), &guess, 0, terms)
-                subtract_stamp(
-                    canvas, library.rung(guess.rung), guess.anchor, terms, guess.height, NULL,
-                    &scratch,
+                box = canvas.box(
+                    guess.anchor, library.paint(&guess, 0, True, guess.height, &scratch)
                 )
+                canvas.subtract(&box, <float *>scratch.memory, NULL)
     finally:
         free(scratch.memory)

@@ -31,19 +31,6 @@ cdef inline ptrdiff_t first_cell(
     return cell * grid.cells.side
 
 
-cdef int render(Field field, const Guess *guess, int parameter, Box *box) except -1 nogil:
-    """Put in the field's stamp a template's core, or its derivative by a parameter."""
-    cdef double terms[MAX_TERMS]
-    cdef Rung *rung = field.library.rung(guess.rung)
-    box[0] = field.canvas.box(guess.anchor, rung.core_radius)
-    cdef ptrdiff_t size = field.canvas.n_bands * box.size
-    field.library.monomials(rung, guess, parameter, terms)
-    evaluate(
-        rung.cores, terms, rung.n_terms, size, <float *>reserve(&field.stamp, size * sizeof(float))
-    )
-    return 0
-
-
 cdef void overlap(Box *box, const Box *other) noexcept nogil:
     cdef int axis
     for axis in range(3):
@@ -69,7 +56,7 @@ cdef int weigh_pixels(Field field, const Fit *fit, Grid *grid) except -1 nogil:
     cdef const Member *own = &fit.members[0]
     memset(grid.weights, 0, field.canvas.n_bands * grid.box.size * sizeof(float))
     if field.canvas.is_counts and own.index < 0 and own.guess.height > 0:
-        render(field, &own.guess, 0, &box)
+        field.render(&own.guess, 0, &box)
         overlap(&box, &grid.box)
         overlap(&shared, &box)
         for z in range(box.lower[0], box.upper[0]):
@@ -277,7 +264,7 @@ cdef int set_columns(
     for p in range(field.library.n_parameters):
         column = columns + p * grid.pitch
         memset(column, 0, grid.pitch * sizeof(double))
-        render(field, guess, p, &box)
+        field.render(guess, p, &box)
         add_to_cells(field, grid, box, <float *>field.stamp.memory, True, column)
         whiten(grid, column, grid.totals)
     add_light(grid, columns, -sign * guess.height)

@@ -238,14 +238,14 @@ def _noise_level(pixels: Pixels, is_sparse: bool) -> float:
     level = (typical or float(bends.mean())) / (0.6745 * math.sqrt(6))
     # Steep slopes hide the dips of real noise, so only suspiciously smooth images are tested.
     is_smooth = constant is not None or typical < 10 * NOISE_FLOOR * bends.max()
-    return 0.0 if is_smooth and not _is_balanced(values) else level
+    return 0.0 if is_smooth and not _is_balanced(values, level) else level
 
 
-def _is_balanced(values: Array) -> bool:
+def _is_balanced(values: Array, level: float) -> bool:
     inner = (slice(1, -1),) * values.ndim
     centre = values[inner]
-    # A step within rounding error is no step.
-    slack = 1e-12 * np.nanmax(np.abs(values))
+    # A step within rounding error is no step, nor is one far below the supposed noise.
+    slack = max(1e-12 * np.nanmax(np.abs(values)), 0.05 * level)
     dips, bumps = np.ones((2, *centre.shape), bool)
     for axis in range(values.ndim):
         for side in (slice(None, -2), slice(2, None)):

@@ -24,6 +24,8 @@ class Patch:
     def __init__(self, tile: Tile, frame: Frame, calibration: Calibration, margin: int) -> None:
         self.tile, self.calibration, self.margin = tile, calibration, margin
         self.shape, self.ndim = tile.shape, len(tile.shape)
+        #: The window's start in the image, along the core's three axes.
+        self.start = [0] * (3 - self.ndim) + list(tile.start)
         self.inside = tile.local(tile.region)
         self.trusted: Region = tuple(
             slice(max(side.start, margin), min(side.stop, size - margin))

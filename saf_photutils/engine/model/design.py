@@ -11,6 +11,7 @@ from saf_photutils.engine import tuning
 from saf_photutils.engine.model.cells import Cells, make_cells, white_variances
 from saf_photutils.engine.model.excess import KNOTS, Excess
 from saf_photutils.engine.model.separable import Products, separated
+from saf_photutils.engine.model.variation import BandVariation, band_variations
 from saf_photutils.filters.bank import MATCHED, RUNG_STEP, FilterBank, Rung
 from saf_photutils.filters.kernels import Kernel
 from saf_photutils.filters.templates import FADE
@@ -23,6 +24,9 @@ _CORE_SHARE = 0.95
 
 # A Jacobian leaves out the part of a template that is below this share of its height.
 _FAINTEST_DERIVATIVE = 1e-3
+
+# The search does not subtract that part either, where it is below this share of a pixel's noise.
+_FAINTEST_WINGS = 0.03
 
 # A PSF is searched for spikes out to this many pixels. Farther only takes longer.
 _LONGEST_SPIKE = 200
@@ -67,6 +71,7 @@ class RungDesign:
     fwhm: float
     area: float
     blend_distance: float
+    faint_height: float
     stamps: Array
     cores: Array
     jacobians: Array
@@ -111,6 +116,11 @@ class Design:
         return [_padded(self.bank, kernel) for kernel in self.bank.kernels]
 
     @cached_property
+    def variations(self) -> list[BandVariation]:
+        """Each band's PSF over the image, if any varies."""
+        return self.bank.cached("variations", partial(band_variations, self.bank))
+
+    @cached_property
     def is_white(self) -> bool:
         """Whether the noise is white on every searched scale."""
         scales = {self.bank.scales[0], self.bank.scales[-1]}
@@ -134,7 +144,7 @@ class Design:
             "has_ladder": bank.has_ladder,
             "has_own": bank.kind != MATCHED,
             "has_extent": self.has_extent,
-            "always_weighs": self.is_counts or is_sharp,
+            "always_weighs": self.is_counts or is_sharp or bool(self.variations),
             # Rings need single pixels to show a source's shape, and a line has none.
             "has_halos": not self.is_counts and bank.ndim > 1,
             "resolution": 0.0 if excess.is_tested and not bank.has_ladder else tuning.RESOLUTION,
@@ -145,6 +155,7 @@ class Design:
             "peaks": peaks.astype(float),
             "pixel_precision": bank.pixel_precision,
             "rims": excess.rims,
+            "linear_height": excess.linear_height,
         }
 
     def rung(self, index: int) -> RungDesign:
@@ -152,7 +163,9 @@ class Design:
         rung = self.bank.cached(("design", index), partial(_rung, self.bank, self.bank.rung(index)))
         error = np.maximum(self.excess.envelope, self.excess.least_error * rung.error)
         spikes = self.bank.cached(("spikes", index), partial(_spikes, self.bank, index))
-        return replace(rung, error=np.maximum(error, spikes))
+        faint_height = 0.0 if self.is_counts else rung.faint_height
+        errors = np.maximum(np.maximum(error, spikes), [0 * error, self.excess.bright_envelope])
+        return replace(rung, error=errors, faint_height=faint_height)
 
     def cells(self, index: int) -> Cells:
         """Return the cells of a weighted fit near one scale."""
@@ -214,11 +227,13 @@ def _rung(bank: FilterBank, rung: Rung) -> RungDesign:
     light = np.interp(KNOTS * rung.fwhm, np.arange(len(rung.light)), rung.light)
     stretch = _pad(rung.fitting_kernels[-1], 1.0, rung.fwhm) if bank.has_ladder else matched
     coupled = np.count_nonzero(rung.matched.envelope > tuning.BLEND_RESPONSE) - 0.5
+    area = float(np.sum(np.square(template / template.max())))
     return RungDesign(
         rung.orders[0],
         rung.fwhm,
-        max(float(np.sum(np.square(template / template.max()))), tuning.LEAST_COHERENCE**ndim),
+        max(area, tuning.LEAST_COHERENCE**ndim),
         float(np.clip(coupled / rung.fwhm, *tuning.BLEND_DISTANCES)),
+        _FAINTEST_WINGS * matched.noise * math.sqrt(area) / _FAINTEST_DERIVATIVE,
         stamps,
         np.ascontiguousarray(resized(stamps, radius, ndim)),
         rung.jacobians.astype(np.float32, order="C"),
@@ -234,7 +249,8 @@ def _rung(bank: FilterBank, rung: Rung) -> RungDesign:
 def _spikes(bank: FilterBank, index: int) -> Array:
     """Return, at `KNOTS`, the height of a PSF's rings and spikes that its stamp leaves out.
 
-    Smooth wings are left out too, but a neighbour's kernel removes those.
+    Smooth wings are left out too, but a neighbour's kernel removes those. The wings of a learnt
+    PSF hide structure that its stars were too faint to show, and that brighter stars do.
     """
     rung = bank.rung(index)
     shape = bank.shape.at_scale(rung.scale)
@@ -247,7 +263,11 @@ def _spikes(bank: FilterBank, index: int) -> Array:
     rises, radii = (values - np.minimum(*sides)) / values.max(), magnitude(offsets)
     whole = int(FADE[0] * shape.kernel_radius) if shape.has_slow_wings else rung.stamp_radius
     resized(rises, min(whole, reach), 2)[...] = 0
-    return np.array([rises.max(initial=0, where=radii >= knot) for knot in KNOTS * rung.fwhm])
+    spikes = np.array([rises.max(initial=0, where=radii >= knot) for knot in KNOTS * rung.fwhm])
+    if not shape.is_learnt:
+        return spikes
+    wings = shape.leading.profile.evaluate(np.maximum(KNOTS, tuning.UNCERTAIN_WINGS))
+    return np.maximum(spikes, tuning.WINGS_ERROR * np.maximum.accumulate(wings[::-1])[::-1])
 
 
 def _probes(bank: FilterBank, rung: Rung, *, has_extent: bool) -> Probes:

@@ -1,5 +1,6 @@
 """What was measured of the variance that the spectrum does not describe."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -34,6 +35,9 @@ class Excess:
     gains: Array
     #: e(r) at each of `KNOTS`.
     envelope: Array = field(default_factory=lambda: np.zeros(len(KNOTS)))
+    #: The same for the sources above ``linear_height``, which saturate.
+    bright_envelope: Array = field(default_factory=lambda: np.zeros(len(KNOTS)))
+    linear_height: float = math.inf
     #: The least e(r), as a share of the template's own value.
     least_error: float = tuning.LEAST_TEMPLATE_ERROR
     #: Whether enough bright sources have shown the template's error.
@@ -50,4 +54,5 @@ class Excess:
         if law is not None:
             a, b, c = law.terms
             law = Brightness(law.floor / factor, (a / factor**2, b / factor, c))
-        return replace(self, gains=self.gains / factor, brightness=law)
+        height = self.linear_height / factor
+        return replace(self, gains=self.gains / factor, linear_height=height, brightness=law)

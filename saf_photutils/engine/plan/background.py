@@ -110,4 +110,5 @@ def measure_brightness(blocks: list[Clearing]) -> Brightness | None:
     # A red background is also highest where it is noisiest, but says little of the noise elsewhere.
     logs = np.log([samples[2] ** 2, np.maximum(law(samples[0]), 1e-12)])
     is_true &= np.std(logs[0] - logs[1]) < _UNEXPLAINED * np.std(logs[0])
-    return law if is_true and highest > _LEAST_RANGE**2 * lowest > 0 else None
+    noisy_share = np.mean(law(samples[0]) > _LEAST_RANGE**2 * lowest)
+    return law if is_true and lowest > 0 and noisy_share > tuning.CLOUD_SHARE else None

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from saf_photutils.engine.model.plan import Plan, Request
 from saf_photutils.engine.plan.background import measure_brightness, measure_rims
 from saf_photutils.engine.plan.clearing import Clearing
 from saf_photutils.engine.plan.galaxies import has_galaxies
+from saf_photutils.engine.plan.misfit import template_misfit
 from saf_photutils.engine.plan.residuals import measure_excess
 from saf_photutils.engine.plan.sampling import (
     CROWDED_PIXELS,
@@ -25,6 +26,7 @@ from saf_photutils.engine.plan.sampling import (
     sample_blocks,
     sampled_deviation,
 )
+from saf_photutils.engine.psf.bands import PSFs, refine_psfs, with_psfs
 from saf_photutils.filters.bank import MATCHED, FilterBank, margin_for, white_bank
 from saf_photutils.filters.solver import KEPT_SNR, Background, Solver, mix_bands
 from saf_photutils.spectra import MeasuredSpectrum, Spectrum
@@ -48,6 +50,28 @@ _FADED_FLOOR = 10.0
 
 def make_plan(frame: Frame, request: Request, scheduler: Scheduler) -> Plan | None:
     """Return the plan for an image, or `None` if it has no usable pixel."""
+    sample = _take_sample(frame, request, scheduler)
+    return None if sample is None else _complete(sample, frame, request)
+
+
+def make_refined_plan(
+    frame: Frame, request: Request, scheduler: Scheduler
+) -> tuple[Plan | None, PSFs]:
+    """Return the plan for a stated Gaussian, or for the PSFs of stars that reject it, and those."""
+    sample = _take_sample(frame, request, scheduler)
+    if sample is None:
+        return None, ()
+    # The plan's first look at the sample shows whether the stars are worth a closer one.
+    blocks = sample.first_look
+    is_doubtful = template_misfit(blocks)
+    if is_doubtful is None:
+        is_doubtful = 2 * sum(block.area for block in blocks) < math.prod(frame.shape)
+    if is_doubtful and (psfs := refine_psfs(frame, request, scheduler)):
+        return make_plan(frame, with_psfs(request, psfs), scheduler), psfs
+    return _complete(sample, frame, request), ()
+
+
+def _take_sample(frame: Frame, request: Request, scheduler: Scheduler) -> "_Sample | None":
     shape, scales = request.shape, request.scales
     # The spectrum must not depend on the scales that forced photometry asks for.
     margin = margin_for(shape, (scales[0], scales[-1]))
@@ -56,15 +80,18 @@ def make_plan(frame: Frame, request: Request, scheduler: Scheduler) -> Plan | No
     if not blocks:
         return None
     calibration = calibrate([cut for _, cut in blocks], is_counts=request.is_counts)
-    sample = _Sample(request, calibration, blocks, margin, sides, scheduler)
+    return _Sample(request, calibration, blocks, margin, sides, scheduler)
+
+
+def _complete(sample: "_Sample", frame: Frame, request: Request) -> Plan:
+    shape, calibration = request.shape, sample.calibration
     given = request.spectrum
     if request.is_counts:
         return sample.white_plan(request, white_spectrum(calibration.units**2), "poisson")
-    if given is not None and given.is_normalized and not isinstance(given, MeasuredSpectrum):
-        sample.clear(sample.look(sample.rough_plan(given, "given")))
+    if given is not None and _is_exact(given):
+        sample.measure_excess(sample.first_look)
         return sample.plan(request, given, "given")
-    measured, origin = sample.cleared_spectrum()
-    spectrum: Spectrum = measured
+    spectrum, origin = sample.cleared_spectrum()
     if not calibration.is_noisy and shape.has_slow_wings and frame.bands[0].error is None:
         spectrum = scaled(spectrum, _FADED_FLOOR**2)
     if given is None:
@@ -80,6 +107,11 @@ def make_plan(frame: Frame, request: Request, scheduler: Scheduler) -> Plan | No
     return sample.plan(request, scaled(given, level), "normalized")
 
 
+def _is_exact(spectrum: Spectrum) -> bool:
+    """Return whether a given spectrum is used as it is, and not scaled to the image's own."""
+    return spectrum.is_normalized and not isinstance(spectrum, MeasuredSpectrum)
+
+
 class _Sample:
     """Blocks from all over an image, and the excess variance that they have shown so far."""
 
@@ -92,7 +124,7 @@ class _Sample:
         sides: list[int],
         scheduler: Scheduler,
     ) -> None:
-        self._calibration, self._scheduler = calibration, scheduler
+        self.calibration, self._scheduler = calibration, scheduler
         self._blocks, self._margin, self._sides = blocks, margin, sides
         self._starts_white = len(calibration.units) == 1 and calibration.is_noisy
         self._unused = self._open(fills=not self._starts_white)
@@ -100,6 +132,7 @@ class _Sample:
         self._excess = Excess(np.zeros(len(calibration.units)))
         if not calibration.is_noisy:
             self._excess = replace(self._excess, least_error=tuning.NOISELESS_TEMPLATE_ERROR)
+        self._every_block, self._is_crowded = blocks, False
         #: The variance of the white filters that cleared the sample, over the least possible.
         self.penalty = 1.0
         first, last = request.scales[0], request.scales[-1]
@@ -111,19 +144,19 @@ class _Sample:
 
     def _open(self, *, fills: bool = False) -> list[Patch]:
         return open_blocks(
-            self._blocks, self._calibration, self._margin, self._scheduler, fills=fills
+            self._blocks, self.calibration, self._margin, self._scheduler, fills=fills
         )
 
     def plan(
         self, asked: Request, spectrum: Spectrum, origin: str, kept_snr: float = KEPT_SNR
     ) -> Plan:
         """Return the plan that serves a request on a spectrum."""
-        units = self._calibration.units
+        units = self.calibration.units
         bank = FilterBank(
             asked.shape, asked.scales, asked.kind, spectrum, units, asked.sed, asked.span, kept_snr
         )
         excess = self._excess_for(asked)
-        return Plan(self._calibration, bank, spectrum, origin, self._deviation, excess, asked.signs)
+        return Plan(self.calibration, bank, spectrum, origin, self._deviation, excess, asked.signs)
 
     def _excess_for(self, asked: Request) -> Excess:
         # What only clears the sample may split a source as it likes.
@@ -133,7 +166,7 @@ class _Sample:
         self, asked: Request, spectrum: Spectrum, origin: str, level: float = 1.0
     ) -> Plan:
         """Return the plan for one band whose spectrum is white, at this many of its units."""
-        calibration = replace(self._calibration, units=level * self._calibration.units)
+        calibration = replace(self.calibration, units=level * self.calibration.units)
         kept_snr = tuning.ROUGH_SNR if asked is self._rough else KEPT_SNR
         deviation, sed = float(calibration.units[0]), float(asked.sed[0])
         bank = white_bank(
@@ -146,52 +179,59 @@ class _Sample:
         """Return a plan that only clears the sample."""
         return self.plan(self._rough, spectrum, origin, tuning.ROUGH_SNR)
 
-    def look(self, plan: Plan) -> list[Clearing]:
-        """Return the blocks, filtered but with their sources still in."""
+    def look(self, plan: Plan, *, may_thin: bool = False) -> list[Clearing]:
+        """Return the blocks without their plain sources. Of a crowd, a part may be left out."""
         patches, self._unused = self._unused or self._open(), []
-        return self._scheduler.each(partial(Clearing, plan), patches)
-
-    def clear(self, blocks: list[Clearing]) -> list[Clearing]:
-        """Subtract the plain sources from the blocks, and measure the excess variance on them."""
+        blocks = self._scheduler.each(partial(Clearing, plan), patches)
+        self._is_crowded = any(block.is_crowded for block in blocks)
+        if may_thin and self._is_crowded:
+            blocks = self._emptiest(blocks)
         self._scheduler.each(Clearing.begin, blocks)
+        return blocks
+
+    @cached_property
+    def first_look(self) -> list[Clearing]:
+        """The blocks under the first filters.
+
+        One band is first taken to be white: a crowd can make most of the spectrum, and would then
+        be filtered out instead of found.
+        """
+        given = self._rough.spectrum
+        if given is not None and _is_exact(given):
+            return self.look(self.rough_plan(given, "given"))
+        if self._starts_white:
+            white = white_spectrum(self.calibration.noise**2)
+            return self.look(self.white_plan(self._rough, white, "estimated"), may_thin=True)
+        measured, origin = measured_spectrum(self._unused, self._sides, overlap=False)
+        if self.calibration.is_noisy:
+            measured, origin = _isotropic(measured), "estimated"
+        return self.look(self.rough_plan(measured, origin))
+
+    def measure_excess(self, blocks: list[Clearing]) -> None:
+        """Measure the excess variance on blocks that have been looked at."""
         brightness = measure_brightness(blocks)
         for block in blocks:
             block.brightness = brightness
         excess = measure_excess(blocks, self._excess)
         self._excess = replace(excess, has_galaxies=has_galaxies(blocks))
-        return blocks
 
-    def cleared_spectrum(self) -> tuple[MeasuredSpectrum, str]:
-        """Return the spectrum of the blocks without their sources, and its origin.
-
-        One band is first taken to be white: a crowd can make most of the spectrum, and would then
-        be filtered out instead of found.
-        """
-        calibration, every_block, none = self._calibration, self._blocks, self._excess
-        if self._starts_white:
-            measured, origin = white_spectrum(calibration.noise**2), "estimated"
-        else:
-            measured, origin = measured_spectrum(self._unused, self._sides, overlap=False)
+    def cleared_spectrum(self) -> tuple[Spectrum, str]:
+        """Return the spectrum of the blocks without their sources, and its origin."""
+        calibration, none, blocks = self.calibration, self._excess, self.first_look
+        # The blocks are large, and only one set is held at a time.
+        del self.first_look
+        plan, has_stripes = blocks[0].search.plan, False
         if not calibration.is_noisy:
-            self.clear(self.look(self.rough_plan(measured, origin)))
-            return measured, origin
-        has_stripes = False
+            self.measure_excess(blocks)
+            return plan.spectrum, plan.origin
         for round_ in range(_CLEARING_ROUNDS):
-            is_white = self._starts_white and round_ == 0
-            if is_white:
-                plan = self.white_plan(self._rough, measured, "estimated")
-            elif has_stripes:
-                plan = self.rough_plan(measured, "estimated")
-            else:
-                # A regular pattern of sources would pass for stripes, and be filtered out.
-                plan = self.rough_plan(MeasuredSpectrum(measured.q, measured.power), "estimated")
-            blocks = self.look(plan)
-            is_crowded = any(block.is_crowded for block in blocks)
-            blocks = self.clear(self._emptiest(blocks) if is_crowded and is_white else blocks)
+            is_white, is_crowded = self._starts_white and round_ == 0, self._is_crowded
+            self.measure_excess(blocks)
             is_hopeless = is_white and all(block.is_rough for block in blocks)
             if _is_news(self._excess, plan.excess) and not is_hopeless:
                 # Without it, further rounds would split the bright sources.
-                blocks = self.clear(self.look(replace(plan, excess=self._excess)))
+                blocks = self.look(replace(plan, excess=self._excess))
+                self.measure_excess(blocks)
             self._scheduler.each(Clearing.finish, blocks)
             rims = measure_rims(blocks)
             self._scheduler.each(Clearing.weigh, blocks)
@@ -200,12 +240,17 @@ class _Sample:
             self.penalty = penalty if is_white else self.penalty
             if is_white and penalty > _CLEARING_PENALTY[is_crowded]:
                 # The background is rough, and the emptiest blocks were only the roughest.
-                self._blocks, self._excess = every_block, none
+                self._blocks, self._excess = self._every_block, none
             elif level > _STRIPED_LEVEL and not has_stripes and _is_news(self._excess, none):
                 # The brightest sources lie on the brightest stripes, which pass for their wings.
                 has_stripes, self._excess = True, none
             elif level > _SETTLED_SHARE:
                 break
+            if round_ + 1 < _CLEARING_ROUNDS:
+                plan = self.rough_plan(
+                    measured if has_stripes else _isotropic(measured), "estimated"
+                )
+                blocks = self.look(plan)
         self._excess = replace(self._excess, rims=rims, brightness=blocks[0].brightness)
         return measured, origin
 
@@ -220,11 +265,17 @@ class _Sample:
         return [blocks[i] for i in kept]
 
 
+def _isotropic(spectrum: MeasuredSpectrum) -> MeasuredSpectrum:
+    """Drop a spectrum's stripes, since a regular pattern of sources would pass for them."""
+    return MeasuredSpectrum(spectrum.q, spectrum.power)
+
+
 def _is_news(measured: Excess, assumed: Excess) -> bool:
     """Return whether there is photon noise, a template error or galaxies where none was assumed."""
     return bool(
         (measured.gains.any() and not assumed.gains.any())
         or (measured.envelope.any() and not assumed.envelope.any())
+        or (measured.bright_envelope.any() and not assumed.bright_envelope.any())
         or (measured.has_galaxies and not assumed.has_galaxies)
     )
 

@@ -39,7 +39,7 @@ def _skirts(block: Clearing) -> Array:
     sources = sources[is_bright & (sources["plateau"] == 0)]
     angles = np.linspace(0, 2 * np.pi, _N_ANGLES, endpoint=False)
     circle = np.transpose([np.cos(angles), np.sin(angles)]) @ np.linalg.inv(bank.rounding).T
-    offsets = np.multiply.outer(bank.widths[0] * _RINGS, circle)
+    offsets = np.multiply.outer(np.outer(sources["fwhm"], _RINGS), circle)
     points = sources["position"][:, np.newaxis, np.newaxis, 1:] + offsets
     values = ndimage.map_coordinates(block.original[0], points.T, order=1, mode="nearest")
     ring, sky = np.median(values, axis=0)

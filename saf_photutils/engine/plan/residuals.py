@@ -1,5 +1,6 @@
 """Measure the photon noise and the template's error on the residuals of the brightest sources."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from saf_photutils.engine.data.cutouts import gather
 from saf_photutils.engine.model.design import core_variances
 from saf_photutils.engine.model.excess import KNOTS, Excess
 from saf_photutils.engine.plan.clearing import Clearing
+from saf_photutils.filters.bank import FilterBank
 
 # The residuals are looked at only if the brightest sources' reduced χ² or the significance of
 # their misfit is typically above these. Exact templates without photon noise give 1 and 1.5.
@@ -21,6 +23,9 @@ _STACK_RADIUS, _STACK_SAMPLES = {1: 5, 2: 5, 3: 2}, 3
 
 # One source fitted to a pair that could be split leaves at least this share of its height as a dip.
 _PAIR_DIP = 0.05
+
+# Up to this share of a source's height, any misfit may stand for wings that the template lacks.
+_LEAST_WINGS = 0.1
 
 # The photon noise is fitted to bins of light that are this factor apart and hold this many pixels.
 _BIN_STEP, _LEAST_IN_BIN = 2.0, 8
@@ -33,25 +38,28 @@ def measure_excess(blocks: list[Clearing], excess: Excess) -> Excess:
     excess = replace(excess, is_tested=is_tested)
     if not _are_suspect(chosen, excess):
         return excess
-    for block, _ in chosen:
-        block.search.scene.draw_halos(-1)
-    stack, radii = _stack(chosen)
-    terms = np.array([_pixel_noise(chosen, band) for band in range(len(excess.gains))])
-    for block, _ in chosen:
-        block.search.scene.draw_halos(1)
-    if is_tested and _may_be_pairs(stack, radii):
+    bank = blocks[0].search.plan.bank
+    stack, radii, terms = _residuals(chosen)
+    may_be_pairs = is_tested and _may_be_pairs(stack, radii)
+    if may_be_pairs:
         for block, _ in chosen:
             block.begin()
         if not _are_suspect(_brightest(blocks), excess):
             return excess
-    envelope = _envelope(stack, radii, blocks[0].patch.ndim) if is_tested else np.zeros(len(KNOTS))
+    linear_height, bright_envelope = math.inf if may_be_pairs else _linear_height(blocks), 0 * KNOTS
+    if math.isfinite(linear_height):
+        bright_envelope = _envelope(*_residuals(_brightest(blocks, linear_height))[:2], bank)
+        chosen = _brightest(blocks, 0, linear_height)
+        stack, radii, terms = _residuals(chosen)
+    excess = replace(excess, linear_height=linear_height, bright_envelope=bright_envelope)
+    envelope = _envelope(stack, radii, bank) if is_tested else np.zeros(len(KNOTS))
     # Errors that are independent between pixels need no allowance for the core's area.
     area = chosen[0][0].search.plan.design.rung(0).area
     in_core, in_wings = np.sqrt(is_tested * terms[:, 1:].max(axis=0) / area)
     envelope = np.maximum(envelope, in_wings * _wings(KNOTS) * (_STACK_RADIUS[2] > KNOTS))
     heights = np.concatenate([np.abs(sources["height"]) for _, sources in chosen])
     # An error that is below the noise of the brightest source only costs time.
-    if envelope.max() * heights.max() < blocks[0].search.plan.bank.kernels[0].noise:
+    if envelope.max() * heights.max() < bank.kernels[0].noise:
         envelope = np.zeros(len(KNOTS))
     if not blocks[0].patch.calibration.is_noisy:
         return replace(excess, envelope=envelope)
@@ -59,14 +67,54 @@ def measure_excess(blocks: list[Clearing], excess: Excess) -> Excess:
     return replace(excess, gains=terms[:, 0].copy(), envelope=envelope, least_error=least_error)
 
 
-def _brightest(blocks: list[Clearing]) -> list[tuple[Clearing, Array]]:
-    """Return the blocks that hold any of the brightest unsaturated sources, each with those."""
+def _residuals(chosen: list[tuple[Clearing, Array]]) -> tuple[Array, Array, Array]:
+    """Return `_stack`, and each band's `_pixel_noise`, with the sources' halos put back."""
+    for block, _ in chosen:
+        block.search.scene.draw_halos(-1)
+    stack, radii = _stack(chosen)
+    terms = np.array([_pixel_noise(chosen, band) for band in range(len(chosen[0][0].original))])
+    # Second differences overstate errors of the highest frequency, such as a mosaic's aliasing.
+    terms[:, 1] = np.minimum(terms[:, 1], _core_misfit(chosen))
+    for block, _ in chosen:
+        block.search.scene.draw_halos(1)
+    return stack, radii, terms
+
+
+def _linear_height(blocks: list[Clearing]) -> float:
+    """Return the height above which sources fit far worse than fainter ones, or infinity."""
+    run = tuning.LEAST_TELLING
+    chosen = _brightest(blocks, count=5 * tuning.TELLING_COUNT)
+    rows = np.concatenate([block.search.scene.measure(own["index"])[0] for block, own in chosen])
+    if len(rows) < 3 * run or blocks[0].search.plan.bank.has_ladder:
+        return math.inf
+    rows = rows[np.argsort(-np.abs(rows["height"]))]
+    # Noise alone makes this ratio rise towards the faint end.
+    misfits = np.sqrt(np.nan_to_num(rows["reduced_chi2"])) / rows["plain_snr"]
+    medians = np.median(np.lib.stride_tricks.sliding_window_view(misfits, 2 * run - 1), axis=1)
+    limit = tuning.NONLINEAR_MISFIT * medians.min()
+    if np.median(misfits[:run]) < 2 * limit:
+        return math.inf
+    # The cut that puts the most poor fits above it, and the fewest good ones.
+    count = max(
+        int(np.cumsum(np.sign(misfits - limit)[: medians.argmin() + run]).argmax()) + 1, run
+    )
+    return float(abs(rows["height"][count]))
+
+
+def _brightest(
+    blocks: list[Clearing],
+    lowest: float = 0,
+    highest: float = math.inf,
+    count: int = tuning.TELLING_COUNT,
+) -> list[tuple[Clearing, Array]]:
+    """Return the blocks that hold the brightest sources in a range of heights, each with those."""
     strengths = []
     for block in blocks:
         sources = block.sources
-        is_owned = block.patch.tile.holds(block.search.in_image(sources["position"]))
-        strengths.append(block.strengths() * (is_owned & (sources["plateau"] == 0)))
-    ordered = np.sort(np.concatenate(strengths))[-tuning.TELLING_COUNT :]
+        is_used = block.patch.tile.holds(block.search.in_image(sources["position"]))
+        is_used &= (lowest < np.abs(sources["height"])) & (np.abs(sources["height"]) <= highest)
+        strengths.append(block.strengths() * (is_used & (sources["plateau"] == 0)))
+    ordered = np.sort(np.concatenate(strengths))[-count:]
     least = max(ordered.min(initial=np.inf), tuning.TELLING_SNR)
     pairs = zip(blocks, strengths, strict=True)
     return [(block, block.sources[s >= least]) for block, s in pairs if np.any(s >= least)]
@@ -97,31 +145,45 @@ def _stack(chosen: list[tuple[Clearing, Array]]) -> tuple[Array, Array]:
     offsets = offsets @ np.linalg.inv(bank.rounding).T
     peaks = np.asarray(chosen[0][0].search.plan.design.settings["peaks"])
     band, stamps = int(peaks.argmax()), []
+    stamp = bank.kernels[0].stamp[band]
+    template = ndimage.map_coordinates(
+        stamp, (len(stamp) // 2 + bank.widths[0] * offsets).T, order=1
+    )
     for block, sources in chosen:
         points = sources["position"][:, None, -ndim:] + sources["fwhm"][:, None, None] * offsets
         values = ndimage.map_coordinates(
             block.patch.residual[band], points.T, order=1, mode="nearest"
         ).T
         values -= np.median(values, axis=1, keepdims=True)
+        if bank.shape.is_learnt:
+            # Weights that favour the wings bias a height. Counted as the template's error, that
+            # would favour the wings still more.
+            shares = np.sum(values * template, axis=1) / np.sum(template**2)
+            values -= np.outer(shares, template)
         stamps.append(values / (peaks[band] * sources["height"][:, np.newaxis]))
     heights = np.concatenate([np.abs(sources["height"]) for _, sources in chosen])
     return np.concatenate(stamps)[np.argsort(-heights)], radii
 
 
-def _envelope(stack: Array, radii: Array, ndim: int) -> Array:
+def _envelope(stack: Array, radii: Array, bank: FilterBank) -> Array:
     """Return e(r): the part of residual / height that the sources have in common.
 
     It is the ring mean of the median stack's square, less several times the stack's variance, so
     that companions and noise, which differ from source to source, count for nothing.
     """
-    reach = _STACK_RADIUS[ndim] * _STACK_SAMPLES
+    reach = _STACK_RADIUS[bank.ndim] * _STACK_SAMPLES
     # Where few are bright, the others only add noise to the stack.
     counts = {tuning.LEAST_TELLING, len(stack)}
     measured = np.max([_common_part(stack[:count], radii, reach) for count in counts], axis=0)
     measured = np.maximum.accumulate(measured[::-1])[::-1]
     envelope = np.interp(KNOTS, np.arange(reach + 1) / _STACK_SAMPLES, measured, right=0)
-    steepness = np.maximum(KNOTS, 1) ** tuning.ENVELOPE_SLOPE
-    return np.asarray(np.maximum.accumulate(envelope * steepness) / steepness)
+    steepness = np.maximum(KNOTS, 1) ** tuning.ENVELOPE_SLOPES[bank.shape.is_learnt]
+    # What a template has too much of, as around a narrower source, does not go on outwards.
+    rings = np.rint(radii * _STACK_SAMPLES).astype(int)
+    lacking = (np.bincount(rings, np.median(stack, axis=0)) / np.bincount(rings))[: reach + 1]
+    lacking = np.interp(np.maximum(KNOTS, 1), np.arange(reach + 1) / _STACK_SAMPLES, lacking)
+    wings = np.minimum(envelope, np.maximum(2 * lacking, _LEAST_WINGS))
+    return np.asarray(np.maximum(envelope, np.maximum.accumulate(wings * steepness) / steepness))
 
 
 def _may_be_pairs(stack: Array, radii: Array) -> bool:
@@ -149,6 +211,21 @@ def _common_part(stack: Array, radii: Array, reach: int) -> Array:
     )
     chance = np.maximum(3, 1 + 8 / np.sqrt(counts))
     return np.asarray(np.sqrt(np.maximum(squares - chance * variances, 0) / counts))
+
+
+def _core_misfit(chosen: list[tuple[Clearing, Array]]) -> float:
+    """Return the median Σ residual² / Σ light² of the sources' cores, as before their fits."""
+    ratios = []
+    for block, sources in chosen:
+        ndim, radius = block.patch.ndim, min(round(np.median(sources["fwhm"])), block.patch.margin)
+        anchors = np.rint(sources["position"][:, -ndim:]).astype(int)
+        left, data = (
+            gather(plane, anchors, radius).reshape(len(sources), -1).astype(float)
+            for plane in (block.patch.residual, block.original)
+        )
+        ratios.append(left.var(axis=1) / (np.square(data - left).mean(axis=1) + 1e-30))
+    # A fit takes up about half of the variance in a narrow core.
+    return 2 * float(np.median(np.concatenate(ratios)))
 
 
 def _wings(radii: Array) -> Array:

@@ -1,0 +1,167 @@
+# Cubic B-splines on a square of knots: their values, and the normal equations that fit them.
+#
+# Coordinates count knots from the middle one. A point whose 4 x 4 knots are not all in the square
+# has the value 0, so a spline that is to be continuous needs a rim of three zeros.
+
+cdef inline bint spline_place(double at, int side, int *first, double *t) noexcept nogil:
+    """Give a coordinate's first knot and its offset from the second. Return if all four exist."""
+    at += side // 2
+    if not 1 <= at < side - 2:
+        return False
+    first[0] = <int>at - 1
+    t[0] = at - <int>at
+    return True
+
+
+cdef inline void spline_weights(double t, double *weights) noexcept nogil:
+    cdef double s = 1 - t
+    weights[0], weights[3] = s * s * s * (1.0 / 6), t * t * t * (1.0 / 6)
+    weights[1] = 2.0 / 3 - t * t + 3 * weights[3]
+    weights[2] = 2.0 / 3 - s * s + 3 * weights[0]
+
+
+cdef inline void spline_slopes(double t, double *slopes) noexcept nogil:
+    cdef double s = 1 - t
+    slopes[0], slopes[3] = -0.5 * s * s, 0.5 * t * t
+    slopes[1], slopes[2] = 3 * slopes[3] - 2 * t, 3 * slopes[0] + 2 * s
+
+
+cdef inline void spline_at(
+    const float *knots, int side, double y, double x, double *out
+) noexcept nogil:
+    """Give the value and its derivatives along y and x."""
+    cdef double down[4]
+    cdef double down_slopes[4]
+    cdef double along[4]
+    cdef double along_slopes[4]
+    cdef double ty, tx, value, slope
+    cdef int row, column, i, k
+    out[0] = out[1] = out[2] = 0
+    if not (spline_place(y, side, &row, &ty) and spline_place(x, side, &column, &tx)):
+        return
+    spline_weights(ty, down)
+    spline_slopes(ty, down_slopes)
+    spline_weights(tx, along)
+    spline_slopes(tx, along_slopes)
+    knots += <ptrdiff_t>row * side + column
+    for k in range(4):
+        value = slope = 0
+        for i in range(4):
+            value += down[i] * knots[i * side + k]
+            slope += down_slopes[i] * knots[i * side + k]
+        out[0] += along[k] * value
+        out[1] += along[k] * slope
+        out[2] += along_slopes[k] * value
+
+
+cdef inline bint spline_basis(
+    int side, double y, double x, int *first, double *basis
+) noexcept nogil:
+    """Give a point's first knot and the weights of its 4 x 4. Return whether they all exist."""
+    cdef double down[4]
+    cdef double along[4]
+    cdef double ty, tx
+    cdef int row, column, k
+    if not (spline_place(y, side, &row, &ty) and spline_place(x, side, &column, &tx)):
+        return False
+    spline_weights(ty, down)
+    spline_weights(tx, along)
+    first[0] = row * side + column
+    for k in range(16):
+        basis[k] = down[k >> 2] * along[k & 3]
+    return True
+
+
+def sample_spline(knots, points):
+    """Return a spline and its derivatives along y and x, as (3, n), at (2, n) points."""
+    cdef const float[:, ::1] table = checked(knots, "knots", np.float32, (len(knots),) * 2)
+    cdef const double[:, ::1] at = checked(points, "points", np.float64, (2, -1))
+    result = np.empty((3, at.shape[1]))
+    cdef double[:, ::1] out = result
+    cdef double values[3]
+    cdef ptrdiff_t i
+    with nogil:
+        for i in range(at.shape[1]):
+            spline_at(&table[0, 0], table.shape[0], at[0, i], at[1, i], values)
+            out[0, i], out[1, i], out[2, i] = values[0], values[1], values[2]
+    return result
+
+
+def spline_sums(int side, points, columns):
+    """Return Bᵀ · columns as (star, knot, column), for the basis B at (2, star, cell) points.
+
+    The columns have the shape (star, column, cell).
+    """
+    cdef const double[:, :, ::1] at = checked(points, "points", np.float64, (2, -1, -1))
+    cdef const double[:, :, ::1] values = checked(
+        columns, "columns", np.float64, (at.shape[1], -1, at.shape[2])
+    )
+    if not 4 <= side <= 1024:
+        raise ValueError(f"side must be from 4 to 1024, not {side}")
+    result = np.zeros((at.shape[1], side * side, values.shape[1]))
+    cdef double[:, :, ::1] out = result
+    cdef double basis[16]
+    cdef double value
+    cdef ptrdiff_t star, cell, column
+    cdef int first, k
+    with nogil:
+        for star in range(at.shape[1]):
+            for cell in range(at.shape[2]):
+                if not spline_basis(side, at[0, star, cell], at[1, star, cell], &first, basis):
+                    continue
+                for column in range(values.shape[1]):
+                    value = values[star, column, cell]
+                    for k in range(16):
+                        out[star, first + (k >> 2) * side + (k & 3), column] += basis[k] * value
+    return result
+
+
+def spline_normal(is_free, points, weights):
+    """Return the upper triangle of Bᵀ · diag(weights) · B, for the free knots in C order."""
+    side = len(checked(is_free, "is_free", bool, (len(is_free),) * 2))
+    cdef const double[:, ::1] at = checked(points, "points", np.float64, (2, -1))
+    cdef const double[::1] w = checked(weights, "weights", np.float64, (at.shape[1],))
+    cdef int n = side, count = np.count_nonzero(is_free), first, i, k
+    # The fixed knots share a last row and column, which are left out of the result.
+    numbers = np.where(is_free.ravel(), np.cumsum(is_free) - 1, count).astype(np.intc)
+    cdef const int[::1] number = numbers
+    result = np.zeros((count + 1, count + 1))
+    cdef double[:, ::1] out = result
+    cdef double basis[16]
+    cdef int own[16]
+    cdef double value
+    cdef ptrdiff_t cell
+    with nogil:
+        for cell in range(at.shape[1]):
+            if w[cell] == 0 or not spline_basis(n, at[0, cell], at[1, cell], &first, basis):
+                continue
+            for i in range(16):
+                own[i] = number[first + (i >> 2) * n + (i & 3)]
+            for i in range(16):
+                if own[i] < count:
+                    value = w[cell] * basis[i]
+                    for k in range(i, 16):
+                        out[own[i], own[k]] += value * basis[k]
+    return result[:count, :count].copy()
+
+
+def solve_reduced(matrix, rows, vector):
+    """Solve (matrix - rowsᵀ · rows) x = vector, from the matrix's upper triangle.
+
+    LAPACK would start threads, which then fight with those that run the tiles.
+    """
+    cdef int n = len(vector), i, k
+    result = checked(vector, "vector", np.float64, (n,)).copy()
+    cdef double[::1] x = result
+    cdef double[:, ::1] upper = checked(matrix, "matrix", np.float64, (n, n)).copy()
+    cdef const double[:, ::1] taken = checked(rows, "rows", np.float64, (-1, n))
+    cdef double[::1] column = np.empty(max(n, len(taken)))
+    with nogil:
+        for i in range(n):
+            for k in range(taken.shape[0]):
+                column[k] = taken[k, i]
+            saf_eliminate(&upper[i, i], &taken[0, i], n, &column[0], taken.shape[0], n - i)
+        cholesky(&upper[0, 0], n, &column[0])
+        solve_lower(&upper[0, 0], n, &x[0])
+        solve_upper(&upper[0, 0], n, &x[0])
+    return result

@@ -1,0 +1,105 @@
+# A PSF that changes over the image. Each source is drawn from splines, through its own warp.
+
+cdef enum:
+    PEAK_RATIO = 4  # what a node holds after its warp
+    WIDTH_RATIO = 5
+    NODE_SIZE = 6
+
+
+cdef struct Varying:
+    # One band's PSF is det(W) · spline(W · offset), and both are interpolated between nodes.
+    int counts[2]
+    const double *places[2]  # of the nodes along y and x, on the canvas
+    const double *nodes  # (y, x, NODE_SIZE)
+    const float *splines  # (spline, side, side): one for all the nodes, or one for each
+    int n_splines, side, oversampling
+    double cubic_radius  # in knots
+
+
+cdef struct Local:
+    double values[NODE_SIZE]
+    int count
+    const float *splines[4]
+    double weights[4]
+
+
+cdef void localise(const Varying *psf, const int *anchor, Local *out) noexcept nogil:
+    """Interpolate the nodes to a pixel."""
+    cdef int firsts[2]
+    cdef double shares[2]
+    cdef int axis, corner, node, k
+    cdef double weight
+    cdef const double *places
+    for axis in range(2):
+        places, k = psf.places[axis], 0
+        while k + 2 < psf.counts[axis] and places[k + 1] < anchor[axis + 1]:
+            k += 1
+        firsts[axis], shares[axis] = k, 0
+        if psf.counts[axis] > 1:
+            weight = (anchor[axis + 1] - places[k]) / (places[k + 1] - places[k])
+            shares[axis] = clipped(weight, 0, 1)
+    memset(out, 0, sizeof(Local))
+    for corner in range(4):
+        weight = (shares[0] if corner & 2 else 1 - shares[0]) * (
+            shares[1] if corner & 1 else 1 - shares[1]
+        )
+        if weight == 0:
+            continue
+        node = (firsts[0] + (corner >> 1)) * psf.counts[1] + firsts[1] + (corner & 1)
+        for k in range(NODE_SIZE):
+            out.values[k] += weight * psf.nodes[node * NODE_SIZE + k]
+        k = out.count if psf.n_splines > 1 else 0
+        out.splines[k] = psf.splines + <ptrdiff_t>(node % psf.n_splines) * psf.side * psf.side
+        out.weights[k] += weight
+        out.count = k + 1
+
+
+cdef inline void bilinear_at(
+    const float *knots, int side, double y, double x, double *out
+) noexcept nogil:
+    """Give the same as `spline_at`, more quickly and roughly."""
+    cdef double ty, tx, lower, upper
+    cdef int row, column
+    out[0] = out[1] = out[2] = 0
+    if spline_place(y, side, &row, &ty) and spline_place(x, side, &column, &tx):
+        knots += <ptrdiff_t>(row + 1) * side + column + 1
+        lower, upper = knots[1] - knots[0], knots[side + 1] - knots[side]
+        out[1] = knots[side] - knots[0] + tx * (upper - lower)
+        out[2] = lower + ty * (upper - lower)
+        out[0] = knots[0] + tx * lower + ty * out[1]
+
+
+cdef void paint_varying(
+    const Varying *psf, const double *position, const int *anchor, int parameter, double factor,
+    int radius, float *out,
+) noexcept nogil:
+    """Give a stamp of the PSF or, for a parameter of 1 or 2, of its derivative by y or x."""
+    cdef Local local
+    cdef double warp[4]
+    cdef double mix[3]
+    cdef double values[3]
+    cdef int i, row, column, side = 2 * radius + 1
+    cdef double y, x, weight, dy, dx = anchor[2] - radius - position[2]
+    cdef float *target
+    localise(psf, anchor, &local)
+    factor *= local.values[0] * local.values[3] - local.values[1] * local.values[2]
+    for i in range(4):
+        warp[i] = local.values[i] * psf.oversampling
+    mix[0], mix[1], mix[2] = 1, 0, 0
+    if parameter:
+        mix[0], mix[1], mix[2] = 0, -warp[parameter - 1], -warp[parameter + 1]
+    memset(out, 0, <size_t>side * side * sizeof(float))
+    for i in range(local.count):
+        weight = factor * local.weights[i]
+        for row in range(side):
+            dy, target = anchor[1] - radius + row - position[1], out + <ptrdiff_t>row * side
+            y, x = warp[0] * dy + warp[1] * dx, warp[2] * dy + warp[3] * dx
+            for column in range(side):
+                if y * y + x * x < square(psf.cubic_radius):
+                    spline_at(local.splines[i], psf.side, y, x, values)
+                else:
+                    bilinear_at(local.splines[i], psf.side, y, x, values)
+                target[column] += weight * (
+                    mix[0] * values[0] + mix[1] * values[1] + mix[2] * values[2]
+                )
+                y, x = y + warp[1], x + warp[3]

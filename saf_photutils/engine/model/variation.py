@@ -1,0 +1,60 @@
+"""A PSF that changes over the image, as the splines from which the core draws each source."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from saf_photutils._arrays import Array
+from saf_photutils.filters.bank import FilterBank
+from saf_photutils.filters.templates import SourceShape, finely_sampled, render
+
+# Beyond this many FWHM, a PSF is smooth and faint enough to be interpolated linearly.
+_CUBIC_RADIUS = 2.0
+
+
+@dataclass(frozen=True)
+class BandVariation:
+    """One band's PSF on a grid of nodes. `Varying` in ``variation.pxi`` gives the shapes."""
+
+    ys: Array
+    xs: Array
+    #: The warp's four elements, the peak and the FWHM; the last two over the typical PSF's.
+    nodes: Array
+    splines: Array
+    oversampling: int
+    cubic_radius: float
+
+
+def band_variations(bank: FilterBank) -> list[BandVariation]:
+    """Return each band's variation, or none if the PSF is the same everywhere."""
+    shape = bank.shape
+    steps, template = shape.n_phases - 1, render(shape, shape.n_phases)
+    bands = []
+    for band, varying in enumerate(shape.variations):
+        beam = shape.beams[band]
+        assert beam is not None
+        ys = xs = np.zeros(1)
+        beams, nodes = [beam], np.array([[[1.0, 0, 0, 1, 1, 1]]])
+        if varying is not None:
+            ys, xs, typical = varying.ys, varying.xs, varying.typical
+            beams = [
+                replace(beam, profile=each, scale=float(each.scale)) for each in varying.shapes
+            ]
+            ratios = varying.peaks / typical.peak, varying.widths / typical.scale
+            nodes = np.dstack([varying.warps.reshape(len(ys), len(xs), 4), *ratios])
+        samples = [finely_sampled(replace(shape, beams=(b,)), steps, shape)[0] for b in beams]
+        factor = bank.weights.ravel()[band] / template.height
+        splines = [np.pad(ndimage.spline_filter(factor * each), 3) for each in samples]
+        cubic = math.ceil(_CUBIC_RADIUS * beam.fwhm * steps)
+        bands.append(BandVariation(ys, xs, nodes, np.array(splines, np.float32), steps, cubic))
+    return bands
+
+
+def relative_peaks(shape: SourceShape, positions: Array) -> Array:
+    """Return the first band's peak at positions in the image, over the typical PSF's."""
+    varying = shape.variations[0] if shape.variations else None
+    if varying is None:
+        return np.ones(len(positions))
+    return np.asarray(varying.between(varying.peaks, positions) / varying.typical.peak)

@@ -1,0 +1,1 @@
+"""Learn the PSF from an image's stars."""

@@ -1,0 +1,164 @@
+"""From one band to its PSF: find the stars, fit what they share, and see how that varies."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from saf_photutils._arrays import Array, resized
+from saf_photutils.engine import tuning
+from saf_photutils.engine.psf.export import as_measured
+from saf_photutils.engine.psf.field import Field, Mixture, fit_field, stellar_mode
+from saf_photutils.engine.psf.model import KNOT_RADIUS, Model, Spline
+from saf_photutils.engine.psf.profile_fit import fit_profile
+from saf_photutils.engine.psf.sample import Sample
+from saf_photutils.engine.psf.spline_fit import fit_splines
+from saf_photutils.engine.psf.stars import HEIGHT, N_OWN, N_PARAMETERS, SHAPE, SKY, Layout, Stars
+from saf_photutils.psf import MeasuredPSF
+
+# The finest spline has this many knots in a FWHM, with a spacing within this range of pixels.
+# Closer knots follow the noise; wider ones miss the edge of a defocused ring.
+_KNOTS_PER_FWHM, _SPACING_RANGE = 3.5, (0.5, 1.2)
+
+# Each of up to this many splines is this many times as coarse as the last, and so reaches as much
+# farther. It has no knots within this many of its middle, where the finer one serves.
+_N_SPLINES, _SPLINE_GROWTH, _HOLE = 3, 2.4, 4.0
+
+# A star is fitted out to this many FWHM times the cube root of its S/N, where wings that fall as
+# r⁻³ sink into the noise, and at least to this many FWHM.
+_REACH, _LEAST_REACH = 1.2, 3.5
+
+# Where the outer cells have this many times the variance of white noise, the sky may curve, which
+# would pass for an aureole. On a smooth sky, allowing for that loses a real one.
+_ROUGH_SKY = 5.0
+
+# A star whose core has this many times the median χ² is blended, saturated or has a defect.
+_POOR_STAR = 3.0
+
+
+@dataclass(frozen=True)
+class Learnt:
+    """A PSF, and how far the image vouches for it."""
+
+    psf: MeasuredPSF
+    #: Whether several stars share it. Otherwise it is only the best guess.
+    is_shared: bool
+    #: The χ² that the stars' light has under the fit's weights, and the terms that were fitted.
+    information: float = 0.0
+    n_terms: int = 0
+
+    def rejects(self, template: Array) -> bool:
+        """Return whether the stars differ from a centred template, by more than noise explains."""
+        own = self.psf.at(*self.psf._centre[::-1])
+        radius = max(len(own), len(template)) // 2
+        own, other = (resized(each.astype(float), radius, 2) for each in (own, template))
+        mismatch = 1 - np.sum(own * other) ** 2 / (np.sum(own**2) * np.sum(other**2))
+        chance = 2 * self.n_terms + tuning.REJECTING_CHI2
+        return self.psf._warps is not None or bool(
+            mismatch > tuning.NEGLIGIBLE_MISMATCH**2 and mismatch * self.information > chance
+        )
+
+
+def learn(sample: Sample, image_shape: tuple[int, ...]) -> Learnt:
+    """Return the PSF of a sample's stars or, if they share none, a Gaussian of their size."""
+    peaks = sample.candidates
+    mode = stellar_mode(peaks["shape"], peaks["error"])
+    start = Field.constant(image_shape, mode)
+    mixture = fit_field(sample.positions, peaks["shape"], peaks["error"], start)
+    needed = min(tuning.ENOUGH_STARS, tuning.LEAST_STELLAR_SHARE * len(peaks))
+    if mixture.members.sum() >= needed and (learnt := _fit(sample, mixture, needed)):
+        return learnt
+    gaussian = Field.constant(image_shape, mode * (1, 0, 0))
+    return Learnt(as_measured(Model(), gaussian, max(mixture.members.sum(), 1)), is_shared=False)
+
+
+def _fit(sample: Sample, mixture: Mixture, needed: float) -> Learnt | None:
+    """Return the PSF of a mixture's stars, if it is one that stars can have."""
+    members, field = np.flatnonzero(mixture.members), mixture.field
+    width = math.exp(np.median(field.at(sample.positions[members])[:, 0]))
+    layout, spacings = _zones(width, sample.candidates["snr"][members[:3]].min())
+    model = Model()
+    stars = sample.stars(members[: tuning.PSF_STARS], layout, field, model)
+    if len(spacings) > 1 and _roughness(stars) > _ROUGH_SKY:
+        stars.layout = layout = replace(layout, has_dome=True)
+    stars.step(model, N_OWN)
+    change = fit_profile(stars, model, may_be_round=field.order == 0)
+    field, width = field.shifted(change), width * math.exp(change[0])
+    if model.has_wings:
+        # The neighbours' wings are known now.
+        stars = _again(sample, stars, layout, field, model)
+        field = field.shifted(fit_profile(stars, model, may_be_round=field.order == 0))
+    model.splines = [Spline(s / width, _HOLE * bool(level)) for level, s in enumerate(spacings)]
+    information, is_linear = fit_splines(stars, model, 2), True
+    if (model.has_wings or model.n_knots) and len(members) >= tuning.LEAST_STARS:
+        # A Gaussian's fit depended on the sub-pixel offset, so the whole model measures them again.
+        numbers = np.flatnonzero(mixture.chances > 1e-3 * (field.order == 0))
+        core = Layout.of([max(4.5, min(2.2 * width, 0.9 * width + 6))], [1])
+        cores = sample.stars(numbers[: tuning.PSF_FIELD_STARS], core, field, model)
+        cores, errors = _with_shapes(cores, model)
+        mixture = fit_field(cores.positions, cores.parameters[:, SHAPE], errors, field)
+        cores, field = cores.take(mixture.members), mixture.field
+        members, is_linear = cores.numbers, _is_linear(cores, field)
+        if len(members) < needed:
+            return None
+        information = fit_splines(_again(sample, cores, layout, field, model), model, 2)
+    values = model.evaluate(np.mgrid[-30:31, -30:31] / 10)[0]
+    is_positive = values.min() > -tuning.DEEPEST_DIP * values.max() and values.sum() > 0
+    if mixture.scatter > tuning.MOST_SHAPE_SCATTER or not is_positive:
+        return None
+    psf = as_measured(model, field, len(members))
+    # The weights take the noise for white, and the candidates' S/N does not.
+    snr = sample.candidates["snr"][members[: tuning.PSF_STARS]]
+    information = min(information, float(snr @ snr))
+    is_shared = is_linear and len(members) >= tuning.LEAST_STARS
+    return Learnt(psf, is_shared, information, 5 + model.n_knots)
+
+
+def _roughness(stars: Stars) -> float:
+    """Return the median variance in the stars' outer zone, over that of white noise."""
+    is_outer = stars.layout.zones == stars.layout.zones[-1]
+    deviations = np.abs(stars.values - stars.parameters[:, [SKY.start]])[:, is_outer]
+    deviations = deviations[stars.has_data[:, is_outer]]
+    scatter = np.median(deviations) / 0.6745 if deviations.size else 0
+    return float(scatter**2 * np.median(stars.layout.areas[is_outer]))
+
+
+def _is_linear(stars: Stars, field: Field) -> bool:
+    """Return whether bright stars are as wide as faint ones, as they are not on a photograph."""
+    sizes = (stars.parameters[:, SHAPE] - field.at(stars.positions))[:, 0]
+    if len(sizes) < 4 * tuning.LEAST_STARS:
+        return True
+    faint, *_, bright = np.array_split(sizes[np.argsort(stars.parameters[:, HEIGHT])], 4)
+    error = 1.25 * math.sqrt((faint.var() + bright.var()) / len(bright))
+    return bool(np.median(bright) - np.median(faint) < tuning.MOST_GROWTH + 2 * error)
+
+
+def _again(sample: Sample, fitted: Stars, layout: Layout, field: Field, model: Model) -> Stars:
+    """Return the brightest of some fitted stars afresh, for a better field and model."""
+    stars = sample.stars(fitted.numbers[: tuning.PSF_STARS], layout, field, model)
+    stars.start_from(fitted)
+    stars.step(model, N_OWN)
+    return stars
+
+
+def _zones(fwhm: float, snr: float) -> tuple[Layout, list[float]]:
+    """Return the cells around a star, and the spacing in pixels of the spline for each zone."""
+    # The finest spline must span a defocused ring.
+    finest = max(float(np.clip(fwhm / _KNOTS_PER_FWHM, *_SPACING_RANGE)), fwhm / KNOT_RADIUS)
+    reach = fwhm * max(_REACH * snr ** (1 / 3), _LEAST_REACH)
+    spacings = [finest]
+    while len(spacings) < _N_SPLINES and KNOT_RADIUS * spacings[-1] < 0.8 * reach:
+        spacings.append(_SPLINE_GROWTH * spacings[-1])
+    radii = [min(KNOT_RADIUS * spacing, reach) for spacing in spacings]
+    return Layout.of(radii, [1] + [round(0.9 * spacing) for spacing in spacings[1:]]), spacings
+
+
+def _with_shapes(stars: Stars, model: Model) -> tuple[Stars, Array]:
+    """Fit each star's own size and ellipticity. Return those that fit well, and their errors."""
+    for count in (N_OWN, N_PARAMETERS, N_PARAMETERS, N_PARAMETERS):
+        fit, variances, normal = stars.step(model, count)
+    core = (fit.smooth > 0.05) & stars.has_data
+    chi2 = np.sum(core * fit.residual**2 / variances, axis=1) / np.maximum(core.sum(axis=1), 1)
+    errors = np.einsum("npp->np", np.linalg.inv(normal))[:, SHAPE].mean(axis=1)
+    is_good = chi2 <= _POOR_STAR * max(float(np.median(chi2)), 0.5)
+    return stars.take(is_good), np.sqrt(errors * np.maximum(chi2, 1))[is_good]
