@@ -131,7 +131,9 @@ def _search_tile(tile: Tile, frame: Frame, task: Task) -> _TileResult:
     search = Search(patch, plan)
     search.run(takes_strongest=max(tile.image_shape) < patch.margin)
     if task.targets is None:
-        parts = [_measure_found(search, _LOCAL_SHARE * task.snr)]
+        # With no noise, a faint peak is only a source's misfit, or rounding.
+        least = 0 if plan.calibration.is_noisy else tuning.NOISELESS_SNR
+        parts = [_measure_found(search, _LOCAL_SHARE * max(task.snr, least))]
     else:
         parts = measure_targets(search, task.targets)
         parts = [take(part, part["kept"] > _LEAST_KEPT) for part in parts]

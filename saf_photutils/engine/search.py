@@ -19,6 +19,9 @@ _NOTABLE_GROWTH = 0.05
 # A second round that finds this share of the sources is not the last to find many.
 _PEELING_SHARE = 0.4
 
+# Beside a gap, a peak of a given height may have only this share of its usual S/N.
+_LEAST_SEEN = 0.6
+
 
 def make_noise(patch: Patch, plan: Plan) -> Noise:
     """Return a patch's background, of the kind that the plan has."""
@@ -134,14 +137,21 @@ class Search:
 
     def list_faint(self, snr: float, height: float) -> None:
         """Fit the peaks that may reach a cut but were not subtracted, each as it stands."""
-        # With no noise, a faint peak is only a source's misfit, or rounding.
-        snr = snr if self.plan.calibration.is_noisy else max(snr, tuning.MODELLED_SNR)
+        if height > 0:
+            snr = max(snr, _LEAST_SEEN * height / self._greatest_noise())
         floors = [snr if sign in self.plan.signs else np.inf for sign in (-1, 1)]
         tried_all = self.plan.bank.kind == MATCHED and self._own_peaks is None
         if snr < tuning.MODELLED_SNR or not tried_all:
             self.scene.refresh()
             peaks = self.scene.peaks(floors, height, has_lobes=False)
             self.scene.try_peaks(peaks, floors, are_faint=True)
+
+    def _greatest_noise(self) -> float:
+        """Return the greatest deviation of a height, anywhere and at any scale."""
+        pairs = zip(self.scene.sweeps, self.plan.design.sweeps, strict=True)
+        noise = max(design.kernel.noise * np.max(sweep.noise_levels) for sweep, design in pairs)
+        variance = self.noise.variance()
+        return float(noise if variance is None else noise * np.sqrt(variance.max()))
 
     def sources(self) -> Array:
         """Return the subtracted and the faint sources."""

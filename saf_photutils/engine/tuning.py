@@ -13,6 +13,9 @@ MODELLED_SNR = 4.0
 # higher leaves the sidelobes of real decrements in the maps.
 UNSOUGHT_SNR = 6.5
 
+# In an image with no noise, a row needs this S/N against the templates' errors, whatever the cut.
+NOISELESS_SNR = 5.0
+
 # A source whose centre lies beyond the image needs this S/N for a row. Lower lets in the slope of
 # the background there; higher loses real sources that lie just outside.
 OFF_EDGE_SNR = 10.0
@@ -265,8 +268,9 @@ CORE = {
     "nonlinear_range": 1.25,
     # The error of a halo, as a share of it.
     "halo_error": 0.05,
-    # A ring is flat if its scatter and its slope are below this share of a pixel's noise.
-    "flat_ring": 0.02,
+    # It ends before rings that scatter this many times as much as its calmest. Less ends it at a
+    # spike; more lets neighbours into it, and hides them.
+    "halo_rise": 3.0,
     # Template errors below this share of a pixel's variance are not drawn.
     "faintest_variance": 0.03,
     # The relative error of the expected counts around a source. Less turns structure that they

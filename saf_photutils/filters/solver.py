@@ -209,12 +209,16 @@ class Solver:
         templates, own = (
             stamps.reshape(len(stamps), n_bands, -1) for stamps in (templates, tapered)
         )
+        # On a wide kernel, BLAS would start threads that fight with those that run the tiles.
         seen = np.block(
             [
-                [np.kron(blind @ flat.T, np.eye(n_bands)), (own @ blind.T).T.reshape(-1, len(own))],
                 [
-                    (templates @ flat.T).transpose(0, 2, 1).reshape(len(templates), -1),
-                    np.tensordot(templates, own, ((1, 2), (1, 2))),
+                    np.kron(np.einsum("sp,bp->sb", blind, flat), np.eye(n_bands)),
+                    np.einsum("sp,kbp->sbk", blind, own).reshape(-1, len(own)),
+                ],
+                [
+                    np.einsum("tbp,sp->tsb", templates, flat).reshape(len(templates), -1),
+                    np.einsum("tbp,kbp->tk", templates, own),
                 ],
             ]
         )
@@ -224,8 +228,8 @@ class Solver:
             n = n_broad + len(wanted)
             targets = np.concatenate([np.zeros(len(blind) * n_bands), wanted])
             weights = _constrained_minimum(gram[:n, :n], seen[: len(targets), :n], targets)
-            kernel = np.tensordot(weights[:n_broad].reshape(-1, n_bands).T, broad, 1)
-            kernels.append(kernel + np.tensordot(weights[n_broad:], tapered[: len(wanted)], 1))
+            kernel = np.einsum("sb,s...->b...", weights[:n_broad].reshape(-1, n_bands), broad)
+            kernels.append(kernel + np.einsum("k,k...", weights[n_broad:], tapered[: len(wanted)]))
             variances.append(float(weights @ gram[:n, :n] @ weights))
         return np.array(kernels), variances
 
@@ -234,9 +238,8 @@ class Solver:
         n_shapes, n_bands = len(broad), len(self.power)
         coloured = mix_bands(self.power, own)
         pairs = ((broad.conj()[:, None] * broad).real * self._weights).reshape(n_shapes**2, -1)
-        among = (pairs @ self.power.reshape(n_bands**2, -1).T).reshape(
-            n_shapes, n_shapes, n_bands, -1
-        )
+        among = np.einsum("sq,bq->sb", pairs, self.power.reshape(n_bands**2, -1))
+        among = among.reshape(n_shapes, n_shapes, n_bands, -1)
         among = among.transpose(0, 2, 1, 3).reshape(n_shapes * n_bands, -1)
         across = self.products(broad, coloured.reshape(-1, *broad.shape[1:]))
         across = (

@@ -132,7 +132,7 @@ def _window(shape: tuple[int, ...]) -> _Window:
     ndim = len(shape)
     axes = np.ix_(*[(np.arange(n) + 0.5) / n - 0.5 for n in shape])
     taper = np.asarray(math.prod(np.cos(np.pi * x) ** 2 for x in axes))
-    taper /= np.linalg.norm(taper)
+    taper /= math.sqrt(np.sum(taper**2))
     planes = np.array([taper, *(taper * x for x in axes)])
     planes /= np.linalg.norm(planes.reshape(ndim + 1, -1), axis=1).reshape(-1, *[1] * ndim)
 
@@ -141,7 +141,8 @@ def _window(shape: tuple[int, ...]) -> _Window:
 
     direct, twice = modes(planes), modes(planes * taper**2)
     overlaps = (planes * taper).reshape(ndim + 1, -1)
-    kept = (direct.conj() * (overlaps @ overlaps.T @ direct - 2 * twice)).real.sum(axis=0)
+    mixed = np.einsum("ab,bq->aq", np.einsum("ap,bp->ab", overlaps, overlaps), direct)
+    kept = (direct.conj() * (mixed - 2 * twice)).real.sum(axis=0)
     q = magnitude(wavevectors(shape)).ravel()
     harmonic = q * max(shape) / (2 * np.pi)
     # One annulus for each of the first harmonics, and then steps of an eighth.

@@ -72,7 +72,7 @@ cdef double poisson_snr(Field field, const Fit *fit) except? -1 nogil:
     cdef int z, y, x
     cdef double shape, light, exposure, without, counts, total = 0, information = 0
     cdef const float *values
-    field.render(&own.guess, 0, &box)
+    field.render(&own.guess, False, &box)
     for z in range(box.lower[0], box.upper[0]):
         for y in range(box.lower[1], box.upper[1]):
             values = <float *>field.stamp.memory + in_stamp(&box, 0, z, y) - box.lower[2]

@@ -114,7 +114,7 @@ cdef int fit_halo(Field field, int index, double misfit, const Radial *former) e
     cdef Rings rings
     cdef double photons[N_KNOTS]
     cdef double top = source.plateau / source.guess.fwhm, change = 0, noise, deviation = 0
-    cdef int i, last
+    cdef int i, last, calmest
     cdef bint has_halo = top > 0 or misfit > field.tuning.halo_misfit * (
         0.5 if former.n_knots else 1
     )
@@ -138,13 +138,14 @@ cdef int fit_halo(Field field, int index, double misfit, const Radial *former) e
         for i in range(last - 1, <int>field.knot_place(top + field.tuning.round_radius), -1):
             if (rings.profile[i] - rings.profile[last]) * source.guess.height < 0:
                 last = i
-        # With no noise, it ends as soon as the image is flat.
-        for i in range(last - 1, 1, -1):
-            if rings.weights[i] > 2 and (
-                rings.scatter[i] + fabs(rings.profile[i] - rings.profile[i + 1])
-                < field.tuning.flat_ring
-            ):
-                last = i
+        # So does a scatter that rises again, as in a crowd or in an image with no noise.
+        calmest = <int>field.knot_place(top + field.tuning.round_radius)
+        for i in range(calmest + 1, last + 1):
+            if rings.scatter[i] < rings.scatter[calmest]:
+                calmest = i
+            elif rings.scatter[i] > field.tuning.halo_rise * (rings.scatter[calmest] + 0.3):
+                last = calmest
+                break
         halo.centre, halo.fwhm, halo.n_knots = source.guess.position, source.guess.fwhm, last + 1
         for i in range(last - 1, -1, -1):
             halo.values[i] = (

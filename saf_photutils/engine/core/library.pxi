@@ -9,7 +9,7 @@ cdef struct Tuning:
     double longest_shift, longest_stretch, settled_chi2, notable_change, anchor_slack
     double knot_spacing, knot_growth, halo_misfit, round_share, round_radius, halo_error
     double halo_drift, faintest_variance, counts_sky_error, core_radius, hole_distance
-    double hot_preference, hot_remainder, hot_share, hot_rise, nonlinear_range, flat_ring
+    double hot_preference, hot_remainder, hot_share, hot_rise, nonlinear_range, halo_rise
 
 
 cdef struct Cells:
@@ -241,33 +241,37 @@ cdef class Library:
         return 0
 
     cdef int paint(
-        self, const Guess *guess, int parameter, bint is_whole, double factor, Buffer *out
+        self, const Guess *guess, bint has_slopes, bint is_whole, double factor, Buffer *out
     ) except -1 nogil:
-        """Give a template's stamp or its core, or a derivative, and return the radius."""
+        """Give a template's stamp or its core, then its derivatives if asked. Return the radius."""
         cdef double terms[MAX_TERMS]
         cdef Rung *rung = self.rung(guess.rung)
-        cdef int k, radius = rung.stamp_radius if is_whole else rung.core_radius
+        cdef int p, k, radius = rung.stamp_radius if is_whole else rung.core_radius
+        cdef int count = self.n_parameters if has_slopes else 1
         cdef Local local
         if self.varying != NULL:
             radius = <int>ceil(radius * guess.fwhm / rung.fwhm)
-        cdef ptrdiff_t size = 1
+        cdef ptrdiff_t size = self.n_bands
         for k in range(self.ndim):
             size *= 2 * radius + 1
-        cdef float *stamp = <float *>reserve(out, self.n_bands * size * sizeof(float))
+        cdef float *stamp = <float *>reserve(out, count * size * sizeof(float))
         if self.varying != NULL:
             localise(self.varying, guess.anchor, &local)
+            memset(stamp, 0, count * size * sizeof(float))
             for k in range(self.n_bands):
                 paint_varying(
-                    self.varying + k, guess.position, guess.anchor, parameter,
-                    factor / local.values[PEAK_RATIO], radius, stamp + k * size,
+                    self.varying + k, guess.position, guess.anchor,
+                    factor / local.values[PEAK_RATIO], radius, stamp + k * (size // self.n_bands),
+                    size * has_slopes,
                 )
             return radius
-        self.monomials(rung, guess, parameter, terms)
-        for k in range(rung.n_terms):
-            terms[k] *= factor
-        evaluate(
-            rung.stamps if is_whole else rung.cores, terms, rung.n_terms, self.n_bands * size, stamp
-        )
+        for p in range(count):
+            self.monomials(rung, guess, p, terms)
+            for k in range(rung.n_terms):
+                terms[k] *= factor
+            evaluate(
+                rung.stamps if is_whole else rung.cores, terms, rung.n_terms, size, stamp + p * size
+            )
         return radius
 
     cdef void monomials(

@@ -50,7 +50,7 @@ cdef double response(
     cdef Box weights = field.canvas.box(guess.anchor, kernel.radius)
     cdef int band, y
     centred.position[1], centred.position[2] = guess.anchor[1], guess.anchor[2]
-    field.render(&centred, 0, &box)
+    field.render(&centred, False, &box)
     overlap(&box, &weights)
     overlap(&weights, &box)
     for band in range(field.canvas.n_bands):

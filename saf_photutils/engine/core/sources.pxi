@@ -166,10 +166,10 @@ cdef class Field:
             return INFINITY
         return fabs(source.guess.height) / self.library.rung(source.guess.rung).matched.noise
 
-    cdef int render(self, const Guess *guess, int parameter, Box *box) except -1 nogil:
-        """Put in `stamp` a template's core, or its derivative by a parameter."""
+    cdef int render(self, const Guess *guess, bint has_slopes, Box *box) except -1 nogil:
+        """Put in `stamp` a template's core and, if asked, its derivative by each parameter."""
         box[0] = self.canvas.box(
-            guess.anchor, self.library.paint(guess, parameter, False, 1, &self.stamp)
+            guess.anchor, self.library.paint(guess, has_slopes, False, 1, &self.stamp)
         )
         return 0
 
@@ -186,7 +186,8 @@ cdef class Field:
             if either.height == 0:
                 return 0
             k = self.library.paint(
-                either, 0, is_whole, -former.height if guess == NULL else guess.height, &self.stamp
+                either, False, is_whole, -former.height if guess == NULL else guess.height,
+                &self.stamp,
             )
             box = self.canvas.box(either.anchor, k)
         elif (
@@ -406,7 +407,7 @@ cdef class Field:
         self.draw_error(source, sign)
         if source.guess.height <= 0 or not self.canvas.has_excess:
             return 0
-        self.render(&source.guess, 0, &box)
+        self.render(&source.guess, False, &box)
         cdef const float *stamp = <float *>self.stamp.memory
         for band in range(self.canvas.n_bands):
             gain = sign * source.guess.height * self.library.gains[band]

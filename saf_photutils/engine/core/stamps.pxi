@@ -30,7 +30,7 @@ def subtract_sources(Canvas canvas not None, design, start, given):
                 guess.height, guess.steps = rows[i, 3], rows[i, 4]
                 library.place(&guess, True)
                 box = canvas.box(
-                    guess.anchor, library.paint(&guess, 0, True, guess.height, &scratch)
+                    guess.anchor, library.paint(&guess, False, True, guess.height, &scratch)
                 )
                 canvas.subtract(&box, <float *>scratch.memory, NULL)
     finally:

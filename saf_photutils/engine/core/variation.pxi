@@ -69,37 +69,46 @@ cdef inline void bilinear_at(
         out[0] = knots[0] + tx * lower + ty * out[1]
 
 
-cdef void paint_varying(
-    const Varying *psf, const double *position, const int *anchor, int parameter, double factor,
-    int radius, float *out,
+cdef inline void paint_row(
+    const Varying *psf, const float *spline, const double *warp, double y, double x, double weight,
+    int length, float *out, ptrdiff_t pitch,
 ) noexcept nogil:
-    """Give a stamp of the PSF or, for a parameter of 1 or 2, of its derivative by y or x."""
+    """Add a row of the PSF and, unless `pitch` is 0, of its derivatives that far apart."""
+    cdef double values[3]
+    cdef int column
+    for column in range(length):
+        if y * y + x * x < square(psf.cubic_radius):
+            spline_at(spline, psf.side, y, x, values)
+        else:
+            bilinear_at(spline, psf.side, y, x, values)
+        out[column] += weight * values[0]
+        if pitch:
+            out[pitch + column] -= weight * (warp[0] * values[1] + warp[2] * values[2])
+            out[2 * pitch + column] -= weight * (warp[1] * values[1] + warp[3] * values[2])
+        y, x = y + warp[1], x + warp[3]
+
+
+cdef void paint_varying(
+    const Varying *psf, const double *position, const int *anchor, double factor, int radius,
+    float *out, ptrdiff_t pitch,
+) noexcept nogil:
+    """Add a stamp of the PSF and, unless `pitch` is 0, of its derivatives by y and x."""
     cdef Local local
     cdef double warp[4]
-    cdef double mix[3]
-    cdef double values[3]
-    cdef int i, row, column, side = 2 * radius + 1
+    cdef int i, row, side = 2 * radius + 1
     cdef double y, x, weight, dy, dx = anchor[2] - radius - position[2]
     cdef float *target
     localise(psf, anchor, &local)
     factor *= local.values[0] * local.values[3] - local.values[1] * local.values[2]
     for i in range(4):
         warp[i] = local.values[i] * psf.oversampling
-    mix[0], mix[1], mix[2] = 1, 0, 0
-    if parameter:
-        mix[0], mix[1], mix[2] = 0, -warp[parameter - 1], -warp[parameter + 1]
-    memset(out, 0, <size_t>side * side * sizeof(float))
     for i in range(local.count):
         weight = factor * local.weights[i]
         for row in range(side):
             dy, target = anchor[1] - radius + row - position[1], out + <ptrdiff_t>row * side
             y, x = warp[0] * dy + warp[1] * dx, warp[2] * dy + warp[3] * dx
-            for column in range(side):
-                if y * y + x * x < square(psf.cubic_radius):
-                    spline_at(local.splines[i], psf.side, y, x, values)
-                else:
-                    bilinear_at(local.splines[i], psf.side, y, x, values)
-                target[column] += weight * (
-                    mix[0] * values[0] + mix[1] * values[1] + mix[2] * values[2]
-                )
-                y, x = y + warp[1], x + warp[3]
+            # Two calls let the compiler drop the derivatives from one.
+            if pitch:
+                paint_row(psf, local.splines[i], warp, y, x, weight, side, target, pitch)
+            else:
+                paint_row(psf, local.splines[i], warp, y, x, weight, side, target, 0)

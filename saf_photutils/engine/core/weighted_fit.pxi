@@ -56,7 +56,7 @@ cdef int weigh_pixels(Field field, const Fit *fit, Grid *grid) except -1 nogil:
     cdef const Member *own = &fit.members[0]
     memset(grid.weights, 0, field.canvas.n_bands * grid.box.size * sizeof(float))
     if field.canvas.is_counts and own.index < 0 and own.guess.height > 0:
-        field.render(&own.guess, 0, &box)
+        field.render(&own.guess, False, &box)
         overlap(&box, &grid.box)
         overlap(&shared, &box)
         for z in range(box.lower[0], box.upper[0]):
@@ -261,11 +261,14 @@ cdef int set_columns(
     cdef int p
     cdef Box box
     cdef double *column
+    field.render(guess, True, &box)
     for p in range(field.library.n_parameters):
         column = columns + p * grid.pitch
         memset(column, 0, grid.pitch * sizeof(double))
-        field.render(guess, p, &box)
-        add_to_cells(field, grid, box, <float *>field.stamp.memory, True, column)
+        add_to_cells(
+            field, grid, box, <float *>field.stamp.memory + p * field.canvas.n_bands * box.size,
+            True, column,
+        )
         whiten(grid, column, grid.totals)
     add_light(grid, columns, -sign * guess.height)
     return 0

@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import fft
 
-from saf_photutils._arrays import Array, resized
+from saf_photutils._arrays import Array, resized, serial_product
 from saf_photutils.filters.kernels import Kernel
 from saf_photutils.filters.solver import Solver, mix_bands
 
@@ -18,6 +19,9 @@ _NARROW_RADII = (1.3, 1.7, 2.2)
 
 # The broad part is applied to rows at most this share of its radius apart, and interpolated.
 _BROAD_STEP = 0.35
+
+# A wide kernel is first decomposed in a subspace of this rank.
+_SMOOTH_RANK = 32
 
 
 @dataclass(frozen=True)
@@ -42,7 +46,7 @@ def separated(kernel: Kernel, solver: Solver, *, is_white: bool) -> list[Product
                 parts := _split(matrix, radius, skip, kernel.stride)
             ):
                 return parts
-    left, strengths, right = np.linalg.svd(matrix, full_matrices=False)
+    left, strengths, right = _decomposed(matrix) if is_white else np.linalg.svd(matrix, False)
     rank = _needed_rank(strengths, _ERROR**2 * np.sum(strengths**2))
     while True:
         across, along = (left[:, :rank] * strengths[:rank]).T, right[:rank]
@@ -69,7 +73,7 @@ def _split(matrix: Array, radius: int, skip: int, stride: int) -> list[Products]
         return []
     down /= corners
     narrow = resized(matrix - np.outer(down, along), radius, 2)
-    left, strengths, right = np.linalg.svd(narrow)
+    left, strengths, right = _decomposed(narrow)
     allowed = _ERROR**2 * np.sum(matrix**2)
     rank = _needed_rank(strengths, allowed / 2)
     across = (left[:, :rank] * strengths[:rank]).T
@@ -82,6 +86,21 @@ def _split(matrix: Array, radius: int, skip: int, stride: int) -> list[Products]
     if not np.sum(error**2) + np.sum(bends**2) * np.sum(along**2) < allowed:
         return []
     return [_products(across, right[:rank]), _products(down[None], along[None], skip)]
+
+
+def _decomposed(matrix: Array) -> tuple[Array, Array, Array]:
+    """Return a kernel's singular value decomposition, from its smoothest rows if those suffice.
+
+    They do on white noise. For a whole wide kernel, LAPACK starts threads that then fight with
+    those that run the tiles.
+    """
+    if min(matrix.shape) > 2 * _SMOOTH_RANK:
+        cosines = fft.dct(np.eye(matrix.shape[1]))[:, :_SMOOTH_RANK]
+        basis = np.linalg.qr(serial_product(matrix, np.ascontiguousarray(cosines)))[0]
+        left, strengths, right = np.linalg.svd(serial_product(basis.T, matrix), False)
+        if np.sum(strengths**2) > (1 - _ERROR**2 / 20) * np.sum(matrix**2):
+            return serial_product(basis, left), strengths, right
+    return tuple(np.linalg.svd(matrix, full_matrices=False))
 
 
 def _needed_rank(strengths: Array, allowed: float) -> int:

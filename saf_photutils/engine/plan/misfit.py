@@ -12,9 +12,9 @@ from saf_photutils.engine.plan.clearing import Clearing
 # The outer radii in FWHM of the rings in which residuals are averaged. The last gives the sky.
 _RINGS = (0.45, 1.0, 1.7, 2.6)
 
-# The median is taken over this many of the brightest. A few show a small misfit of bright stars,
-# and many a large one of faint stars.
-_COUNTS = (5, 15, 45, 135)
+# Of up to this many sources, the median is taken over the brightest of these shares, and at least
+# this many. A few show a small misfit of bright stars, but in a crowd the brightest few are blends.
+_MOST, _SHARES, _FEWEST = 400, (0.1, 0.3, 1.0), 5
 
 # The median's significance from which the template is in doubt. Lower only costs time.
 _DOUBTFUL = 3.5
@@ -24,28 +24,37 @@ def template_misfit(blocks: list[Clearing]) -> bool | None:
     """Return whether the sources leave residuals of one pattern, or `None` if there are too few."""
     bank = blocks[0].search.plan.bank
     radius = min(math.ceil(_RINGS[-1] * bank.widths[0]), bank.margin)
-    found = [(block, block.sources, block.strengths()) for block in blocks]
-    strengths = np.sort(np.concatenate([each for *_, each in found]))[-_COUNTS[-1] :]
-    if len(strengths) < tuning.LEAST_STARS:
+    strengths = [block.strengths() for block in blocks]
+    ordered = np.sort(np.concatenate(strengths))[::-1][:_MOST]
+    if len(ordered) < tuning.LEAST_STARS:
         return None
-    cutouts, order = [], []
-    for block, every, own in found:
-        sources, patch = every[own >= strengths[0]], block.patch
-        anchors = np.rint(sources["position"][:, 1:]).astype(int).clip(patch.lower, patch.upper - 1)
-        values = (
-            gather(patch.residual, anchors, radius)
-            * np.sign(sources["height"])[:, None, None, None]
-        )
-        cutouts.append(values.reshape(len(sources), len(bank.weights), (2 * radius + 1) ** 2))
-        order.append(own[own >= strengths[0]])
-    values = np.concatenate(cutouts)[np.argsort(-np.concatenate(order))]
+    chosen = [own >= ordered[-1] for own in strengths]
+    values = np.concatenate([_cutouts(*each, radius) for each in zip(blocks, chosen, strict=True)])
+    values = values[np.argsort(-np.concatenate(strengths)[np.concatenate(chosen)])[:_MOST]]
+    # The length of a source of unit strength, as a vector of pixels.
+    unit = bank.kernels[0].noise * math.sqrt(np.sum(bank.kernels[0].stamp ** 2))
     patterns, is_sky = _patterns(radius, bank.widths[0])
     noise = np.maximum(np.abs(np.diff(values[..., is_sky])).mean(axis=-1) / 1.13, 0.7)
-    scores = np.einsum("nbc,pc->nbp", values, patterns) / noise[..., np.newaxis]
-    for count in {min(count, len(scores)) for count in _COUNTS}:
-        if np.abs(np.median(scores[:count], axis=0)).max() * math.sqrt(count) / 1.25 > _DOUBTFUL:
+    pulls = np.einsum("nbc,pc->nbp", values, patterns)
+    scores = pulls / noise[..., np.newaxis]
+    shares = pulls / (ordered.reshape(-1, 1, 1) * unit)
+    for count in {min(max(round(part * len(ordered)), _FEWEST), len(ordered)) for part in _SHARES}:
+        score, share = (np.abs(np.median(each[:count], axis=0)) for each in (scores, shares))
+        chance = 1.25 / math.sqrt(count)
+        if np.any((score > _DOUBTFUL * chance) & (share > tuning.NEGLIGIBLE_MISMATCH)):
             return True
-    return False if strengths[-tuning.LEAST_STARS] > tuning.TELLING_SNR else None
+    return False if ordered[tuning.LEAST_STARS - 1] > tuning.TELLING_SNR else None
+
+
+def _cutouts(block: Clearing, is_chosen: Array, radius: int) -> Array:
+    """Return the residual around some sources as (source, band, pixel), as if each were a peak."""
+    sources, patch = block.sources[is_chosen], block.patch
+    anchors = np.rint(sources["position"][:, 1:]).astype(int).clip(patch.lower, patch.upper - 1)
+    block.search.scene.draw_halos(-1)
+    values = gather(patch.residual, anchors, radius)
+    block.search.scene.draw_halos(1)
+    values = values.reshape(*values.shape[:2], (2 * radius + 1) ** 2)
+    return np.asarray(values * np.sign(sources["height"])[:, np.newaxis, np.newaxis])
 
 
 def _patterns(radius: int, fwhm: float) -> tuple[Array, Array]:
@@ -56,4 +65,8 @@ def _patterns(radius: int, fwhm: float) -> tuple[Array, Array]:
     means = masks / np.maximum(masks.sum(axis=1, keepdims=True), 1)
     window = 2.0 ** (-3 * (y**2 + x**2))
     patterns = np.vstack([np.diff(means, axis=0), (y**2 - x**2) * window, y * x * window])
+    # In a crowd the heights are biased, which leaves the template's own shape.
+    template = 2.0 ** (-4 * (y**2 + x**2))
+    template -= template.mean()
+    patterns -= np.outer(patterns @ template / (template @ template), template)
     return patterns / (np.linalg.norm(patterns, axis=1, keepdims=True) + 1e-30), masks[-1]

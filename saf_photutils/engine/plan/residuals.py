@@ -34,11 +34,13 @@ _BIN_STEP, _LEAST_IN_BIN = 2.0, 8
 def measure_excess(blocks: list[Clearing], excess: Excess) -> Excess:
     """Return ``excess`` with the photon noise and the template's error that the blocks show."""
     chosen = _brightest(blocks)
-    is_tested = sum(len(sources) for _, sources in chosen) >= tuning.LEAST_TELLING
+    bank = blocks[0].search.plan.bank
+    # The stars that a PSF was learnt from are known to be single.
+    needed = tuning.LEAST_STARS if bank.shape.is_learnt else tuning.LEAST_TELLING
+    is_tested = sum(len(sources) for _, sources in chosen) >= needed
     excess = replace(excess, is_tested=is_tested)
     if not _are_suspect(chosen, excess):
         return excess
-    bank = blocks[0].search.plan.bank
     stack, radii, terms = _residuals(chosen)
     may_be_pairs = is_tested and _may_be_pairs(stack, radii)
     if may_be_pairs:
@@ -57,6 +59,9 @@ def measure_excess(blocks: list[Clearing], excess: Excess) -> Excess:
     area = chosen[0][0].search.plan.design.rung(0).area
     in_core, in_wings = np.sqrt(is_tested * terms[:, 1:].max(axis=0) / area)
     envelope = np.maximum(envelope, in_wings * _wings(KNOTS) * (_STACK_RADIUS[2] > KNOTS))
+    if is_tested and len(stack) < tuning.LEAST_TELLING:
+        # So few stars cannot tell their common misfit from their own, so all of it counts.
+        envelope = np.maximum(envelope, math.sqrt(_core_misfit(chosen)) * _wings(KNOTS) ** 2)
     heights = np.concatenate([np.abs(sources["height"]) for _, sources in chosen])
     # An error that is below the noise of the brightest source only costs time.
     if envelope.max() * heights.max() < bank.kernels[0].noise:

@@ -44,12 +44,13 @@ def refine_psfs(frame: Frame, request: Request, scheduler: Scheduler) -> PSFs:
     """Return each band's PSF if its stars reject a request's Gaussian but resemble it, or none."""
     shape, psfs, is_rejected = request.shape, [], False
     template = render(shape, shape.n_phases)
+    stated = shape.leading.scale / math.sqrt(abs(np.linalg.det(shape.leading.stretch)))
     for band, sign in enumerate(np.sign(request.sed)):
         learnt = _learn_band(frame, band, request.signs, sign, scheduler, (0, math.inf))
         if learnt is None or not learnt.is_shared:
             return ()
         # The slack lets a FWHM that is wrong by just that factor count, whatever the noise does.
-        if abs(math.log(learnt.psf.fwhm / template.fwhm)) > math.log(tuning.REFINING_FACTOR) + 0.02:
+        if abs(math.log(learnt.psf.fwhm / stated)) > math.log(tuning.REFINING_FACTOR) + 0.03:
             return ()
         psfs.append(learnt.psf)
         is_rejected |= learnt.rejects(template.centred[0])

@@ -42,6 +42,9 @@ _LAYOUT = Layout.of([_FIT_RADIUS], [1])
 # ln FWHM. Stars are trusted up to this share of it, since detectors bend before they clip.
 _AT_CEILING, _SATURATED_SPREAD, _LINEAR_SHARE = 0.12, 0.1, 0.7
 
+# The widest of them reach at most this share of the height of the Gaussian that fits them.
+_FLAT_TOP = 0.93
+
 
 def find_candidates(values: Array, signs: tuple[int, ...]) -> tuple[Array, Array, int]:
     """Return the `CANDIDATE` peaks of (block, y, x) values, and the sign that has the most.
@@ -76,9 +79,13 @@ def _chosen(peaks: Array, is_usable: Array) -> Array:
 def _ceiling(found: Array) -> float:
     """Return the level at which many stars saturate, or infinity. A few are outliers anyway."""
     highest = found["top"].max(initial=0)
-    sizes = found["shape"][found["top"] > (1 - _AT_CEILING) * highest, 0]
-    is_saturated = len(sizes) >= tuning.LEAST_STARS and np.ptp(sizes) > _SATURATED_SPREAD
-    return float(highest) if is_saturated and highest > tuning.PSF_FAIR_SNR else math.inf
+    level = found[found["top"] > (1 - _AT_CEILING) * highest]
+    if len(level) < tuning.LEAST_STARS or highest < tuning.PSF_FAIR_SNR:
+        return math.inf
+    sizes = level["shape"][:, 0]
+    wide = level[sizes >= np.quantile(sizes, 0.75)]
+    are_flat = np.median(wide["top"] / wide["height"]) < _FLAT_TOP
+    return float(highest) if are_flat and np.ptp(sizes) > _SATURATED_SPREAD else math.inf
 
 
 def _are_sharp(cutouts: Array) -> Array:

@@ -45,6 +45,8 @@ def as_measured(model: Model, field: Field, n_stars: int) -> MeasuredPSF:
     kept = np.abs(offsets[:, np.abs(image) > _FAINTEST * image.max()]).max()
     half = min(half, math.ceil(kept) * oversampling)
     image = resized(image, half, 2)
+    if used:
+        image = _conserving_flux(image, oversampling)
     inside = image.sum() * np.linalg.det(matrix) / oversampling**2
     # A circle of this radius leaves out as much of r⁻³ as the square does.
     radii = np.geomspace(1.11 * half / oversampling / math.exp(typical[0]), 1e4, 200)
@@ -55,6 +57,17 @@ def as_measured(model: Model, field: Field, n_stars: int) -> MeasuredPSF:
         warps = (np.linalg.inv(matrix) @ rounding_matrices(shapes)).reshape(_N_NODES, -1, 2, 2)
     image = image * ((1 - outside) * oversampling**2 / image.sum())
     return MeasuredPSF(image, oversampling, int(n_stars), field.image_shape, outside, warps)
+
+
+def _conserving_flux(image: Array, oversampling: int) -> Array:
+    """Return the samples scaled so that a star's pixels have one sum at every sub-pixel offset.
+
+    The stars cannot tell this, since each has a free flux and only one offset.
+    """
+    phases = np.arange(len(image)) % oversampling
+    labels = phases[:, np.newaxis] * oversampling + phases
+    sums = np.bincount(labels.ravel(), image.ravel())
+    return np.asarray(image * (sums.mean() / sums)[labels]) if sums.min() > 0 else image
 
 
 def _centroid(model: Model) -> Array:

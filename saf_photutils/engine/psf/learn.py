@@ -13,7 +13,16 @@ from saf_photutils.engine.psf.model import KNOT_RADIUS, Model, Spline
 from saf_photutils.engine.psf.profile_fit import fit_profile
 from saf_photutils.engine.psf.sample import Sample
 from saf_photutils.engine.psf.spline_fit import fit_splines
-from saf_photutils.engine.psf.stars import HEIGHT, N_OWN, N_PARAMETERS, SHAPE, SKY, Layout, Stars
+from saf_photutils.engine.psf.stars import (
+    HEIGHT,
+    N_OWN,
+    N_PARAMETERS,
+    SHAPE,
+    SIZE,
+    SKY,
+    Layout,
+    Stars,
+)
 from saf_photutils.psf import MeasuredPSF
 
 # The finest spline has this many knots in a FWHM, with a spacing within this range of pixels.
@@ -89,28 +98,34 @@ def _fit(sample: Sample, mixture: Mixture, needed: float) -> Learnt | None:
         stars = _again(sample, stars, layout, field, model)
         field = field.shifted(fit_profile(stars, model, may_be_round=field.order == 0))
     model.splines = [Spline(s / width, _HOLE * bool(level)) for level, s in enumerate(spacings)]
-    information, is_linear = fit_splines(stars, model, 2), True
-    if (model.has_wings or model.n_knots) and len(members) >= tuning.LEAST_STARS:
-        # A Gaussian's fit depended on the sub-pixel offset, so the whole model measures them again.
+    information = fit_splines(stars, model, 2)
+    # A Gaussian's fit depends on the sub-pixel offset, which scatters the first shapes.
+    peaks, most_scatter = sample.candidates[members], 2 * tuning.MOST_SHAPE_SCATTER
+    growth = peaks["shape"][:, 0] - field.at(sample.positions[members])[:, 0], peaks["height"]
+    if (model.has_wings or model.n_knots) and len(members) >= tuning.ENOUGH_STARS:
         numbers = np.flatnonzero(mixture.chances > 1e-3 * (field.order == 0))
         core = Layout.of([max(4.5, min(2.2 * width, 0.9 * width + 6))], [1])
         cores = sample.stars(numbers[: tuning.PSF_FIELD_STARS], core, field, model)
         cores, errors = _with_shapes(cores, model)
         mixture = fit_field(cores.positions, cores.parameters[:, SHAPE], errors, field)
         cores, field = cores.take(mixture.members), mixture.field
-        members, is_linear = cores.numbers, _is_linear(cores, field)
+        members, most_scatter = cores.numbers, tuning.MOST_SHAPE_SCATTER
+        sizes = cores.parameters[:, SIZE] - field.at(cores.positions)[:, 0]
+        growth = sizes, cores.parameters[:, HEIGHT]
         if len(members) < needed:
             return None
         information = fit_splines(_again(sample, cores, layout, field, model), model, 2)
+    elif model.n_knots:
+        information = fit_splines(stars, model, 2)
     values = model.evaluate(np.mgrid[-30:31, -30:31] / 10)[0]
     is_positive = values.min() > -tuning.DEEPEST_DIP * values.max() and values.sum() > 0
-    if mixture.scatter > tuning.MOST_SHAPE_SCATTER or not is_positive:
+    if mixture.scatter > most_scatter or not is_positive:
         return None
     psf = as_measured(model, field, len(members))
     # The weights take the noise for white, and the candidates' S/N does not.
     snr = sample.candidates["snr"][members[: tuning.PSF_STARS]]
     information = min(information, float(snr @ snr))
-    is_shared = is_linear and len(members) >= tuning.LEAST_STARS
+    is_shared = _is_linear(*growth) and len(members) >= tuning.LEAST_STARS
     return Learnt(psf, is_shared, information, 5 + model.n_knots)
 
 
@@ -123,12 +138,11 @@ def _roughness(stars: Stars) -> float:
     return float(scatter**2 * np.median(stars.layout.areas[is_outer]))
 
 
-def _is_linear(stars: Stars, field: Field) -> bool:
+def _is_linear(sizes: Array, heights: Array) -> bool:
     """Return whether bright stars are as wide as faint ones, as they are not on a photograph."""
-    sizes = (stars.parameters[:, SHAPE] - field.at(stars.positions))[:, 0]
     if len(sizes) < 4 * tuning.LEAST_STARS:
         return True
-    faint, *_, bright = np.array_split(sizes[np.argsort(stars.parameters[:, HEIGHT])], 4)
+    faint, *_, bright = np.array_split(sizes[np.argsort(heights)], 4)
     error = 1.25 * math.sqrt((faint.var() + bright.var()) / len(bright))
     return bool(np.median(bright) - np.median(faint) < tuning.MOST_GROWTH + 2 * error)
 

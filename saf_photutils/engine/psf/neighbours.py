@@ -18,6 +18,9 @@ _DISTANCES, _SHARES = (1.7, 3.5), (0.06, 0.02)
 # Of this many peaks nearest to a star, the brightest few are taken out. More only cost time.
 _NEAREST, _BRIGHTEST = 48, 12
 
+# Their wings are looked up in a table of this many radii, this many FWHM apart.
+_TABLE_SIZE, _TABLE_STEP = 2000, 0.02
+
 
 def remove_neighbours(stars: Stars, model: Model, peaks: Array) -> None:
     """Subtract the wings of (y, x, strength) peaks from the stars' cells, and drop their cores."""
@@ -35,13 +38,17 @@ def remove_neighbours(stars: Stars, model: Model, peaks: Array) -> None:
     if len(rows) == 0:
         return
     apart = stars.pixels[rows] - near[rows, columns, :2]
-    u = matrices[rows] @ offsets.T + matrices[rows] @ apart[..., np.newaxis]
+    u = np.take((matrices @ offsets.T).astype(np.float32), rows, 0)
+    u += (matrices[rows] @ apart[..., np.newaxis]).astype(np.float32)
     squares = u[:, 0] ** 2 + u[:, 1] ** 2
     heights = shares[rows, columns] * parameters[rows, HEIGHT]
     # A peak's height and place are rough, so its core is dropped out to where a Gaussian has sunk.
-    cores = np.sqrt(np.log2(2 + heights) / 4) + 0.3
-    cores = np.minimum(cores, 0.55 * distances[rows, columns])
-    owners, firsts = np.unique(rows, return_index=True)
-    stars.has_data[owners] &= ~np.logical_or.reduceat(squares < cores[:, None] ** 2, firsts)
+    cores = np.minimum(np.sqrt(np.log2(2 + heights) / 4) + 0.3, 0.55 * distances[rows, columns])
+    pairs, cells = np.nonzero(squares < np.square(cores[:, np.newaxis], dtype=np.float32))
+    stars.has_data[rows[pairs], cells] = False
     if model.has_wings:
-        stars.values[owners] -= np.add.reduceat(heights[:, None] * model.smooth(squares)[0], firsts)
+        table = model.smooth(np.square(np.arange(_TABLE_SIZE) * _TABLE_STEP))[0].astype(np.float32)
+        wings = table.take((np.sqrt(squares) / _TABLE_STEP + 0.5).astype(np.int32), mode="clip")
+        owners, firsts = np.unique(rows, return_index=True)
+        wings *= heights[:, np.newaxis].astype(np.float32)
+        stars.values[owners] -= np.add.reduceat(wings, firsts)

@@ -19,6 +19,9 @@ LEVEL_FWHM, _MOST_LEVELS, _LEAST_SIDE = 2.1, 6, 10
 # its pixels: in the first level, and in the others, whose noise is correlated.
 WHITE_RESPONSE = (0.235, 0.26)
 
+# A level's noise is at most this times the last one's, as it is for a power that falls as q^-3.5.
+_REDDEST = 1.7
+
 # Peaks are listed from this S/N in that difference, which has 80% of a matched filter's.
 _LEAST_SNR = 3.8
 
@@ -37,9 +40,10 @@ class Level:
 
 
 def strongest_peaks(levels: list[Level], signs: tuple[int, ...]) -> tuple[Array, int]:
-    """Return the peaks of the sign that has the most, from the strongest down, and that sign."""
+    """Return the peaks of the stronger sign, from the strongest down, and that sign."""
     found = {sign: _dominant(_peaks(levels, sign)) for sign in sorted(signs, reverse=True)}
-    sign = max(found, key=lambda sign: np.log(found[sign]["snr"] / _LEAST_SNR).sum())
+    # A source's sidelobes are several, but are far weaker than it is.
+    sign = max(found, key=lambda sign: np.square(found[sign]["snr"]).sum())
     return found[sign][np.argsort(-found[sign]["snr"], kind="stable")], sign
 
 
@@ -73,6 +77,9 @@ def pyramid(image: Array) -> list[Level]:
         samples = np.sort(np.abs(response[:, ::step, ::step]).reshape(len(image), -1))
         middles = np.count_nonzero(~np.isnan(samples), axis=1) // 2
         noise = samples[np.arange(len(image)), middles] / 0.6745
+        if levels:
+            # Where wide stars fill the image, their own scatter would hide them.
+            noise = np.minimum(noise, _REDDEST * levels[-1].noise)
         levels.append(Level(image, response, np.fmax(noise, 0.9 * _white(len(levels)))))
         image = np.ascontiguousarray(narrow[:, ::2, ::2])
     return levels

@@ -22,7 +22,7 @@ _ELLIPTICITY, _SOFTNESS = slice(1, 3), 3
 _MOST_SOFTNESS = 2 / 3
 
 # The fit ends after this many steps, or when one changes no term by more than this.
-_MOST_STEPS, _SETTLED = 8, 0.003
+_MOST_STEPS, _SETTLED = 6, 0.005
 
 
 def fit_profile(stars: Stars, model: Model, *, may_be_round: bool) -> Array:

@@ -71,8 +71,8 @@ class Layout:
             values[:, members >= areas[:, np.newaxis]] = np.nan
             values.sort()
             counts = len(members) - np.isnan(values).sum(axis=2, keepdims=True)
-            middle = sum(np.take_along_axis(values, (counts - i) // 2, 2) for i in (0, 1)) / 2
-            medians[:, cells] = np.where(3 * counts[..., 0] > 2 * areas, middle[..., 0], np.nan)
+            middle = np.take_along_axis(values, (counts - np.arange(2)) // 2, 2).mean(axis=2)
+            medians[:, cells] = np.where(3 * counts[..., 0] > 2 * areas, middle, np.nan)
         return medians
 
 
