@@ -140,6 +140,10 @@ UNCERTAIN_WINGS, WINGS_ERROR = 4.0, 0.5
 # fainter ones. They then have an envelope of their own. Lower takes blends for them.
 NONLINEAR_MISFIT = 2.0
 
+# With a learnt PSF, a source tells its error if it fits at most this many times worse than the best
+# few. Lower leaves only the very brightest stars; higher lets in galaxies.
+STELLAR_MISFIT = 6.0
+
 # Learning the PSF
 
 # No star is narrower than this FWHM in pixels, which is little more than the pixel's own. Lower

@@ -52,6 +52,24 @@ def test_the_demo_beats_daostarfinder(saf_find):
     assert all(theirs < int(ours) <= 250 for ours in counts.values())
 
 
+def test_an_image_alone_is_enough_and_its_psf_can_be_used_again(saf_find):
+    save(IMAGE + 30 * star(x=20.5) + 60 * star(x=33.2, y=50))
+    printed = saf_find("a.fits --save-psf p.fits --plot p.png").out
+    assert re.search(r"PSF from 3 stars: FWHM (2.9|3.0)\d pixels", printed)
+    saf_find("a.fits --psf p.fits -o again.ecsv")
+    assert_array_equal(read_catalog("again.ecsv")["flux"], read_catalog(CATALOG)["flux"])
+    for option, origin in (("", "refined"), ("--no-refine-psf", "stated")):
+        saf_find(f"a.fits --fwhm 2.2 --overwrite {option}")
+        assert read_catalog(CATALOG).meta["PSFFROM"] == origin
+
+
+def test_an_image_with_no_star_gives_an_empty_catalogue_and_no_psf(saf_find):
+    save(NOISE[0])
+    assert "none is saved" in saf_find("a.fits --save-psf p.fits --plot p.png").err
+    assert len(read_catalog(CATALOG)) == 0
+    assert not Path("p.fits").exists()
+
+
 def test_every_output_reads_back(saf_find):
     save()
     tables = ["s.ecsv", "s.fits", "s.vot", "s.csv"]

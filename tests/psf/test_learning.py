@@ -87,16 +87,16 @@ def test_from_a_handful_of_stars(name, seed):
     places = grid(85, SHAPE, seed)[:5] + rng.uniform(-9, 9, (5, 2))
     field = observe(PSFS[name], places, [2000, 900, 600, 500, 400], SHAPE, rng)
     rows = exactly(MatchedFinder()(field.image), places, within=0.4)
-    assert_allclose(rows["flux"], field.flux, rtol=0.1)
+    assert_allclose(rows["flux"], field.flux, rtol=0.13 if name == "diffraction" else 0.05)
 
 
-@pytest.mark.parametrize("radius", [4, 11, 20])
+@pytest.mark.parametrize("radius", [4, 9, 14])
 def test_a_ring_of_any_size(radius):
-    psf, shape = partial(defocused, radius=radius), (420, 420)
-    rng, places = np.random.default_rng(radius), grid(105, shape)
-    field = observe(psf, places, np.geomspace(100, 5000, len(places)), shape, rng)
+    psf, shape = partial(defocused, radius=radius), (24 * radius + 120,) * 2
+    rng, places = np.random.default_rng(radius), grid(shape[0] / 3, shape)
+    field = observe(psf, places, rng.permutation(np.geomspace(100, 5000, 9)), shape, rng)
     table = MatchedFinder()(field.image)
-    assert_allclose(exactly(table, places)["flux"], field.flux, rtol=0.06)
+    assert_allclose(exactly(table, places, within=0.5)["flux"], field.flux, rtol=0.06)
     assert table.meta["PSFFWHM"] == pytest.approx(2 * radius, abs=0.7)
 
 

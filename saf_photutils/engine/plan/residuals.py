@@ -12,6 +12,7 @@ from saf_photutils.engine.data.cutouts import gather
 from saf_photutils.engine.model.design import core_variances
 from saf_photutils.engine.model.excess import KNOTS, Excess
 from saf_photutils.engine.plan.clearing import Clearing
+from saf_photutils.engine.plan.telling import Chosen, brightest, sorted_out
 from saf_photutils.filters.bank import FilterBank
 
 # The residuals are looked at only if the brightest sources' reduced χ² or the significance of
@@ -33,7 +34,7 @@ _BIN_STEP, _LEAST_IN_BIN = 2.0, 8
 
 def measure_excess(blocks: list[Clearing], excess: Excess) -> Excess:
     """Return ``excess`` with the photon noise and the template's error that the blocks show."""
-    chosen = _brightest(blocks)
+    chosen = brightest(blocks)
     bank = blocks[0].search.plan.bank
     # The stars that a PSF was learnt from are known to be single.
     needed = tuning.LEAST_STARS if bank.shape.is_learnt else tuning.LEAST_TELLING
@@ -46,13 +47,12 @@ def measure_excess(blocks: list[Clearing], excess: Excess) -> Excess:
     if may_be_pairs:
         for block, _ in chosen:
             block.begin()
-        if not _are_suspect(_brightest(blocks), excess):
+        if not _are_suspect(brightest(blocks), excess):
             return excess
-    linear_height, bright_envelope = math.inf if may_be_pairs else _linear_height(blocks), 0 * KNOTS
-    if math.isfinite(linear_height):
-        bright_envelope = _envelope(*_residuals(_brightest(blocks, linear_height))[:2], bank)
-        chosen = _brightest(blocks, 0, linear_height)
-        stack, radii, terms = _residuals(chosen)
+    stars, saturated, linear_height = ([], [], math.inf) if may_be_pairs else sorted_out(blocks)
+    if stars:
+        chosen, (stack, radii, terms) = stars, _residuals(stars)
+    bright_envelope = _envelope(*_residuals(saturated)[:2], bank) if saturated else 0 * KNOTS
     excess = replace(excess, linear_height=linear_height, bright_envelope=bright_envelope)
     envelope = _envelope(stack, radii, bank) if is_tested else np.zeros(len(KNOTS))
     # Errors that are independent between pixels need no allowance for the core's area.
@@ -72,7 +72,7 @@ def measure_excess(blocks: list[Clearing], excess: Excess) -> Excess:
     return replace(excess, gains=terms[:, 0].copy(), envelope=envelope, least_error=least_error)
 
 
-def _residuals(chosen: list[tuple[Clearing, Array]]) -> tuple[Array, Array, Array]:
+def _residuals(chosen: Chosen) -> tuple[Array, Array, Array]:
     """Return `_stack`, and each band's `_pixel_noise`, with the sources' halos put back."""
     for block, _ in chosen:
         block.search.scene.draw_halos(-1)
@@ -85,47 +85,7 @@ def _residuals(chosen: list[tuple[Clearing, Array]]) -> tuple[Array, Array, Arra
     return stack, radii, terms
 
 
-def _linear_height(blocks: list[Clearing]) -> float:
-    """Return the height above which sources fit far worse than fainter ones, or infinity."""
-    run = tuning.LEAST_TELLING
-    chosen = _brightest(blocks, count=5 * tuning.TELLING_COUNT)
-    rows = np.concatenate([block.search.scene.measure(own["index"])[0] for block, own in chosen])
-    if len(rows) < 3 * run or blocks[0].search.plan.bank.has_ladder:
-        return math.inf
-    rows = rows[np.argsort(-np.abs(rows["height"]))]
-    # Noise alone makes this ratio rise towards the faint end.
-    misfits = np.sqrt(np.nan_to_num(rows["reduced_chi2"])) / rows["plain_snr"]
-    medians = np.median(np.lib.stride_tricks.sliding_window_view(misfits, 2 * run - 1), axis=1)
-    limit = tuning.NONLINEAR_MISFIT * medians.min()
-    if np.median(misfits[:run]) < 2 * limit:
-        return math.inf
-    # The cut that puts the most poor fits above it, and the fewest good ones.
-    count = max(
-        int(np.cumsum(np.sign(misfits - limit)[: medians.argmin() + run]).argmax()) + 1, run
-    )
-    return float(abs(rows["height"][count]))
-
-
-def _brightest(
-    blocks: list[Clearing],
-    lowest: float = 0,
-    highest: float = math.inf,
-    count: int = tuning.TELLING_COUNT,
-) -> list[tuple[Clearing, Array]]:
-    """Return the blocks that hold the brightest sources in a range of heights, each with those."""
-    strengths = []
-    for block in blocks:
-        sources = block.sources
-        is_used = block.patch.tile.holds(block.search.in_image(sources["position"]))
-        is_used &= (lowest < np.abs(sources["height"])) & (np.abs(sources["height"]) <= highest)
-        strengths.append(block.strengths() * (is_used & (sources["plateau"] == 0)))
-    ordered = np.sort(np.concatenate(strengths))[-count:]
-    least = max(ordered.min(initial=np.inf), tuning.TELLING_SNR)
-    pairs = zip(blocks, strengths, strict=True)
-    return [(block, block.sources[s >= least]) for block, s in pairs if np.any(s >= least)]
-
-
-def _are_suspect(chosen: list[tuple[Clearing, Array]], excess: Excess) -> bool:
+def _are_suspect(chosen: Chosen, excess: Excess) -> bool:
     if not chosen:
         return False
     if excess.gains.any() or excess.envelope.any() or chosen[0][0].search.plan.bank.has_ladder:
@@ -134,14 +94,14 @@ def _are_suspect(chosen: list[tuple[Clearing, Array]], excess: Excess) -> bool:
     rows, _, levels = map(np.concatenate, zip(*parts, strict=True))
     # The sources themselves were in the maps on which the mesh was measured.
     levels = np.maximum(levels[:, 0], 1)
-    brightest = np.argsort(-np.abs(rows["height"]))[: max(len(rows) // 3, 5)]
+    first = np.argsort(-np.abs(rows["height"]))[: max(len(rows) // 3, 5)]
     return bool(
-        np.median(np.nan_to_num(rows["reduced_chi2"] * levels**2)[brightest]) > _SUSPECT_CHI2
-        or np.median((rows["misfit"] * levels)[brightest]) > _SUSPECT_MISFIT
+        np.median(np.nan_to_num(rows["reduced_chi2"] * levels**2)[first]) > _SUSPECT_CHI2
+        or np.median((rows["misfit"] * levels)[first]) > _SUSPECT_MISFIT
     )
 
 
-def _stack(chosen: list[tuple[Clearing, Array]]) -> tuple[Array, Array]:
+def _stack(chosen: Chosen) -> tuple[Array, Array]:
     """Return residual / height around each source, the brightest first, and the radii in FWHM."""
     ndim, bank = chosen[0][0].patch.ndim, chosen[0][0].search.plan.bank
     reach = _STACK_RADIUS[ndim] * _STACK_SAMPLES
@@ -218,7 +178,7 @@ def _common_part(stack: Array, radii: Array, reach: int) -> Array:
     return np.asarray(np.sqrt(np.maximum(squares - chance * variances, 0) / counts))
 
 
-def _core_misfit(chosen: list[tuple[Clearing, Array]]) -> float:
+def _core_misfit(chosen: Chosen) -> float:
     """Return the median Σ residual² / Σ light² of the sources' cores, as before their fits."""
     ratios = []
     for block, sources in chosen:
@@ -238,7 +198,7 @@ def _wings(radii: Array) -> Array:
     return np.asarray(1 / (1 + radii**2))
 
 
-def _pixel_noise(chosen: list[tuple[Clearing, Array]], band: int) -> Array:
+def _pixel_noise(chosen: Chosen, band: int) -> Array:
     """Fit variance = a + g·light + (ε·light)² + (η·height·w(r))² in a band. Return g, ε² and η².
 
     The variance is that of the residual's second difference along every axis, which a fit, a

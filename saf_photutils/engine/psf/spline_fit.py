@@ -17,6 +17,10 @@ _OWN_OVERLAP, _TOTAL_OVERLAP = 0.23, 0.117
 # The evidence for a knot is averaged over a Gaussian of this deviation, in knots.
 _NEIGHBOURHOOD = 1.3
 
+# In the core, neighbouring knots give this many independent measures of the stars' scatter. Farther
+# out a cloud or a neighbour spans them all.
+_POOLED = 4
+
 # The prior's weight on the differences of neighbouring knots, over that on their values. With
 # less, a few undersampled stars leave dips at the sub-pixel offsets that none of them has.
 _SMOOTHNESS = 1.0
@@ -64,7 +68,7 @@ def _step(spline: Spline, stars: Stars, fit: Linearised, weights: Array, normal:
         axis=1,
     )
     sums = spline_sums(KNOT_SIDE, points, np.ascontiguousarray(columns * weighted[:, np.newaxis]))
-    variances = _prior_variances(*np.moveaxis(sums, 2, 0))
+    variances = _prior_variances(*np.moveaxis(sums, 2, 0), pooled=1 if spline.hole else _POOLED)
     is_free = (variances > 0) & (_KNOT_RADII < KNOT_RADIUS) & (spline.hole <= _KNOT_RADII)
     knots = np.zeros(KNOT_SIDE**2)
     if is_free.any():
@@ -92,7 +96,7 @@ def _values(knots: Array, points: Array) -> Array:
     return np.asarray(sample_spline(knots, points.reshape(2, -1))[0].reshape(points.shape[1:]))
 
 
-def _prior_variances(pulls: Array, totals: Array, noises: Array) -> Array:
+def _prior_variances(pulls: Array, totals: Array, noises: Array, *, pooled: int) -> Array:
     """Return each knot's prior variance, from (star, knot) sums of residuals, weights and noise.
 
     A pull counts only as far as it exceeds the stars' scatter about it. So a neighbour of one star
@@ -104,7 +108,7 @@ def _prior_variances(pulls: Array, totals: Array, noises: Array) -> Array:
     scatter = np.square(pulls - shares * pull).sum(axis=0) / freedom
     noise = np.maximum(scatter, _OWN_OVERLAP * noises.sum(axis=0) + 1e-300)
     # The scatter of a few stars is rough, so Student's t² becomes the χ² that is as improbable.
-    degrees = freedom / (1 - freedom + 1e-9)
+    degrees = pooled * freedom / (1 - freedom + 1e-9)
     chi2 = np.maximum(degrees - 0.5, 0) * np.log1p(pull**2 / noise / degrees)
     evidence, power = (
         ndimage.gaussian_filter(values.reshape(KNOT_SIDE, KNOT_SIDE), _NEIGHBOURHOOD)
