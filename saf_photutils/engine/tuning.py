@@ -186,8 +186,8 @@ MOST_GROWTH = 0.035
 DEEPEST_DIP = 0.06
 
 # A stated FWHM is refined if the stars' is within this factor of it, and if they differ from its
-# Gaussian by this χ² and this share of their light.
-REFINING_FACTOR, REJECTING_CHI2, NEGLIGIBLE_MISMATCH = 2.0, 20.0, 0.005
+# Gaussian with this significance and by this share of their light.
+REFINING_FACTOR, REJECTING_SIGMA, NEGLIGIBLE_MISMATCH = 2.0, 5.0, 0.005
 
 # Flags
 

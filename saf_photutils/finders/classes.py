@@ -24,7 +24,7 @@ class MatchedFinder(Finder):
     >>> y, x = np.mgrid[:100, :100]
     >>> image = 50 * np.exp(-((x - 40.3) ** 2 + (y - 61) ** 2) / 3.25)
     >>> image += np.random.default_rng(0).normal(size=image.shape)
-    >>> sources = MatchedFinder(fwhm=3.0)(image)
+    >>> sources = MatchedFinder()(image)
     >>> len(sources), round(float(sources["x_centroid"][0]), 1)
     (1, 40.3)
     """

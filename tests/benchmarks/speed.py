@@ -140,6 +140,23 @@ def ratio_rows(times):
     ]
 
 
+def shape_rows(image, budget):
+    """Time the ways to state the stars' shape, in turns."""
+    calls = {
+        "``DAOStarFinder(5.0, 3.0, min_separation=0)``": DAOStarFinder(5.0, 3.0, min_separation=0),
+        "``MatchedFinder(5.0, 3.0)``": MatchedFinder(5.0, 3.0),
+        "``MatchedFinder(fwhm=3.0, refine_psf=False)``": MatchedFinder(fwhm=3.0, refine_psf=False),
+        "``MatchedFinder(fwhm=3.0)``": MatchedFinder(fwhm=3.0),
+        "``MatchedFinder()``": MatchedFinder(),
+    }
+    rounds = [
+        [best_time(partial(finder, image), budget)[0] for finder in calls.values()]
+        for _ in range(ROUNDS)
+    ]
+    times = np.min(rounds, axis=0)
+    return [{"Call": name, "Seconds": f"{t:.3f}"} for name, t in zip(calls, times, strict=True)]
+
+
 def compare(report, cases, budget):
     times, counts, memory = {}, [], []
     every = {name: make_calls(case) for name, case in cases.items()}
@@ -213,6 +230,7 @@ def main():
     report = Report("speed", options)
     cases = make_cases(side)
     compare(report, cases, budget)
+    report.table("shapes", shape_rows(cases["Standard"].image, budget))
     report.finish()
     if options.mosaic:
         report = Report("mosaic", options)

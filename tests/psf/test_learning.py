@@ -24,7 +24,7 @@ def field_of(name):
 
 
 def compared(measured, psf, x=128, y=128, shape=SHAPE):
-    """Return the flux that a PSF would give a true star of flux 1, and the share that it misfits."""
+    """Return the flux that a PSF gives a true star of flux 1, and the share that it misfits."""
     true = star(psf, x, y, 14, shape)[1]
     offsets = np.arange(-14, 15)
     model = measured.to_model()
@@ -121,6 +121,16 @@ def test_a_gaussian_stays_one_on_any_background(kind):
     centre = [len(values) // 2] * 2
     expected = stars(centre, 1, 3.4, values.shape)
     assert_allclose(values, expected / expected.sum(), atol=0.015 * values.max())
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_faint_stars_on_cirrus_do_not_refine_a_right_width(seed):
+    shape = (600, 600)
+    truth = grid(30, shape)
+    image = stars(truth, np.geomspace(2, 9, len(truth)), shape=shape) + background(
+        "cirrus", shape, seed
+    )
+    assert MatchedFinder(fwhm=3)(image).meta["PSFFROM"] == "stated"
 
 
 def test_one_faint_source_gives_a_gaussian_of_its_size():

@@ -100,7 +100,8 @@ def _decomposed(matrix: Array) -> tuple[Array, Array, Array]:
         left, strengths, right = np.linalg.svd(serial_product(basis.T, matrix), False)
         if np.sum(strengths**2) > (1 - _ERROR**2 / 20) * np.sum(matrix**2):
             return serial_product(basis, left), strengths, right
-    return tuple(np.linalg.svd(matrix, full_matrices=False))
+    left, strengths, right = np.linalg.svd(matrix, full_matrices=False)
+    return left, strengths, right
 
 
 def _needed_rank(strengths: Array, allowed: float) -> int:

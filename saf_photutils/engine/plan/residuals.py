@@ -42,16 +42,19 @@ def measure_excess(blocks: list[Clearing], excess: Excess) -> Excess:
     excess = replace(excess, is_tested=is_tested)
     if not _are_suspect(chosen, excess):
         return excess
-    stack, radii, terms = _residuals(chosen)
-    may_be_pairs = is_tested and _may_be_pairs(stack, radii)
+    may_be_pairs = False
+    if not bank.shape.is_learnt:
+        stack, radii, terms = _residuals(chosen)
+        may_be_pairs = is_tested and _may_be_pairs(stack, radii)
     if may_be_pairs:
         for block, _ in chosen:
             block.begin()
         if not _are_suspect(brightest(blocks), excess):
             return excess
     stars, saturated, linear_height = ([], [], math.inf) if may_be_pairs else sorted_out(blocks)
-    if stars:
-        chosen, (stack, radii, terms) = stars, _residuals(stars)
+    if stars or bank.shape.is_learnt:
+        chosen = stars or chosen
+        stack, radii, terms = _residuals(chosen)
     bright_envelope = _envelope(*_residuals(saturated)[:2], bank) if saturated else 0 * KNOTS
     excess = replace(excess, linear_height=linear_height, bright_envelope=bright_envelope)
     envelope = _envelope(stack, radii, bank) if is_tested else np.zeros(len(KNOTS))

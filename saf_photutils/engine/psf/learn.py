@@ -52,9 +52,10 @@ class Learnt:
     psf: MeasuredPSF
     #: Whether several stars share it. Otherwise it is only the best guess.
     is_shared: bool
-    #: The χ² that the stars' light has under the fit's weights, and the terms that were fitted.
+    #: The χ² that the stars' light has under the fit's weights, and the χ² that the fitted terms
+    #: could gain by chance.
     information: float = 0.0
-    n_terms: int = 0
+    chance: float = 0.0
 
     def rejects(self, template: Array) -> bool:
         """Return whether the stars differ from a centred template, by more than noise explains."""
@@ -62,9 +63,8 @@ class Learnt:
         radius = max(len(own), len(template)) // 2
         own, other = (resized(each.astype(float), radius, 2) for each in (own, template))
         mismatch = 1 - np.sum(own * other) ** 2 / (np.sum(own**2) * np.sum(other**2))
-        chance = 2 * self.n_terms + tuning.REJECTING_CHI2
         return self.psf._warps is not None or bool(
-            mismatch > tuning.NEGLIGIBLE_MISMATCH**2 and mismatch * self.information > chance
+            mismatch > tuning.NEGLIGIBLE_MISMATCH**2 and mismatch * self.information > self.chance
         )
 
 
@@ -98,7 +98,7 @@ def _fit(sample: Sample, mixture: Mixture, needed: float) -> Learnt | None:
         stars = _again(sample, stars, layout, field, model)
         field = field.shifted(fit_profile(stars, model, may_be_round=field.order == 0))
     model.splines = [Spline(s / width, _HOLE * bool(level)) for level, s in enumerate(spacings)]
-    information = fit_splines(stars, model, 2)
+    information = fit_splines(stars, model)
     # A Gaussian's fit depends on the sub-pixel offset, which scatters the first shapes.
     peaks, most_scatter = sample.candidates[members], 2 * tuning.MOST_SHAPE_SCATTER
     growth = peaks["shape"][:, 0] - field.at(sample.positions[members])[:, 0], peaks["height"]
@@ -114,19 +114,35 @@ def _fit(sample: Sample, mixture: Mixture, needed: float) -> Learnt | None:
         growth = sizes, cores.parameters[:, HEIGHT]
         if len(members) < needed:
             return None
-        information = fit_splines(_again(sample, cores, layout, field, model), model, 2)
+        information = fit_splines(_again(sample, cores, layout, field, model), model)
     elif model.n_knots:
-        information = fit_splines(stars, model, 2)
+        information = fit_splines(stars, model)
     values = model.evaluate(np.mgrid[-30:31, -30:31] / 10)[0]
     is_positive = values.min() > -tuning.DEEPEST_DIP * values.max() and values.sum() > 0
     if mixture.scatter > most_scatter or not is_positive:
         return None
     psf = as_measured(model, field, len(members))
-    # The weights take the noise for white, and the candidates' S/N does not.
+    # The faintest peaks are those that noise has sharpened, so they cannot vouch for a shape.
     snr = sample.candidates["snr"][members[: tuning.PSF_STARS]]
-    information = min(information, float(snr @ snr))
-    is_shared = _is_linear(*growth) and len(members) >= tuning.LEAST_STARS
-    return Learnt(psf, is_shared, information, 5 + model.n_knots)
+    snr = snr[snr > tuning.PSF_FAIR_SNR]
+    is_shared = _is_linear(*growth) and len(snr) >= tuning.LEAST_STARS
+    # The weights take the noise for white, and the candidates' S/N does not.
+    information, ideal = min(information, float(snr @ snr)), float(snr @ snr)
+    return Learnt(
+        psf, is_shared, information, _chance(model, len(members), information < ideal / 2)
+    )
+
+
+def _chance(model: Model, n_stars: int, are_scattered: bool) -> float:
+    """Return the χ² that a model must gain over a Gaussian.
+
+    Terms that fit only noise gain a mean of n with a variance of 2n, and the prior halves a knot's
+    share. Where the stars scatter about the model by more than their noise, that scatter is neither
+    Gaussian nor independent, and the Bayesian information criterion applies.
+    """
+    n = len(model.terms) + 3 + model.n_knots / 2
+    least = n + tuning.REJECTING_SIGMA * math.sqrt(2 * n)
+    return max(least, are_scattered * model.n_knots * math.log(n_stars))
 
 
 def _roughness(stars: Stars) -> float:

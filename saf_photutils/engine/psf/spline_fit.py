@@ -25,14 +25,18 @@ _POOLED = 4
 # less, a few undersampled stars leave dips at the sub-pixel offsets that none of them has.
 _SMOOTHNESS = 1.0
 
+# There are two to this many passes, until no knot changes by more than this share of the peak.
+_MOST_PASSES, _SETTLED = 4, 0.03
+
 # A change of the spline can mimic one of every star's flux or centre. Marginalising only this
-# share of those keeps both where they are.
-_MARGINALISED = 0.98
+# share of those keeps both where they are. From 0.95 they drift; much less converges slowly.
+_MARGINALISED = 0.7
 
 
-def fit_splines(stars: Stars, model: Model, passes: int) -> float:
+def fit_splines(stars: Stars, model: Model) -> float:
     """Fit the stars and each spline in turn. Return the χ² of the stars' light."""
-    for _ in range(passes):
+    for number in range(_MOST_PASSES):
+        before = model.splines[0].knots
         fit, variances, _ = stars.step(model, N_OWN)
         weights = stars.weights(fit, variances)
         # The sky stays as it is, or the outer splines could trade any amount of flux with it.
@@ -40,7 +44,8 @@ def fit_splines(stars: Stars, model: Model, passes: int) -> float:
         normal = normal_equations(fit, weights)[0]
         for spline in model.splines:
             _step(spline, stars, fit, weights, normal)
-        if model.n_knots == 0:
+        change = np.abs(model.splines[0].knots - before).max()
+        if model.n_knots == 0 or (number > 0 and change < _SETTLED):
             break
     return float(np.sum(weights * np.square(stars.parameters[:, :1] * fit.values)))
 
