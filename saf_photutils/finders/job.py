@@ -168,7 +168,7 @@ def prepare(
     maps: dict[str, Any],
     scale: Any = None,
 ) -> Job:
-    """Check a call's arguments against the settings, before any pixel is filtered."""
+    """Check a call's arguments against the settings, and learn the PSF if none is stated."""
     settings._check_complete()
     if maps["background"] is None:
         maps = maps | {"background": settings.background}

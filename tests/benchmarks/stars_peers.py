@@ -59,7 +59,8 @@ def run_crowdsource(image, _, psf):
 
 def run_psfex(image, fwhm, _):
     """Extract the stars, fit their PSF, and extract again with it."""
-    offsets = np.arange(-round(1.3 * fwhm), round(1.3 * fwhm) + 1)[:, np.newaxis]
+    reach = min(round(1.3 * fwhm), 15)  # it takes at most 1024 weights
+    offsets = np.arange(-reach, reach + 1)[:, np.newaxis]
     kernel = 2 ** (-4 * (offsets**2 + offsets.T**2) / fwhm**2)
     stars = "VIGNET(45,45) X_IMAGE Y_IMAGE FLUX_RADIUS FLUX_APER(1) FLUXERR_APER(1) ELONGATION"
     extract = "source-extractor image.fits -CATALOG_TYPE FITS_LDAC -GAIN 1 -SATUR_LEVEL 1e9"

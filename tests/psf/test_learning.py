@@ -258,3 +258,20 @@ def test_images_with_no_star(shape, kind):
     assert find(MatchedFinder(), image) is None
     with pytest.raises(ValueError, match="no star"):
         estimate_psf(image)
+
+
+@settings(max_examples=40, deadline=None)
+@given(st.integers(0, 2**32 - 1))
+def test_any_small_image_gives_finite_fluxes_or_none(seed):
+    rng = np.random.default_rng(seed)
+    shape, width = tuple(rng.integers(3, 70, 2)), rng.uniform(1, 6)
+    curves = [
+        lambda r: 1.0 * (r < width),
+        lambda r: np.sinc(r / width),
+        lambda r: np.exp(-r / width),
+    ]
+    places = rng.random((rng.integers(1, 12), 2)) * shape[::-1]
+    image = draw(rng.choice(curves), places, 10 ** rng.uniform(0, 5), shape)
+    image = np.minimum(image + rng.integers(2) * noise(shape), np.quantile(image, 0.99) + 3)
+    table = find(MatchedFinder(), image, rng.random(shape) < rng.choice([0, 0.05, 0.6]))
+    assert table is None or np.isfinite(table["flux"]).all()

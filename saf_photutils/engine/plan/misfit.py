@@ -34,6 +34,7 @@ def template_misfit(blocks: list[Clearing]) -> bool | None:
     # The length of a source of unit strength, as a vector of pixels.
     unit = bank.kernels[0].noise * math.sqrt(np.sum(bank.kernels[0].stamp ** 2))
     patterns, is_sky = _patterns(radius, bank.widths[0])
+    # Two unit Gaussians differ by 1.13 on average. The floor serves an image with no noise.
     noise = np.maximum(np.abs(np.diff(values[..., is_sky])).mean(axis=-1) / 1.13, 0.7)
     pulls = np.einsum("nbc,pc->nbp", values, patterns)
     scores = pulls / noise[..., np.newaxis]

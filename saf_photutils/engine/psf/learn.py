@@ -44,6 +44,9 @@ _ROUGH_SKY = 5.0
 # A star whose core has this many times the median χ² is blended, saturated or has a defect.
 _POOR_STAR = 3.0
 
+# A peak with this probability of being a star is measured again with the whole model.
+_DOUBTFUL_STAR = 1e-3
+
 
 @dataclass(frozen=True)
 class Learnt:
@@ -103,9 +106,9 @@ def _fit(sample: Sample, mixture: Mixture, needed: float) -> Learnt | None:
     peaks, most_scatter = sample.candidates[members], 2 * tuning.MOST_SHAPE_SCATTER
     growth = peaks["shape"][:, 0] - field.at(sample.positions[members])[:, 0], peaks["height"]
     if (model.has_wings or model.n_knots) and len(members) >= tuning.ENOUGH_STARS:
-        numbers = np.flatnonzero(mixture.chances > 1e-3 * (field.order == 0))
-        core = Layout.of([max(4.5, min(2.2 * width, 0.9 * width + 6))], [1])
-        cores = sample.stars(numbers[: tuning.PSF_FIELD_STARS], core, field, model)
+        # Where the field varies, a star beyond the first polynomial's reach gets another chance.
+        numbers = np.flatnonzero(mixture.chances > _DOUBTFUL_STAR * (field.order == 0))
+        cores = sample.stars(numbers[: tuning.PSF_FIELD_STARS], _core(width), field, model)
         cores, errors = _with_shapes(cores, model)
         mixture = fit_field(cores.positions, cores.parameters[:, SHAPE], errors, field)
         cores, field = cores.take(mixture.members), mixture.field
@@ -121,19 +124,24 @@ def _fit(sample: Sample, mixture: Mixture, needed: float) -> Learnt | None:
     is_positive = values.min() > -tuning.DEEPEST_DIP * values.max() and values.sum() > 0
     if mixture.scatter > most_scatter or not is_positive:
         return None
-    psf = as_measured(model, field, len(members))
+    snr = sample.candidates["snr"][members]
+    return _judged(as_measured(model, field, len(members)), model, snr, information, growth)
+
+
+def _judged(
+    psf: MeasuredPSF, model: Model, snr: Array, information: float, growth: tuple[Array, Array]
+) -> Learnt:
+    """Return a PSF with its evidence, from its stars' S/N and their sizes and heights."""
     # The faintest peaks are those that noise has sharpened, so they cannot vouch for a shape.
-    snr = sample.candidates["snr"][members[: tuning.PSF_STARS]]
-    snr = snr[snr > tuning.PSF_FAIR_SNR]
+    snr = snr[snr > tuning.PSF_FAIR_SNR][: tuning.PSF_STARS]
     is_shared = _is_linear(*growth) and len(snr) >= tuning.LEAST_STARS
     # The weights take the noise for white, and the candidates' S/N does not.
-    information, ideal = min(information, float(snr @ snr)), float(snr @ snr)
-    return Learnt(
-        psf, is_shared, information, _chance(model, len(members), information < ideal / 2)
-    )
+    ideal = float(snr @ snr)
+    chance = _chance(model, psf.n_stars, are_scattered=information < ideal / 2)
+    return Learnt(psf, is_shared, min(information, ideal), chance)
 
 
-def _chance(model: Model, n_stars: int, are_scattered: bool) -> float:
+def _chance(model: Model, n_stars: int, *, are_scattered: bool) -> float:
     """Return the χ² that a model must gain over a Gaussian.
 
     Terms that fit only noise gain a mean of n with a variance of 2n, and the prior halves a knot's
@@ -181,6 +189,11 @@ def _zones(fwhm: float, snr: float) -> tuple[Layout, list[float]]:
         spacings.append(_SPLINE_GROWTH * spacings[-1])
     radii = [min(KNOT_RADIUS * spacing, reach) for spacing in spacings]
     return Layout.of(radii, [1] + [round(0.9 * spacing) for spacing in spacings[1:]]), spacings
+
+
+def _core(fwhm: float) -> Layout:
+    """Return the pixels that show a star's shape: about two FWHM, or a wide one's edge."""
+    return Layout.of([max(4.5, min(2.2 * fwhm, 0.9 * fwhm + 6))], [1])
 
 
 def _with_shapes(stars: Stars, model: Model) -> tuple[Stars, Array]:
