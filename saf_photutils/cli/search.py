@@ -73,8 +73,7 @@ def search(job: Job, options: Namespace, say: Say, *, progress: bool) -> None:
 
 def _describe(psf: MeasuredPSF) -> str:
     where = "" if psf._warps is None else " at the centre, varying over the field"
-    stars = f"{psf.n_stars} star{'' if psf.n_stars == 1 else 's'}"
-    return f"PSF from {stars}: FWHM {psf.fwhm:.2f} pixels{where}"
+    return f"PSF from {psf._stars_in_words}: FWHM {psf.fwhm:.2f} pixels{where}"
 
 
 def _opened(item: Any) -> Any:

@@ -23,6 +23,13 @@ if TYPE_CHECKING:
 _GRID_STEP, _MOST_NODES = 0.06, 11
 
 
+def node_axes(image_shape: tuple[int, ...], counts: tuple[int, ...]) -> tuple[Array, Array]:
+    """Return the y and the x of an even grid of nodes, from edge to edge of an image."""
+    pairs = zip(image_shape, counts, strict=True)
+    ys, xs = (np.linspace(-0.5, size - 0.5, count) for size, count in pairs)
+    return ys, xs
+
+
 class MeasuredPSF(Value):
     """A point-spread function, as `estimate_psf` or a search has learnt it from an image.
 
@@ -34,7 +41,7 @@ class MeasuredPSF(Value):
     image : array
         The PSF's samples, with the star on the middle one of an odd number along each axis.
     oversampling : int
-        The samples a pixel.
+        The number of samples per pixel, along each axis.
     n_stars : int
         The number of stars that it was fitted to.
     image_shape : pair of int
@@ -96,12 +103,8 @@ class MeasuredPSF(Value):
         shape = SampledPSF(self._image, "image", self._oversampling, self._outside)
         if self._warps is None:
             return shape
-        return VaryingPSF(shape, [shape], self._nodes(self._warps.shape[:2]), self._warps)
-
-    def _nodes(self, counts: tuple[int, ...]) -> tuple[Array, Array]:
-        pairs = zip(self._image_shape, counts, strict=True)
-        ys, xs = (np.linspace(-0.5, size - 0.5, count) for size, count in pairs)
-        return ys, xs
+        nodes = node_axes(self._image_shape, self._warps.shape[:2])
+        return VaryingPSF(shape, [shape], nodes, self._warps)
 
     @property
     def fwhm(self) -> float:
@@ -159,7 +162,7 @@ class MeasuredPSF(Value):
             return ImagePSF(self._sampled(self._centre, factor), oversampling=factor)
         changes = [np.abs(np.diff(self._warps, axis=a)).sum(axis=a).max() for a in (0, 1)]
         counts = np.clip(np.ceil(np.divide(changes, _GRID_STEP)) + 1, 2, _MOST_NODES)
-        ys, xs = self._nodes(tuple(counts.astype(int)))
+        ys, xs = node_axes(self._image_shape, tuple(counts.astype(int)))
         places = [(x, y) for y in ys for x in xs]
         images = np.array([self._sampled(np.array([y, x]), factor) for x, y in places])
         return GriddedPSFModel(NDData(images, meta={"grid_xypos": places, "oversampling": factor}))
@@ -195,7 +198,10 @@ class MeasuredPSF(Value):
 
         write_psf(self, path, overwrite=overwrite)
 
+    @property
+    def _stars_in_words(self) -> str:
+        return f"{self.n_stars} star{'' if self.n_stars == 1 else 's'}"
+
     def __repr__(self) -> str:
-        stars = f"{self.n_stars} star{'' if self.n_stars == 1 else 's'}"
         varies = "" if self._warps is None else ", varying"
-        return f"<MeasuredPSF: FWHM {self.fwhm:.2f} pixels{varies}, from {stars}>"
+        return f"<MeasuredPSF: FWHM {self.fwhm:.2f} pixels{varies}, from {self._stars_in_words}>"

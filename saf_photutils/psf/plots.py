@@ -8,12 +8,11 @@ import numpy as np
 
 from saf_photutils._axes import new_figure
 from saf_photutils.profiles import GaussianProfile
+from saf_photutils.psf.measured import MeasuredPSF, node_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from saf_photutils.psf.measured import MeasuredPSF
 
 # The image reaches this many FWHM, and is stretched down to this share of its peak.
 _SHOWN_RADIUS, _FAINTEST_SHOWN = 6, 1e-4
@@ -48,8 +47,7 @@ def draw_image(ax: Axes, psf: MeasuredPSF) -> None:
     ax.figure.colorbar(shown, ax=ax, pad=0.02, shrink=0.85, label="Relative to the peak")
     reach = min(half, _SHOWN_RADIUS * psf.fwhm)
     ax.set(xlim=(-reach, reach), ylim=(-reach, reach), xlabel="x (pix)", ylabel="y (pix)")
-    stars = f"{psf.n_stars} star{'' if psf.n_stars == 1 else 's'}"
-    ax.set_title(f"PSF: FWHM {psf.fwhm:.2f} pix, {stars}")
+    ax.set_title(f"PSF: FWHM {psf.fwhm:.2f} pix, {psf._stars_in_words}")
 
 
 def _draw_profile(ax: Axes, psf: MeasuredPSF) -> None:
@@ -66,7 +64,7 @@ def _draw_field(ax: Axes, psf: MeasuredPSF) -> None:
     """Map the FWHM, and draw the half-maximum contour, enlarged, at some places."""
     height, width = psf._image_shape
     extent = (-0.5, width - 0.5, -0.5, height - 0.5)
-    places = np.stack(np.meshgrid(*psf._nodes((50, 50)), indexing="ij"), -1)
+    places = np.stack(np.meshgrid(*node_axes(psf._image_shape, (50, 50)), indexing="ij"), -1)
     widths = psf._widths(places.reshape(-1, 2)).reshape(50, 50)
     shown = ax.imshow(widths, origin="lower", extent=extent, interpolation="bilinear")
     ax.figure.colorbar(shown, ax=ax, pad=0.02, shrink=0.85, label="FWHM (pix)")

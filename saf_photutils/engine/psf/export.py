@@ -8,7 +8,7 @@ from scipy import integrate
 from saf_photutils._arrays import Array, resized
 from saf_photutils.engine.psf.field import Field
 from saf_photutils.engine.psf.model import KNOT_RADIUS, Model, rounding_matrices
-from saf_photutils.psf import MeasuredPSF
+from saf_photutils.psf.measured import MeasuredPSF, node_axes
 
 # The image reaches as far as the splines, and this many FWHM if that is within this many pixels.
 # It is cut where it has fallen below this share of its peak.
@@ -24,7 +24,7 @@ _N_NODES = 33
 
 def as_measured(model: Model, field: Field, n_stars: int) -> MeasuredPSF:
     """Return a model's samples for the median star of a field, and the warps to the others."""
-    axes = [np.linspace(-0.5, size - 0.5, _N_NODES) for size in field.image_shape]
+    axes = node_axes(field.image_shape, (_N_NODES, _N_NODES))
     nodes = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
     shapes = field.at(nodes)
     typical = np.median(shapes, axis=0)

@@ -66,7 +66,7 @@ class Mixture:
     @property
     def members(self) -> Array:
         """Which shapes are more probably stars' than not, or else the likeliest."""
-        return np.asarray(self.chances >= min(0.5, self.chances.max()))
+        return _members(self.chances)
 
 
 def stellar_mode(shapes: Array, errors: Array) -> Array:
@@ -130,11 +130,15 @@ def _fit_mixture(
         own = share * _density(squares, variance + errors**2)
         total = own + (1 - share) * _OTHERS_DENSITY
         chances = own / total
-    fitted = (terms @ coefficients)[chances >= min(0.5, chances.max())]
+    fitted = (terms @ coefficients)[_members(chances)]
     slack = _OVERSHOOT * np.ptp(fitted, axis=0)
     bounds = np.array([fitted.min(axis=0) - slack, fitted.max(axis=0) + slack])
     field = Field(image_shape, order, coefficients, bounds)
     return Mixture(field, chances, math.sqrt(variance), float(np.log(total).sum()))
+
+
+def _members(chances: Array) -> Array:
+    return np.asarray(chances >= min(0.5, chances.max()))
 
 
 def _density(squares: Array, variances: Array) -> Array:
