@@ -14,7 +14,7 @@ from saf_photutils.engine.forced import Targets
 from saf_photutils.engine.maps import FILTERED_MAPS, MapTask, expected_counts, map_tile
 from saf_photutils.engine.measure import Columns, take
 from saf_photutils.engine.model.plan import Plan, Request
-from saf_photutils.engine.model.variation import relative_peaks
+from saf_photutils.engine.model.variation import psf_widths, relative_peaks
 from saf_photutils.engine.plan.build import make_plan, make_refined_plan
 from saf_photutils.engine.plan.sampling import estimate
 from saf_photutils.engine.psf.bands import PSFs, measure_psfs, with_psfs
@@ -48,6 +48,7 @@ __all__ = [
     "make_refined_plan",
     "map_tile",
     "measure_psfs",
+    "psf_widths",
     "read_pixels",
     "relative_peaks",
     "run",

@@ -25,3 +25,5 @@ class SourceFlag(IntFlag):
     POOR_FIT = 16
     #: A position that was asked for is off the image or has no data. Its values are NaN.
     NO_DATA = 32
+    #: The source is significantly wider than the PSF, and was fitted as such.
+    EXTENDED = 64

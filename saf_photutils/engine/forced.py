@@ -49,6 +49,10 @@ def measure_targets(search: Search, targets: Targets) -> list[Columns]:
         # The neighbours' places stay as detected, or they would move in on a misplaced position.
         scene.pin()
         scene.remove(indices[match >= 0])
+        rivals = np.flatnonzero(match >= 0)
+        rivals = rivals[detected["is_extended"][match[rivals]] > 0]
+        for name in ("height", "spread", "cusp", "is_extended"):
+            given[name][rivals] = detected[name][match[rivals]]
         results, waiting = [], np.arange(len(rows))
     leaders, turns = _turns(_rounded(search, given[waiting]), given["fwhm"][waiting])
     occupants = np.full(len(waiting), -1)
@@ -58,6 +62,7 @@ def measure_targets(search: Search, targets: Targets) -> list[Columns]:
         added = scene.add(given[chosen], are_forced=True, are_pinned=not targets.recentres)
         indices[chosen] = occupants[places] = added
         search.settle(tuning.LAST_PASSES)
+        search.reshape(may_extend=False)
         results.append(measured(chosen))
     return results
 

@@ -54,14 +54,20 @@ def _source_model(patch: Patch, task: MapTask) -> Array:
     model = np.zeros_like(patch.residual)
     if not columns:
         return model
-    near = patch.tile.holds(columns["position"], 3 * bank.margin) & np.isfinite(columns["height"])
+    near = patch.tile.holds(columns["position"], 3 * bank.margin) | (
+        columns.get("is_extended", 0) > 0
+    )
+    near &= np.isfinite(columns["height"])
     sources = np.zeros(np.count_nonzero(near), SOURCE)
     sources["position"][:, -patch.ndim :] = columns["position"][near] - patch.tile.start
-    sources["height"] = -columns["height"][near] / bank.unit
+    sources["height"] = -columns.get("model_height", columns["height"])[near] / bank.unit
+    for name in {"spread", "cusp", "is_extended", "has_colours"} & set(columns):
+        sources[name] = columns[name][near]
+    tints = columns["tints"][near] if "tints" in columns else np.ones((len(sources), len(model)))
     sources["steps"] = bank.to_steps(columns["scale"][near])
     if len(sources):
         canvas = bare_canvas(model, patch, bank)
-        subtract_sources(canvas, task.plan.design, patch.start, sources)
+        subtract_sources(canvas, task.plan.design, patch.start, sources, tints)
     return model
 
 

@@ -4,9 +4,12 @@ import numpy as np
 
 from saf_photutils._arrays import Array, groups
 from saf_photutils.engine import tuning
+from saf_photutils.engine.colours import as_sigmas, chance_chi2
 from saf_photutils.engine.flags import SourceFlag
+from saf_photutils.engine.model.design import EXTENDED
 from saf_photutils.engine.model.variation import relative_peaks
 from saf_photutils.engine.search import Search
+from saf_photutils.engine.sizes import axes, extended_axes, psf_ellipses
 from saf_photutils.filters.bank import RUNG_STEP, FilterBank
 
 Columns = dict[str, Array]
@@ -47,10 +50,9 @@ def measure_sources(search: Search, indices: Array, *, are_pinned: bool = False)
         columns["scale_covariance"] = with_scale * stretch * gains * np.sign(rows["height"])
         if are_pinned:
             columns["fitted_snr"] = rows["own_snr"].copy()
-    deviations = np.sqrt(np.einsum("npp->np", covariance)[:, 1 : 1 + ndim])
     columns |= {
         "position": positions,
-        "position_err": deviations / magnitudes[:, np.newaxis] * (not are_pinned),
+        "position_err": rows["position_err"][:, -ndim:] * (not are_pinned),
         "height": heights * shrinkage * bank.unit,
         "amplitude": heights * gains,
         "amplitude_err": np.sqrt(variance + np.maximum(rows["own_variance"], 0)) * gains,
@@ -67,7 +69,77 @@ def measure_sources(search: Search, indices: Array, *, are_pinned: bool = False)
     }
     if search.plan.design.has_extent:
         columns["extent_snr"] = np.maximum(np.sign(rows["height"]) * rows["extent_snr"], 0)
+    if search.plan.hypotheses or search.plan.lists_bands:
+        sources = search.sources()
+        sources = sources[np.searchsorted(sources["index"], indices)]
+        columns |= _best_model(search, sources, columns, gains)
+        columns["position_err"] *= not are_pinned
     return columns
+
+
+def _best_model(search: Search, sources: Array, columns: Columns, gains: Array) -> Columns:
+    """Return the columns of sizes and colours. ``gains`` take heights to amplitudes."""
+    is_own = (sources["is_extended"] + sources["has_colours"]) > 0
+    best = {name: sources[name].copy() for name in ("spread", "cusp", "is_extended", "has_colours")}
+    best["model_height"] = np.where(
+        is_own, sources["height"] * search.plan.bank.unit, columns["height"]
+    )
+    dilutions = np.ones(len(sources))
+    if EXTENDED in search.plan.hypotheses:
+        best |= _sizes(search, sources, columns, gains)
+        dilutions = best.pop("dilution")
+    if search.plan.lists_bands:
+        best |= _bands(search, sources, columns | best, gains, dilutions)
+    return best
+
+
+def _sizes(search: Search, sources: Array, columns: Columns, gains: Array) -> Columns:
+    psfs = psf_ellipses(search.plan.bank.shape, columns["position"])
+    rows = np.flatnonzero(sources["is_extended"])
+    best = {name: columns[name].copy() for name in ("extent_snr", "position_err", "flags")} | {
+        "total_amplitude": columns["amplitude"].copy(),
+        "total_amplitude_err": columns["amplitude_err"].copy(),
+        "axes": axes(psfs),
+        "axes_err": np.zeros(psfs.shape),
+        "dilution": np.ones(len(psfs)),
+    }
+    if len(rows) == 0:
+        return best
+    sources, sizes = sources[rows], search.scene.measure_sizes(sources["index"][rows])
+    # A misfit beyond chance counts as more noise.
+    freedom = tuning.MISFIT_FREEDOM
+    sizes["covariance"].T[...] *= np.maximum(sizes["misfit"] / freedom - 1.5, 1)
+    deviations = np.sqrt(np.einsum("npp->np", sizes["covariance"])[:, :3])
+    best["total_amplitude"][rows] = sources["height"] * gains[rows] / sizes["dilution"]
+    best["total_amplitude_err"][rows] = deviations[:, 0] * gains[rows] / sizes["dilution"]
+    best["position_err"][rows] = deviations[:, 1:] / np.abs(sources["height"])[:, np.newaxis]
+    best["axes"][rows], best["axes_err"][rows] = extended_axes(
+        search.plan.design.mixtures, psfs[rows], sources, sizes
+    )
+    best["extent_snr"][rows], best["dilution"][rows] = np.sqrt(sizes["gain"]), sizes["dilution"]
+    best["flags"][rows] |= SourceFlag.EXTENDED
+    return best
+
+
+def _bands(
+    search: Search, sources: Array, columns: Columns, gains: Array, dilutions: Array
+) -> Columns:
+    bank, n_bands = search.plan.bank, len(search.patch.bands)
+    heights, variances, gain, chi2 = search.scene.measure_bands(sources["index"])
+    factors = np.outer(gains, bank.weights.ravel() * search.plan.calibration.units / bank.unit)
+    signs = np.sign(sources["height"]) * sources["has_colours"]
+    is_poor = gain > np.maximum(
+        chance_chi2(tuning.POOR_MISFIT, max(n_bands - 1, 1)), tuning.POOR_SHARE**2 * chi2
+    )
+    is_poor |= (signs != 0) & (gain > chi2 / 2)
+    own_heights = np.where(signs == 0, 1, sources["height"] / dilutions)
+    return {
+        "band_amplitudes": np.where(np.isnan(variances), np.nan, heights * factors),
+        "band_amplitudes_err": np.sqrt(variances) * np.abs(factors),
+        "tints": heights / own_heights[:, np.newaxis],
+        "colour_snr": signs * as_sigmas(chi2, n_bands),
+        "flags": np.where(is_poor, columns["flags"] | SourceFlag.POOR_FIT, columns["flags"]),
+    }
 
 
 def _amplitudes_per_height(bank: FilterBank, steps: Array) -> tuple[Array, Array]:

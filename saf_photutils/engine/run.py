@@ -1,14 +1,14 @@
 """One pass over the tiles, and the small global steps that join their results."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from saf_photutils._arrays import Array, trailing
 from saf_photutils.engine import tuning
-from saf_photutils.engine.artefacts import are_outskirts
+from saf_photutils.engine.colours import Artifacts
 from saf_photutils.engine.daofind import DaofindKernel
 from saf_photutils.engine.data.frame import Frame
 from saf_photutils.engine.data.patch import Patch
@@ -57,6 +57,10 @@ _NOISE_POWERS = {
     "log_scale_err": 1,
     "scale_covariance": 2,
     "extent_snr": -1,
+    "total_amplitude_err": 1,
+    "axes_err": 1,
+    "band_amplitudes_err": 1,
+    "colour_snr": -1,
     "reduced_chi2": -2,
 }
 
@@ -79,12 +83,14 @@ class Outcome:
     meshes: list[MeshBetween] | None
     #: The measured noise over the spectrum's, or NaN.
     noise_ratio: float
+    artifacts: Artifacts = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class _TileResult:
     parts: list[Columns]
     cells: list[tuple[Array, Array]]
+    artifacts: Artifacts
 
 
 def tiles_for(plan: Plan, shape: tuple[int, ...]) -> list[Tile]:
@@ -103,9 +109,7 @@ def run(frame: Frame, task: Task, scheduler: Scheduler) -> Outcome:
         tiles = [tile for tile in tiles if tile.holds(task.targets.positions).any()]
     results = scheduler.map(_search_tile, tiles, frame, task, "Searching")
     parts = [part for result in results for part in result.parts]
-    columns = (
-        {name: np.concatenate([part[name] for part in parts]) for name in parts[0]} if parts else {}
-    )
+    columns = _joined(parts)
     meshes = _join_meshes(
         task.plan, frame.shape, [result.cells for result in results if result.cells]
     )
@@ -120,14 +124,19 @@ def run(frame: Frame, task: Task, scheduler: Scheduler) -> Outcome:
     if columns and task.targets is None and len(tiles) > 1:
         owners = np.repeat(np.arange(len(parts)), [len(part["position"]) for part in parts])
         columns = take(columns, ~_are_copies(columns, owners, tiles))
-    return Outcome(columns, meshes, ratio)
+    return Outcome(columns, meshes, ratio, _joined([each.artifacts for each in results]))
+
+
+def _joined(parts: list[Columns]) -> Columns:
+    parts = [part for part in parts if part]
+    return {name: np.concatenate([p[name] for p in parts]) for name in (parts[0] if parts else ())}
 
 
 def _search_tile(tile: Tile, frame: Frame, task: Task) -> _TileResult:
     plan = task.plan
     patch = Patch(tile, frame, plan.calibration, plan.bank.margin)
     if patch.is_empty:
-        return _TileResult([], [])
+        return _TileResult([], [], {})
     search = Search(patch, plan)
     search.run(takes_strongest=max(tile.image_shape) < patch.margin)
     if task.targets is None:
@@ -141,7 +150,8 @@ def _search_tile(tile: Tile, frame: Frame, task: Task) -> _TileResult:
     for part in parts:
         signs = np.where(part["amplitude"] < 0, -1, 1)
         part.update(footprint_columns(patch, task.footprint, part["position"], signs))
-    return _TileResult(parts, search.noise.cell_sums())
+    artifacts = search.foreign.listed() if search.foreign else {}
+    return _TileResult(parts, search.noise.cell_sums(), artifacts)
 
 
 def _measure_found(search: Search, snr: float) -> Columns:
@@ -150,10 +160,13 @@ def _measure_found(search: Search, snr: float) -> Columns:
     sources, tile = search.sources(), search.patch.tile
     is_wanted = tile.holds(search.in_image(sources["position"]), _SEAM_SLACK)
     is_wanted &= np.isin(np.sign(sources["height"]), search.plan.signs)
-    is_wanted &= ~are_outskirts(sources, search.plan.bank)
     columns = measure_sources(search, sources["index"][is_wanted])
     signs = np.sign(columns["amplitude"])
     best = (columns["snr"] * signs[:, np.newaxis]).max(axis=1)
+    if "colour_snr" in columns:
+        has_colours = columns["colour_snr"] != 0
+        signs = np.where(has_colours, np.sign(columns["colour_snr"]), signs)
+        best = np.where(has_colours, np.abs(columns["colour_snr"]), best)
     # A fit that presses on the image's edge has its centre beyond it.
     room = np.minimum(columns["position"], np.subtract(tile.image_shape, 1) - columns["position"])
     least = np.where(room.min(axis=1) > -0.498, _RETURNED_SHARE * snr, tuning.OFF_EDGE_SNR)
@@ -210,7 +223,7 @@ def _apply_meshes(columns: Columns, meshes: list[MeshBetween]) -> None:
     columns["position_err"] *= own
     for name, power in _NOISE_POWERS.items():
         if name in columns:
-            columns[name] *= own[:, 0] ** power
+            columns[name].T[...] *= own[:, 0] ** power
 
 
 def _are_copies(columns: Columns, owners: Array, tiles: list[Tile]) -> Array:

@@ -3,10 +3,13 @@
 import numpy as np
 
 from saf_photutils._arrays import Array
-from saf_photutils.engine import artefacts, tuning
+from saf_photutils.engine import tuning
+from saf_photutils.engine.colours import ForeignPoints, odd_points, try_colours
 from saf_photutils.engine.core import PEAK, Scene
 from saf_photutils.engine.data.patch import Patch
 from saf_photutils.engine.data.schedule import checkpoint
+from saf_photutils.engine.flat_tops import find_flat_tops
+from saf_photutils.engine.model.design import COLOURED, EXTENDED
 from saf_photutils.engine.model.plan import Plan
 from saf_photutils.engine.noise.base import Noise
 from saf_photutils.engine.noise.gaussian import GaussianNoise
@@ -43,8 +46,13 @@ class Search:
             self.floors = [np.inf, tuning.MODELLED_SNR]
         self._rounds, self._found, self._unmeasured = 0, 0, 1
         self._scanned_floors = list(self.floors)
-        self._has_tried_drowned = False
-        self._own_peaks: artefacts.OwnPeaks | None = None
+        self._has_tried_drowned, self._may_hide_wide = False, True
+        #: Whether sources may become extended.
+        self.fits_shapes = True
+        #: Among several bands, the points that are fitted but not sought.
+        self.foreign: ForeignPoints | None = None
+        if len(patch.bands) > 1 and COLOURED not in plan.hypotheses:
+            self.foreign = ForeignPoints(patch, plan, self.noise.canvas, self.scene)
 
     def run(self, rounds: int = tuning.MAX_ROUNDS, *, takes_strongest: bool = False) -> None:
         """Find sources until none is left.
@@ -56,6 +64,7 @@ class Search:
             if self.find_once(takes_strongest=takes_strongest) == 0 and self.noise.is_settled:
                 break
         self.settle(tuning.ROUND_PASSES)
+        self.reshape(may_extend=False)
         self.scene.doubt_pairs()
         self.settle(tuning.LAST_PASSES, is_last=True)
 
@@ -63,34 +72,77 @@ class Search:
         """Try every peak of the residual's maps, and return how many changed it."""
         scene, is_first = self.scene, self._rounds == 0
         self.look()
+        n_foreign = self._find_foreign()
         is_whole = is_first or self.floors != self._scanned_floors
         peaks = scene.peaks(self.floors, has_lobes=not is_first, is_whole=is_whole)
         self._scanned_floors = list(self.floors)
         count = self._try(peaks, may_be_flat=is_first)
-        if is_first and self.plan.excess.has_galaxies:
-            self._own_peaks = artefacts.OwnPeaks(scene, self.plan.bank)
         if count == 0 and not self._has_tried_drowned:
             self._has_tried_drowned = True
             count = self._try(self._drowned_peaks(), may_be_flat=True)
+        if self._rounds == 1 or (count == 0 and self._may_hide_wide):
+            count += self._find_wide()
         if count == 0 and is_first and takes_strongest:
             peaks = scene.peaks([0.01, 0.01])
             # The filling around a cutout makes dips as deep as a source in it is high.
             strengths = peaks["snr"] * np.where(peaks["value"] * self.plan.signs[-1] > 0, 2, 1)
             count = scene.try_peaks(peaks[np.argsort(-strengths)[:1]], [0.01, 0.01])
+        if COLOURED in self.plan.hypotheses and (is_first or count == 0):
+            count += self._find_coloured()
+        count += n_foreign
         self._rounds, self._found = self._rounds + 1, self._found + count
         self._unmeasured += count
         # While a crowd is still being peeled, the next round would disturb every source again.
         if is_first or count < _PEELING_SHARE * self._found or self._rounds > 2:
             self.settle(tuning.ROUND_PASSES)
+            count += self.reshape(may_extend=self.fits_shapes)
+        return count
+
+    def _find_foreign(self) -> int:
+        """Subtract foreign points before the first round, and those that it has uncovered."""
+        count = self.foreign.find() if self.foreign and self._rounds < 2 else 0
+        if count:
+            self._unmeasured += self._found + 1
+            self.settle(tuning.ROUND_PASSES)
+            self.look()
+        return count
+
+    def _find_wide(self) -> int:
+        """Add the extended sources that drown in the noise that they seem to make."""
+        count = 0
+        if self.fits_shapes and EXTENDED in self.plan.hypotheses:
+            peaks = self._drowned_peaks()
+            peaks = peaks[np.isin(np.sign(peaks["value"]), self.plan.signs)]
+            count = self.scene.try_peaks(peaks, self.floors, are_wide=True)
+        self._may_hide_wide = count > 0
+        self._unmeasured += count * self._found
+        return count
+
+    def _find_coloured(self) -> int:
+        """Add the sources that the SED's own filter hardly sees."""
+        self.settle(tuning.ROUND_PASSES)
+        self.reshape(may_extend=self.fits_shapes)
+        return try_colours(self.scene, odd_points(self.patch, self.plan.bank)[0], self.plan.signs)
+
+    def reshape(self, *, may_extend: bool = True) -> int:
+        """Judge the shapes and colours of the sources, and return how many changed."""
+        checkpoint()
+        for _ in range(tuning.FOREIGN_TURNS if self.foreign else 0):
+            has_changed = self.foreign and self.foreign.refit()
+            self.settle(tuning.ROUND_PASSES)
+            if not has_changed:
+                break
+        count = self.scene.reshape(may_extend)
+        if count:
+            self._unmeasured += count
+            self.settle(tuning.ROUND_PASSES)
         return count
 
     def _try(self, peaks: Array, *, may_be_flat: bool) -> int:
         checkpoint()
-        if self._own_peaks is not None:
-            peaks = self._own_peaks.select(peaks)
         count, is_plain = 0, len(self.patch.bands) == 1 and not self.plan.calibration.is_counts
         if may_be_flat and is_plain:
-            count = len(self.scene.add(artefacts.find_flat_tops(self.patch, self.plan.bank, peaks)))
+            count = len(self.scene.add(find_flat_tops(self.patch, self.plan.bank, peaks)))
         return count + self.scene.try_peaks(peaks, self.floors)
 
     def _drowned_peaks(self) -> Array:
@@ -110,17 +162,8 @@ class Search:
         scene = self.scene
         is_due = self._unmeasured > _NOTABLE_GROWTH * self._found or not self.noise.is_settled
         if is_due:
-            has_changed = self.noise.update()
-            has_bands = len(self.patch.bands) > 1 and self._rounds < 2
-            if has_bands and artefacts.hide_foreign_points(self.patch, self.plan.bank):
-                # What had been fitted to the hidden points would mislead the filling.
-                self.noise.update()
-                scene.invalidate(True)
-                self.settle(tuning.ROUND_PASSES)
-                self.noise.update()
-                has_changed = True
-            if has_changed:
-                scene.invalidate(has_bands or self.plan.excess.brightness is not None)
+            if self.noise.update():
+                scene.invalidate(self.plan.excess.brightness is not None)
                 self.settle(tuning.ROUND_PASSES)
             self._unmeasured = 0
         scene.refresh()
@@ -140,8 +183,7 @@ class Search:
         if height > 0:
             snr = max(snr, _LEAST_SEEN * height / self._greatest_noise())
         floors = [snr if sign in self.plan.signs else np.inf for sign in (-1, 1)]
-        tried_all = self.plan.bank.kind == MATCHED and self._own_peaks is None
-        if snr < tuning.MODELLED_SNR or not tried_all:
+        if snr < tuning.MODELLED_SNR or self.plan.bank.kind != MATCHED:
             self.scene.refresh()
             peaks = self.scene.peaks(floors, height, has_lobes=False)
             self.scene.try_peaks(peaks, floors, are_faint=True)

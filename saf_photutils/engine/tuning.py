@@ -30,9 +30,25 @@ SUSPECT_LEVEL, PLAIN_SNR = 2.0, 10.0
 # for that; higher ones let points tile the galaxies.
 RESOLVED_SKIRT, RESOLVED_SHARE = 0.06, 0.2
 
-# Among galaxies, a source must lie within this many F of a peak that the image itself shows.
-# Less loses the faint ones, which a neighbour's sidelobe shifts; more splits galaxies.
-OWN_PEAK = 0.35
+# The Δχ² by which an extended source must beat two points, and the share of its own misfit that is
+# added to that, in a field of stars and in one of galaxies. They stand for the odds of a blend.
+# Higher splits elongated galaxies; lower merges close pairs.
+PAIR_MARGINS = ((4.0, 0.7), (-8.0, 0.2))
+
+# The Δχ² that an extent needs is doubled at this many sources in each F², and rises as the fourth
+# power, in those two fields. Lower misses galaxies; higher merges the blends of a crowd.
+BLENDED_DENSITIES = (0.03, 0.08)
+
+# An extended source is wider than the PSF by at least this share. Less takes the PSF's own errors
+# for an extent in bright stars; more loses the total flux of compact sources.
+LEAST_WIDENING = 0.03
+
+# A peak has other colours than the SED if what that cannot explain has this significance, and this
+# share of the χ² that it can. Lower values fit the knots of clouds, or the sources sought.
+ODD_SNR, ODD_SHARE = 5.5, 0.1
+
+# Foreign points and the sources under them take at most this many turns. Fewer bias those sources.
+FOREIGN_TURNS = 6
 
 # Fewer rounds of finding leave the faint members of a crowd; more chase what no template fits.
 MAX_ROUNDS = 10
@@ -189,6 +205,9 @@ DEEPEST_DIP = 0.06
 # Gaussian with this significance and by this share of their light.
 REFINING_FACTOR, REJECTING_SIGMA, NEGLIGIBLE_MISMATCH = 2.0, 5.0, 0.005
 
+# The degrees of freedom of an extended source's misfit: `N_PATTERNS` in the core.
+MISFIT_FREEDOM = 9
+
 # Flags
 
 # The distances in F within which an edge and a neighbour are flagged.
@@ -283,6 +302,29 @@ CORE = {
     # The radii in F of the core that gives reduced_chi2, and within which a hole is flagged.
     "core_radius": 1.25,
     "hole_distance": 1.0,
+    # An extent must gain this in χ² over a point, which chance does for 1 star in 500. A profile
+    # other than the Gaussian must gain the second. Less gives Gaussians noisy fluxes; more loses
+    # the wings of discs.
+    "extent_chi2": 12.0,
+    "cusp_chi2": 5.0,
+    # What noise alone gives to a third point beside a pair. Less splits galaxies among stars.
+    "third_chi2": 6.0,
+    # Sources are counted within this many F for their density. Less is swayed by a galaxy's pieces.
+    "density_radius": 12.0,
+    # An extent is tried if a filter promises this share of the Δχ² needed, and a fit goes on while
+    # this many times what its next step promises would do. Thriftier values miss thin galaxies.
+    "score_share": 0.4,
+    "descent_hope": 3.0,
+    # An extended source that has moved this many F is tested for having left its point behind.
+    "extent_drift": 0.5,
+    # A source's shape is left as it is after this many changes. Those that go on never settle.
+    "most_reshapes": 10,
+    # The least error of an extended or a foreign source, as a share of its light. Less makes rows
+    # of a galaxy's arms; more hides the stars on it.
+    "profile_error": 0.03,
+    # A source gets colours of its own if it rejects the SED by this many sigma. Less fits noise;
+    # more leaves residuals that pass for neighbours.
+    "colour_snr": 4.0,
     # One pixel explains a peak if it fits better than the template by this χ², leaves less than
     # this S/N plus this share of the peak's, and its neighbours stand above theirs by less than
     # this share of its own excess. Looser values drop narrow real sources.

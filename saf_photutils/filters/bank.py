@@ -14,6 +14,7 @@ from functools import cached_property, lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy import ndimage
 
 from saf_photutils._arrays import (
     Array,
@@ -49,6 +50,13 @@ SKY_WAVENUMBER = 2.5
 
 # A source of this share of the beam's width passes for a point, if this many rungs reach it.
 POINT_SHARE, _LOWEST_RUNG = 0.02, 16
+
+# A point is compared with itself smoothed by a Gaussian of this many FWHM, through a kernel that
+# keeps this share of the S/N. A narrower one misses faint discs; a wider one, compact sources.
+_WIDENING, _WIDENING_SNR = 1.0, 0.95
+
+# A band in which the SED is 0 gets this share of the template, so that its flux can be fitted.
+_LEAST_WEIGHT = 1e-7
 
 # Solvers' radii are powers of this. A smaller step builds more solvers; a larger one, bigger ones.
 _SOLVER_STEP = 1.2
@@ -101,6 +109,7 @@ class FilterBank:
         self.unit = float(1 / np.abs(sed / units).max())
         #: Each band's factor on a template, in the engine's units.
         self.weights = (sed / units * self.unit).reshape(-1, *[1] * self.ndim)
+        self.weights[np.abs(self.weights) < _LEAST_WEIGHT] = _LEAST_WEIGHT
         #: A radius that holds every cutout.
         self.margin = margin_for(shape, span)
         narrowest = shape.at_scale(scales[0])
@@ -184,17 +193,19 @@ class FilterBank:
         )
 
     @cached_property
-    def point_rung(self) -> "Rung":
-        """The fitting tools for a point source."""
-        shape = replace(self.shape, source=None)
+    def points(self) -> "FilterBank":
+        """The matched filter for a point source or, with no beam, for the narrowest scale."""
+        has_beams = all(self.shape.beams)
+        shape = self.shape.at_scale(self.scales[0])
+        shape = replace(self.shape, source=None) if has_beams else shape
         scales = (shape.leading.scale,)
-        return FilterBank(shape, scales, MATCHED, *self._sky, (scales[0], scales[0])).rung(0)
+        return FilterBank(shape, scales, MATCHED, *self._sky, (scales[0], scales[0]))
 
     def extent_kernel(self, rung: "Rung") -> Kernel:
         """Return the part of a rung's matched kernel that does not respond to a point source."""
 
         def make() -> Kernel:
-            shape, point = self.shape.at_scale(rung.scale), self.point_rung
+            shape, point = self.shape.at_scale(rung.scale), self.points.rung(0)
             radius = max(rung.matched.radius, point.matched.radius)
             own, narrow, beam = (
                 resized(stamp, radius, self.ndim)
@@ -210,17 +221,30 @@ class FilterBank:
 
         return self.cached(("extent", rung.scale), make)
 
+    @property
+    def widening_kernel(self) -> Kernel:
+        """The kernel that best shows a point source to be wider, and does not respond to it."""
+
+        def make() -> Kernel:
+            shape, point = self.shape.at_scale(self.scales[0]), self.kernel(self.scales[0], MATCHED)
+            solver, sigma = self.solver(shape.kernel_radius), _WIDENING * point.fwhm / 2.355
+            stamp = resized(point.stamp, shape.kernel_radius, self.ndim)
+            wider = ndimage.gaussian_filter(stamp, (0, *[sigma] * self.ndim), mode="constant")
+            values = solver.least_variance(
+                np.array([wider, stamp]), [[1, 0]], shape.kernel_radius, _WIDENING_SNR
+            )
+            return Kernel(values[0], wider, render(shape, shape.n_phases), solver)
+
+        return self.cached("widening", make)
+
     @cached_property
-    def colour_kernels(self) -> tuple[Array, float]:
-        """Kernels for a point source of any spectrum, and the widest beam's FWHM.
+    def colour_kernels(self) -> Array:
+        """Kernels for a point source of any spectrum.
 
         Their values are independent and of unit variance. The first is for the SED itself, and
         the others do not respond to it.
         """
-        has_beams = all(self.shape.beams)
-        shape = (
-            replace(self.shape, source=None) if has_beams else self.shape.at_scale(self.scales[0])
-        )
+        shape = self.points.shape
         beams = render(shape, shape.n_phases).centred
         n_bands = len(beams)
         solver = self.solver(shape.kernel_radius)
@@ -230,7 +254,7 @@ class FilterBank:
         covariance = solver.products(transforms, mix_bands(solver.power, transforms))
         whitening = np.linalg.inv(np.linalg.cholesky(covariance))
         rotation = np.linalg.qr((whitening @ self.weights.ravel())[:, np.newaxis], "complete")[0]
-        return np.tensordot(rotation.T @ whitening, kernels, 1).astype(np.float32), shape.fwhm
+        return np.tensordot(rotation.T @ whitening, kernels, 1).astype(np.float32)
 
     def rung(self, index: int) -> "Rung":
         """Return the fitting tools for the scales around one rung."""

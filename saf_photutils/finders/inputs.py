@@ -46,6 +46,8 @@ class Observation:
     #: What each band's container says of its PSF and its beam, or `None`.
     psfs: tuple[Any, ...] = ()
     beams: tuple[Beam | None, ...] = ()
+    #: The unit that each band came in.
+    band_units: tuple[u.UnitBase | None, ...] = ()
 
     @property
     def is_beam_map(self) -> bool:
@@ -114,6 +116,7 @@ def read_inputs(
         min(boxes, default=None),
         tuple(image.psf for image in images),
         tuple(header_beam(image.header) if image.header else None for image in images),
+        tuple(image.unit for image in images),
     )
 
 

@@ -45,7 +45,11 @@ def make_request(
     if spectrum is not None and spectrum.n_bands not in (1, len(sed)):
         raise ValueError(f"spectrum has {spectrum.n_bands} bands, but the data has {len(sed)}")
     signs = sought_signs(settings)
-    return Request(shape, scales, kind, sed, span, spectrum, settings.statistic == "poisson", signs)
+    is_counts = settings.statistic == "poisson"
+    has_size = settings.profile is not None or bool(shape.source and any(shape.beams))
+    seeks_points = not has_size and settings.scales is None and asked_scales is None
+    wanted = signs, seeks_points, settings.sed is not None
+    return Request(shape, scales, kind, sed, span, spectrum, is_counts, *wanted)
 
 
 def sought_signs(settings: FinderSettings) -> tuple[int, ...]:

@@ -11,7 +11,7 @@ from astropy.table import QTable
 from saf_photutils.engine import FILTERED_MAPS, Columns, MapTask, Outcome, Plan, map_tile, tiles_for
 from saf_photutils.finders.job import Job
 from saf_photutils.finders.selection import in_order_asked
-from saf_photutils.finders.table import amplitude_unit, build_table, in_unit
+from saf_photutils.finders.table import amplitude_unit, artifact_table, build_table, in_unit
 from saf_photutils.psf import MeasuredPSF
 from saf_photutils.spectra import Spectrum
 
@@ -52,6 +52,11 @@ class FinderResult:
     def catalog(self) -> QTable | None:
         """The table that calling the finder gives, or `None` if there are no sources."""
         return self._catalog
+
+    @cached_property
+    def artifacts(self) -> QTable:
+        """What was fitted and set aside, with the columns in :ref:`artifacts`. It may be empty."""
+        return artifact_table(self._outcome.artifacts, len(self._job.frame.shape))
 
     @property
     def psf(self) -> MeasuredPSF | tuple[MeasuredPSF, ...] | None:

@@ -28,6 +28,9 @@ def with_derived(job: Job, columns: Columns) -> Columns:
             heights[:, None] * strengths >= (np.maximum(columns["threshold"], 0) * best)[:, None]
         )
 
+    if "colour_snr" in columns:
+        passes |= _passes_in_own_colours(job, columns)[:, np.newaxis]
+
     def flux(scales: Array) -> Array:
         return flux_per_amplitude(job.settings, job.request.shape, job.geometry, scales)
 
@@ -47,14 +50,33 @@ def with_derived(job: Job, columns: Columns) -> Columns:
             + np.square(slopes * columns["log_scale_err"])
         )
     heights = job.amplitude_factors(columns["position"])
-    return columns | {
-        "amplitude": amplitudes * heights,
-        "amplitude_err": columns["amplitude_err"] * heights,
-        "snr": signs * best,
-        "n_scales": np.count_nonzero(passes, axis=1),
-        "flux": amplitudes * factors,
-        "flux_err": np.sqrt(np.maximum(variance, 0)) * factors,
+    renamed = {"total_amplitude": "total_flux", "band_amplitudes": "band_fluxes"}
+    fluxes = {
+        flux_name + suffix: (columns[name + suffix].T * factors).T
+        for name, flux_name in renamed.items()
+        for suffix in ("", "_err") * (name in columns)
     }
+    return (
+        columns
+        | fluxes
+        | {
+            "amplitude": amplitudes * heights,
+            "amplitude_err": columns["amplitude_err"] * heights,
+            "snr": signs * best,
+            "n_scales": np.count_nonzero(passes, axis=1),
+            "flux": amplitudes * factors,
+            "flux_err": np.sqrt(np.maximum(variance, 0)) * factors,
+        }
+    )
+
+
+def _passes_in_own_colours(job: Job, columns: Columns) -> Array:
+    """Return which sources pass the cuts with the colours that they have."""
+    passes = np.abs(columns["colour_snr"]) > (job.settings._n_sigma_cut or 0)
+    if "threshold" in columns:
+        heights = np.abs(columns["model_height"]) * columns.get("exposure", 1)
+        passes &= heights >= columns["threshold"]
+    return np.asarray(passes)
 
 
 def _trade_variance(columns: Columns) -> Array:
@@ -75,7 +97,11 @@ def in_order_asked(columns: Columns, positions: Array, scales: Array) -> Columns
     names = ["peak", "height", "amplitude", "amplitude_err", "flux", "flux_err", "snr"]
     names.append("reduced_chi2")
     shapes = ("sharpness", "roundness1", "roundness2") if positions.shape[1] == 2 else ()
-    full = {name: np.full(len(positions), np.nan) for name in (*names, *shapes, *columns)}
+    full = {name: np.full(len(positions), np.nan) for name in (*names, *shapes)}
+    full |= {
+        name: np.full((len(positions), *values.shape[1:]), np.nan)
+        for name, values in columns.items()
+    }
     full |= {
         "position": positions.copy(),
         "position_err": np.full(positions.shape, np.nan),
@@ -84,8 +110,7 @@ def in_order_asked(columns: Columns, positions: Array, scales: Array) -> Columns
         "flags": np.full(len(positions), SourceFlag.NO_DATA, np.int32),
     }
     for name, values in columns.items():
-        if values.ndim == full[name].ndim:
-            full[name][rows] = values
+        full[name][rows] = values
     return full
 
 

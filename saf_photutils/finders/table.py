@@ -1,5 +1,6 @@
 """The engine's columns as a catalogue, with units, sky positions and the settings."""
 
+from itertools import product
 from typing import Any
 
 import astropy
@@ -7,15 +8,16 @@ import astropy.units as u
 import numpy as np
 import photutils
 import scipy
+from astropy.table import QTable
 
 from saf_photutils._arrays import Array
 from saf_photutils._version import __version__
-from saf_photutils.engine import Columns, Plan
+from saf_photutils.engine import Columns, Plan, psf_widths
+from saf_photutils.finders.flux_density import jansky_per_flux
 from saf_photutils.finders.job import Job
 from saf_photutils.finders.validators import describe
 from saf_photutils.io.catalog_table import Catalog, installed_name
 from saf_photutils.io.description import CATALOG_FORMAT_VERSION, VERSION_KEY
-from saf_photutils.profiles.sampled import VaryingPSF
 
 # Each setting's key in ``meta``. Those that cannot change a result are left out.
 _KEYS = {
@@ -48,6 +50,7 @@ _KEYS = {
     "roundness_range": "ROUNDRNG",
 }
 _VERSIONS = {"ASTROPY": astropy, "PHOTUTIL": photutils, "NUMPY": np, "SCIPY": scipy}
+_AXES = ("major_fwhm", "minor_fwhm", "orientation")
 
 
 def amplitude_unit(job: Job) -> u.UnitBase | None:
@@ -106,20 +109,52 @@ def build_table(job: Job, plan: Plan | None, columns: Columns, scale_like: Any =
         table["extent_snr"] = columns.get("extent_snr", np.full(n, np.nan))
     table["reduced_chi2"] = columns["reduced_chi2"]
     if job.request.shape.is_learnt or job.request.shape.variations:
-        table["psf_fwhm"] = _psf_widths(job, columns["position"])
+        table["psf_fwhm"] = psf_widths(job.request.shape, columns["position"])
+    table |= _best_model(job, columns)
     contiguous = {
         name: np.ascontiguousarray(v) if type(v) is np.ndarray else v for name, v in table.items()
     }
     return Catalog(contiguous, meta=_meta(job, plan), copy=False)
 
 
-def _psf_widths(job: Job, positions: Array) -> Array:
-    """Return the first band's FWHM at some positions, as that of a circle of the same area."""
-    psf = job.request.shape.leading
-    width = psf.scale * psf.profile.relative_fwhm / np.sqrt(abs(np.linalg.det(psf.stretch)))
-    if isinstance(psf.profile, VaryingPSF):
-        return np.asarray(psf.profile.between(psf.profile.widths, positions) * width / psf.scale)
-    return np.full(len(positions), width)
+def _best_model(job: Job, columns: Columns) -> dict[str, Any]:
+    """Return the columns of size, of flux density and of each band, as far as they apply."""
+    (n, ndim), unit, observation = columns["position"].shape, amplitude_unit(job), job.observation
+    table: dict[str, Any] = {}
+
+    def column(name: str, *width: int) -> Array:
+        # Where no position has data, the engine gives no columns.
+        return columns[name] if name in columns else np.full((n, *width), np.nan)
+
+    has_sizes, suffixes = job.request.seeks_points and ndim == 2, ("", "_err")
+    if has_sizes:
+        table["extent_snr"] = column("extent_snr")
+        table |= {f"total_flux{s}": in_unit(column(f"total_flux{s}"), unit) for s in suffixes}
+        for (axis, name), suffix in product(enumerate(_AXES), suffixes):
+            table[name + suffix] = column(f"axes{suffix}", 3)[:, axis]
+        table |= {
+            f"orientation{s}": np.degrees(table[f"orientation{s}"]) << u.deg for s in suffixes
+        }
+    if (factors := jansky_per_flux(job, unit, columns["position"])) is not None:
+        flux = "total_flux" if has_sizes else "flux"
+        table |= {f"flux_density{s}": factors * column(flux + s) << u.Jy for s in suffixes}
+    bands = observation.frame.bands if job.request.lists_bands else ()
+    for (index, band), suffix in product(enumerate(bands), suffixes):
+        unit = observation.band_units[index]
+        if observation.exposure_unit is not None:
+            unit = (u.one if unit is None else unit) / observation.exposure_unit
+        fluxes = column(f"band_fluxes{suffix}", len(bands))[:, index] / band.data.factor
+        table[f"band_flux_{index + 1}{suffix}"] = fluxes if unit is None else fluxes << unit
+    return table
+
+
+def artifact_table(artifacts: Columns, ndim: int) -> QTable:
+    """Return what was set aside, the strongest first."""
+    none = {"n_pixels": np.empty(0, int), "snr": np.empty(0), "kind": np.empty(0, str)}
+    table = dict(zip("xyz", artifacts.get("position", np.empty((0, ndim))).T[::-1], strict=False))
+    table |= {name: artifacts.get(name, empty) for name, empty in none.items()}
+    order = np.argsort(-np.abs(table["snr"]), kind="stable")
+    return QTable({name: values[order] for name, values in table.items()})
 
 
 def _magnitudes(values: Array) -> Array:
@@ -152,7 +187,7 @@ def _meta(job: Job, plan: Plan | None) -> dict[str, Any]:
         meta["PSFFROM"] = job.psf_origin
         if job.settings.profile is None and job.settings.scales is None and job.settings.ndim == 2:
             centre = (np.array([job.geometry.shape]) - 1) / 2
-            meta["PSFFWHM"] = round(float(_psf_widths(job, centre)[0]), 4)
+            meta["PSFFWHM"] = round(float(psf_widths(job.request.shape, centre)[0]), 4)
     return meta
 
 

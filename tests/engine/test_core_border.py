@@ -53,7 +53,7 @@ def test_a_table_that_is_too_short(name):
     rung = replace(DESIGN.rung(0), **{name: getattr(DESIGN.rung(0), name)[:-1]})
     design = SimpleNamespace(settings=DESIGN.settings, rung=lambda _: rung, variations=[])
     with pytest.raises(ValueError, match=f"{name} must be"):
-        subtract_sources(canvas(), design, [0, 0, 0], np.zeros(1, SOURCE))
+        subtract_sources(canvas(), design, [0, 0, 0], np.zeros(1, SOURCE), np.ones((1, 1)))
 
 
 @pytest.mark.parametrize("index", [-1, 0, 10**6])

@@ -8,6 +8,7 @@ from saf_photutils.engine.model.design import Design
 
 PEAK: np.dtype[np.void]
 ROW: np.dtype[np.void]
+SIZE: np.dtype[np.void]
 SOURCE: np.dtype[np.void]
 
 class _Sweep(Protocol):
@@ -54,8 +55,19 @@ class Scene:
         has_lobes: bool = True,
         is_whole: bool = True,
     ) -> NDArray[Any]: ...
-    def try_peaks(self, peaks: NDArray[Any], floors: ArrayLike, are_faint: bool = False) -> int: ...
+    def try_peaks(
+        self,
+        peaks: NDArray[Any],
+        floors: ArrayLike,
+        are_faint: bool = False,
+        are_wide: bool = False,
+    ) -> int: ...
     def settle(self, is_last: bool = False) -> int: ...
+    def reshape(self, may_extend: bool = True) -> int: ...
+    def try_colours(
+        self, pixels: NDArray[np.float64], least_snr: float, signs: Sequence[int]
+    ) -> int: ...
+    def disturb(self, places: NDArray[np.float64], reach: float) -> None: ...
     def follow_levels(self) -> None: ...
     def doubt_pairs(self) -> None: ...
     def add(
@@ -68,6 +80,8 @@ class Scene:
     def measure(
         self, given: ArrayLike
     ) -> tuple[NDArray[Any], NDArray[np.float64], NDArray[np.float64]]: ...
+    def measure_sizes(self, given: ArrayLike) -> NDArray[Any]: ...
+    def measure_bands(self, given: ArrayLike) -> tuple[NDArray[np.float64], ...]: ...
 
 def fill_with_sky(canvas: Canvas, side: int) -> None: ...
 def shrunk_levels(
@@ -79,7 +93,11 @@ def shrunk_levels(
     evidence: float,
 ) -> NDArray[np.float64]: ...
 def subtract_sources(
-    canvas: Canvas, design: Design, start: Sequence[int], given: NDArray[Any]
+    canvas: Canvas,
+    design: Design,
+    start: Sequence[int],
+    given: NDArray[Any],
+    tints: NDArray[np.float64],
 ) -> None: ...
 def sample_spline(
     knots: NDArray[np.float32], points: NDArray[np.float64]

@@ -1,7 +1,8 @@
 # Scratch memory, dense linear algebra and polynomials.
 
 cimport cython
-from libc.math cimport INFINITY, NAN, ceil, exp, fabs, fabsf, floor, log, log1p, sqrt, sqrtf
+from libc.math cimport (INFINITY, M_PI, NAN, ceil, copysign, exp, fabs, fabsf, floor, hypot, log,
+                        log1p, sqrt, sqrtf)
 from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport uint32_t
 from libc.stdlib cimport calloc, free, realloc
@@ -31,12 +32,18 @@ cdef extern from "vectors.h" nogil:
     uint32_t saf_outside(const float *values, int n, float low, float high)
     int saf_count_below(const float *samples, float limit)
 
+    ctypedef struct SafGaussian:
+        float yy, xy, xx, weight, growth, trend
+    void saf_add_gaussian(float *out, ptrdiff_t pitch, int n_planes, const SafGaussian *gaussian,
+                          float dy, float dx, int n)
+
 
 cdef enum:
     MAX_PARAMETERS = 5  # height, three coordinates and scale
     MAX_TERMS = 375  # of a template's polynomial: 5 offsets along each axis, and 3 scales
     MAX_SHIFTS = 27  # a pixel and its neighbours
     MAX_MEMBERS = 8  # sources in one fit
+    MAX_LEVELS = 8  # sizes of the cells on which an extended source is fitted
     N_KNOTS = 32  # of a radial profile
 
 

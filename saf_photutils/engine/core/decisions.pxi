@@ -22,17 +22,18 @@ cdef int gather_group(
     fit.count, fit.steps_allowed = 1, MAX_STEPS
     fit.moves_neighbours, fit.is_unfinished = True, False
     fit.least_gain, fit.gain, fit.moved, fit.sky = -INFINITY, 0, 0, 0
-    distance = farthest * (guess.fwhm + min(field.widest, ratio * guess.fwhm)) / 2
+    cdef double own = min(apparent_fwhm(guess), ratio * guess.fwhm)
+    distance = farthest * (own + min(field.widest, ratio * guess.fwhm)) / 2
     for i in range(0 if is_alone else field.near(guess.position, distance, SUBTRACTED)):
         other = field.neighbour(i)
         source = field.sources + other
         distance = (
             2
             * field.canvas.distance(guess.position, source.guess.position)
-            / (guess.fwhm + source.guess.fwhm)
+            / (own + source.guess.fwhm)
         )
         if (other == index or source.plateau > 0 or distance > farthest
-                or not 1 / ratio < source.guess.fwhm / guess.fwhm < ratio):
+                or not 1 / ratio < apparent_fwhm(&source.guess) / guess.fwhm < ratio):
             continue
         k = fit.count
         fit.count = min(k + 1, MAX_MEMBERS)
@@ -47,15 +48,23 @@ cdef int gather_group(
     return 0
 
 
-cdef int run_fit(Field field, Fit *fit) except -1 nogil:
-    """Fit a group by the cheapest solver that is exact enough for it."""
+cdef int survey_fit(Field field, Fit *fit) except -1 nogil:
+    """Note the gaps, the variances and the noise level around the first member."""
     cdef const Guess *guess = &fit.members[0].guess
     cdef Surroundings *seen = &fit.seen
     survey(field.canvas, &field.library.rung(guess.rung).matched, guess.anchor, &field.cutout, seen)
     fit.level = field.level(guess.position, guess.fwhm) * field.library.rim_factor(seen.coverage)
+    return 0
+
+
+cdef int run_fit(Field field, Fit *fit) except -1 nogil:
+    """Fit a group by the cheapest solver that is exact enough for it."""
+    cdef const Guess *guess = &fit.members[0].guess
+    cdef const Surroundings *seen = &fit.seen
+    survey_fit(field, fit)
     fit.curvature = -1
     fit.is_weighed = (
-        fit.count > 1 or field.library.always_weighs
+        fit.count > 1 or field.library.always_weighs or guess.tints or is_extended(guess)
         or seen.coverage < 1 - field.tuning.notable_loss
         or seen.excess + seen.misfit > field.tuning.notable_excess * square(fit.level) * seen.depth
     )
@@ -229,6 +238,9 @@ cdef int review(Field field, int index, bint is_last) except -1 nogil:
     cdef Source *other
     cdef int i, twin = -1
     cdef double distance, apart = field.tuning.unresolved_distance, least = source.least_snr
+    if is_extended(&source.guess):
+        source.is_stale, source.needs_shape = False, True
+        return 0
     refit(field, index, &fit)
     source.snr = significance(field, &fit, field.tuning.resolved_snr)
     if source.plateau > 0 or least == 0:
@@ -239,6 +251,8 @@ cdef int review(Field field, int index, bint is_last) except -1 nogil:
             field.canvas.distance(other.guess.position, source.guess.position) - other.plateau
         )
         distance /= max(source.guess.fwhm, other.guess.fwhm)
+        if apparent_fwhm(&other.guess) > field.tuning.blend_width_ratio * source.guess.fwhm:
+            continue
         if other != source and not other.is_forced and distance < apart:
             apart, twin = distance, field.neighbour(i)
     source.is_unresolved = twin >= 0

@@ -28,13 +28,21 @@ cdef double curvature_misfit(Field field, const Fit *fit, double variance) excep
 cdef int collect_rings(
     Field field, const Guess *guess, double widths, Rings *rings
 ) except -1 nogil:
-    """List the pixels out to the knot beyond this many FWHM, which stands for the sky."""
-    cdef int z, y, x, knot
+    """List the pixels out to the knot beyond this many FWHM, which stands for the sky.
+
+    They are those of the band in which the source is highest.
+    """
+    cdef int z, y, x, knot, band = 0
     cdef double pixel[3]
     cdef double place
     rings.n_knots = <int>clipped(field.knot_place(widths) + 2, 3, N_KNOTS)
-    cdef double reach = guess.fwhm * field.knot_radius(rings.n_knots)
-    cdef Box box = field.canvas.box(guess.anchor, nearest(reach * field.canvas.elongation))
+    cdef double fwhm = apparent_fwhm(guess), reach = fwhm * field.knot_radius(rings.n_knots)
+    cdef Box box = field.canvas.box(guess.anchor, nearest(reach * field.elongation(&guess.extent)))
+    cdef double peak = 0
+    for x in range(field.canvas.n_bands):
+        place = field.library.peaks[x] * field.library.tint(guess.tints, x)
+        if fabs(place) > peak:
+            peak, band = fabs(place), x
     rings.places = <float *>reserve(&field.weights, 3 * box.size * sizeof(float))
     rings.values, rings.variances = rings.places + box.size, rings.places + 2 * box.size
     rings.count = 0
@@ -43,16 +51,16 @@ cdef int collect_rings(
         for y in range(box.lower[1], box.upper[1]):
             for x in range(box.lower[2], box.upper[2]):
                 pixel[0], pixel[1], pixel[2] = z, y, x
-                place = field.canvas.distance(pixel, guess.position)
+                place = field.isophote(&guess.extent, pixel, guess.position)
                 if not place < reach or (
-                    field.canvas.has_gaps and field.canvas.missing[0, z, y, x]
+                    field.canvas.has_gaps and field.canvas.missing[band, z, y, x]
                 ):
                     continue
-                place = clipped(field.knot_place(place / guess.fwhm), 0, rings.n_knots - 1.001)
+                place = clipped(field.knot_place(place / fwhm), 0, rings.n_knots - 1.001)
                 rings.places[rings.count] = place
-                rings.values[rings.count] = field.canvas.residual[0, z, y, x]
+                rings.values[rings.count] = field.canvas.residual[band, z, y, x]
                 rings.variances[rings.count] = (
-                    field.canvas.excess[0, z, y, x] if field.canvas.has_excess else 0
+                    field.canvas.excess[band, z, y, x] if field.canvas.has_excess else 0
                 )
                 knot = <int>place
                 rings.weights[knot] += knot + 1 - place
@@ -97,6 +105,59 @@ cdef void fit_rings(Rings *rings) noexcept nogil:
         rings.n_knots -= 1
 
 
+cdef void mean_variances(const Rings *rings, double *photons) noexcept nogil:
+    """Give each ring's mean variance from error maps and photons."""
+    cdef int i
+    memset(photons, 0, N_KNOTS * sizeof(double))
+    for i in range(rings.count):
+        share_out(photons, rings.places[i], rings.variances[i])
+    for i in range(N_KNOTS):
+        photons[i] /= max(rings.weights[i], 1e-9)
+
+
+cdef int measure_scatter(Field field, int index) except -1 nogil:
+    """Give an extended or a foreign source the misfit that its isophotes show.
+
+    That is at least a share of its light, and at most all of it: more belongs to other sources.
+    """
+    cdef Source *source = field.sources + index
+    cdef const Guess *guess = &source.guess
+    cdef Rings rings
+    cdef double light[N_KNOTS]
+    cdef double photons[N_KNOTS]
+    cdef double core[3]
+    cdef double noise = field.library.rung(guess.rung).matched.noise, variance, misfit
+    cdef int i, last = 0
+    if is_extended(guess):
+        local_core(field.library, guess, 0, core)
+    for i in range(N_KNOTS):
+        if is_extended(guess):
+            light[i] = fabs(guess.height) * light_at(
+                &field.library.mixtures, core, &guess.extent,
+                apparent_fwhm(guess) * field.knot_radius(i),
+            )
+        else:
+            light[i] = fabs(guess.height) * exp(-2.77 * square(field.knot_radius(i)))
+        source.scatter[i] = field.tuning.profile_error * light[i]
+        # The misfit of wings goes on beyond the model's own.
+        light[i] = max(light[i], 0.2 * fabs(guess.height) / (1 + square(field.knot_radius(i))) ** 2)
+        last = i if light[i] > noise else last
+    if last < 3:
+        return 0
+    collect_rings(field, guess, field.knot_radius(last), &rings)
+    fit_rings(&rings)
+    mean_variances(&rings, photons)
+    last = rings.n_knots - 1
+    for i in range(last):
+        variance = square(1.43 * rings.scatter[last]) + photons[i]
+        misfit = max(square(1.43 * rings.scatter[i]) - 2 * variance, 0) + max(
+            square(rings.profile[i] - rings.profile[last])
+            - 9 * variance / clipped(rings.weights[i], 1e-9, 9), 0,
+        )
+        source.scatter[i] = max(source.scatter[i], min(sqrt(misfit), light[i]))
+    return 0
+
+
 cdef bint is_round(Field field, const Rings *rings) noexcept nogil:
     """Return whether the profile takes most of the χ² that a sky level leaves."""
     cdef int i
@@ -130,9 +191,7 @@ cdef int fit_halo(Field field, int index, double misfit, const Radial *former) e
         # Wings that fall as the inverse cube sink into the noise at this distance.
         collect_rings(field, &source.guess, 2 * top + 2 * exp(log(max(misfit, 4)) / 3), &rings)
         fit_rings(&rings)
-        memset(photons, 0, sizeof(photons))
-        for i in range(rings.count):
-            share_out(photons, rings.places[i], rings.variances[i])
+        mean_variances(&rings, photons)
         # The halo ends where its profile is lowest: what rises again belongs to other sources.
         last = rings.n_knots - 1
         for i in range(last - 1, <int>field.knot_place(top + field.tuning.round_radius), -1):
@@ -154,7 +213,7 @@ cdef int fit_halo(Field field, int index, double misfit, const Radial *former) e
                 else halo.values[i + 1]
             )
             # 1.43 turns a clipped mean deviation into a standard one; 2 allows for chance.
-            noise = square(1.43 * rings.scatter[last]) + photons[i] / max(rings.weights[i], 1e-9)
+            noise = square(1.43 * rings.scatter[last]) + photons[i]
             deviation = max(
                 deviation,
                 sqrt(

@@ -10,12 +10,15 @@ cdef struct Tuning:
     double knot_spacing, knot_growth, halo_misfit, round_share, round_radius, halo_error
     double halo_drift, faintest_variance, counts_sky_error, core_radius, hole_distance
     double hot_preference, hot_remainder, hot_share, hot_rise, nonlinear_range, halo_rise
+    double extent_chi2, cusp_chi2, density_radius, score_share, descent_hope
+    double extent_drift, most_reshapes, profile_error, colour_snr, third_chi2
 
 
 cdef struct Cells:
     # The cells on which a weighted fit averages the pixels, and the spectrum's covariance there.
     int radius, side, count, n_modes
     const int *intervals  # the cell along an axis of each offset from -radius
+    const double *centres  # (side): the mean offset of each cell along an axis
     const double *areas  # (count)
     const double *inverse_areas
     const double *root_areas
@@ -27,7 +30,7 @@ cdef struct Cells:
 
 cdef struct Rung:
     # The template around one scale, as a polynomial in sub-pixel offset and scale.
-    bint is_loaded, has_cells, has_probes
+    bint is_loaded, has_probes
     int n_phases, n_terms, stamp_radius, core_radius, n_sidelobes
     double fwhm, area, blend_distance
     double faint_height  # below this, the stamp is lost in the noise beyond its core
@@ -51,6 +54,8 @@ cdef struct Guess:
     int anchor[3]
     int rung
     bint has_descended  # from the rung above
+    int tints  # the number of its colours in the library, or 0 for the SED's
+    Extent extent
 
 
 @cython.final
@@ -68,7 +73,15 @@ cdef class Library:
     cdef const double *peaks
     cdef const double *pixel_precision
     cdef const double *rims
+    cdef const double *signs  # of the SED
     cdef int n_rims
+    cdef bint has_shapes, has_colours, is_foreign
+    cdef double least_widening, pair_margin, misfit_margin, blended_density
+    cdef Mixtures mixtures
+    cdef Cells wide_cells[MAX_LEVELS]
+    cdef int radii[MAX_LEVELS]
+    cdef int n_levels, widest_radius, n_tints
+    cdef Buffer detail, tints
     cdef Varying *varying  # (band), or NULL if the template is the same everywhere
 
     def __cinit__(self, design, int ndim, int n_bands, start):
@@ -89,6 +102,17 @@ cdef class Library:
         self.gains = self.doubles(given["gains"], "gains", (n_bands,))
         self.peaks = self.doubles(given["peaks"], "peaks", (n_bands,))
         self.pixel_precision = self.doubles(given["pixel_precision"], "precision", (n_bands,))
+        self.signs = self.doubles(given["signs"], "signs", (n_bands,))
+        self.has_shapes, self.has_colours = given["has_shapes"], given["has_colours"]
+        self.is_foreign, self.least_widening = given["is_foreign"], given["least_widening"]
+        self.pair_margin, self.misfit_margin, self.blended_density = given["margins"]
+        if self.has_shapes and (ndim != 2 or self.has_ladder):
+            raise ValueError("extended sources need two axes and one scale")
+        self.n_levels = len(given["radii"])
+        if not 1 <= self.n_levels <= MAX_LEVELS:
+            raise ValueError(f"radii={given['radii']} must have 1 to {MAX_LEVELS} values")
+        for level, radius in enumerate(given["radii"]):
+            self.radii[level] = self.widest_radius = radius
         self.rims = self.doubles(given["rims"], "rims", (2, -1))
         self.n_rims = given["rims"].shape[1]
         self.rungs = <Rung *>calloc(self.last_rung - self.first_rung + 1, sizeof(Rung))
@@ -106,6 +130,8 @@ cdef class Library:
     def __dealloc__(self):
         free(self.rungs)
         free(self.varying)
+        free(self.detail.memory)
+        free(self.tints.memory)
 
     cdef int load_varying(self, given, start, Varying *psf) except -1:
         for axis, places in enumerate((given.ys, given.xs)):
@@ -176,15 +202,28 @@ cdef class Library:
         rung.has_probes = True
         return 0
 
-    cdef int load_cells(self, int index, Rung *rung) except -1:
-        cdef Cells *cells = &rung.cells
-        given = self.design.cells(index)
+    cdef int load_mixtures(self) except -1:
+        if not self.has_shapes:
+            raise ValueError("this search has no extended sources")
+        given = self.design.mixtures
+        cdef Mixtures *out = &self.mixtures
+        out.widths = self.doubles(given.widths, "widths", (N_WIDTHS,))
+        out.profiles = self.doubles(given.profiles, "profiles", (N_CUSPS, N_WIDTHS))
+        out.cores = self.doubles(given.cores, "cores", (self.n_bands, 3))
+        out.psf_widths = self.doubles(given.psf_widths, "psf_widths", (-1,))
+        shape = (self.n_bands, len(given.psf_widths))
+        out.psf_fluxes = self.doubles(given.psf_fluxes, "psf_fluxes", shape)
+        out.n_terms, out.is_exact = shape[1], given.is_exact
+        return 0
+
+    cdef int load_cells(self, given, Cells *cells) except -1:
         cdef const int[::1] intervals = checked(given.intervals, "intervals", np.intc, (-1,))
         if len(intervals) % 2 == 0 or intervals[0] or set(np.diff(given.intervals)) - {0, 1}:
             raise ValueError("intervals must number an odd count of offsets in order, from 0")
         self.kept.append(given.intervals)
         cells.intervals, cells.radius = &intervals[0], len(intervals) // 2
         cells.side = given.intervals.max() + 1
+        cells.centres = self.doubles(given.centres, "centres", (cells.side,))
         cells.count = count = self.n_bands * (int(given.intervals.max()) + 1) ** self.ndim
         cells.areas = self.doubles(given.areas, "areas", (count,))
         cells.inverse_areas = self.doubles(1 / given.areas, "areas", (count,))
@@ -197,7 +236,6 @@ cdef class Library:
             cells.n_modes = len(given.modes)
         else:
             cells.dense = self.doubles(given.dense, "dense", (count, count))
-        rung.has_cells = True
         return 0
 
     cdef Rung *rung(self, int index) except NULL nogil:
@@ -207,12 +245,34 @@ cdef class Library:
                 self.load(index, rung)
         return rung
 
-    cdef Rung *with_cells(self, int index) except NULL nogil:
-        cdef Rung *rung = self.rung(index)
-        if not rung.has_cells:
+    cdef const Cells *cells_of(self, int index, int level) except NULL nogil:
+        """Return a rung's cells, or above level 0 the wider ones for an extended source."""
+        cdef Cells *cells = &self.wide_cells[level] if level else &self.rung(index).cells
+        if cells.count == 0:
             with gil:
-                self.load_cells(index, rung)
-        return rung
+                self.load_cells(self.design.cells(index, level), cells)
+        return cells
+
+    cdef const Mixtures *with_mixtures(self) except NULL nogil:
+        if self.mixtures.n_terms == 0:
+            with gil:
+                self.load_mixtures()
+        return &self.mixtures
+
+    cdef inline double tint(self, int number, int band) noexcept nogil:
+        """Return a source's light in a band, over what its height and the SED give."""
+        return (<double *>self.tints.memory)[(number - 1) * self.n_bands + band] if number else 1
+
+    cdef int keep_tints(self, const double *heights, double factor) except -1 nogil:
+        """Store a source's colours for good, and return their number."""
+        cdef int band
+        self.n_tints += 1
+        cdef double *kept = <double *>reserve(
+            &self.tints, self.n_tints * self.n_bands * sizeof(double)
+        )
+        for band in range(self.n_bands):
+            kept[(self.n_tints - 1) * self.n_bands + band] = factor * heights[band]
+        return self.n_tints
 
     cdef Rung *with_probes(self, int index) except NULL nogil:
         cdef Rung *rung = self.rung(index)

@@ -2,6 +2,7 @@
 
 cdef struct Measurement:
     double position[3]
+    double position_err[3]
     double height, steps, fwhm
     double covariance[MAX_PARAMETERS * MAX_PARAMETERS]
     double own_height, own_variance  # what the finder's own filter adds to both
@@ -15,7 +16,8 @@ cdef struct Measurement:
 
 # The same layout, for Python.
 ROW = np.dtype(
-    [("position", float, 3), ("height", float), ("steps", float), ("fwhm", float)]
+    [("position", float, 3), ("position_err", float, 3)]
+    + [("height", float), ("steps", float), ("fwhm", float)]
     + [("covariance", float, MAX_PARAMETERS * MAX_PARAMETERS)]
     + [(name, float) for name in (
         "own_height", "own_variance", "own_snr", "extent_snr", "snr_share", "error_share",
@@ -119,6 +121,14 @@ cdef inline bint is_significant(Field field, const Source *source) noexcept nogi
     return source.snr >= field.tuning.resolved_snr or source.least_snr == 0
 
 
+cdef void place_errors(Field field, const Fit *fit, Measurement *out) noexcept nogil:
+    """Give the errors of the first member's position."""
+    cdef int p, size = field.library.n_parameters
+    cdef double height = max(fabs(fit.members[0].guess.height), 1e-3 * sqrt(fit.covariance[0]))
+    for p in range(1, 1 + field.canvas.ndim):
+        out.position_err[p + 2 - field.canvas.ndim] = sqrt(fit.covariance[p * (size + 1)]) / height
+
+
 cdef int measure_source(
     Field field, int index, const Kernel *kernels, Measurement *out, double *snr, double *levels
 ) except -1 nogil:
@@ -158,6 +168,7 @@ cdef int measure_source(
     out.position, out.height = source.guess.position, height
     out.steps, out.fwhm = guess.steps, guess.fwhm
     out.covariance, out.plateau = fit.covariance, source.plateau
+    place_errors(field, &fit, out)
     out.clutter = sqrt(1 + others / background)
     out.error_share = background / clipped(
         fit.variance / square(noise), background, background + fit.seen.excess + fit.seen.misfit

@@ -23,15 +23,15 @@ cdef class Scene:
         self, Guess *guess, const double *position, double height, double steps
     ) except -1 nogil:
         cdef int axis
+        memset(guess, 0, sizeof(Guess))
         for axis in range(3):
             guess.position[axis] = clipped(
                 position[axis], self.field.canvas.least[axis], self.field.canvas.most[axis]
             ) if axis >= 3 - self.field.canvas.ndim else 0
-        guess.height, guess.rung = height, 0
+        guess.height = height
         guess.steps = clipped(
             steps, self.field.library.first_rung - 0.5, self.field.library.last_rung + 0.5
         )
-        memset(guess.anchor, 0, sizeof(guess.anchor))
         return self.field.library.place(guess, True)
 
     def invalidate(self, bint depth):
@@ -151,8 +151,8 @@ cdef class Scene:
         peaks = np.frombuffer(found, PEAK)
         return peaks.take(np.argsort(-peaks["snr"], kind="stable"))
 
-    def try_peaks(self, peaks, floors, bint are_faint=False):
-        """Test peaks in turn, and return how many changed the residual."""
+    def try_peaks(self, peaks, floors, bint are_faint=False, bint are_wide=False):
+        """Test peaks in turn as points or wide sources. Return how many changed the residual."""
         if len(peaks) == 0:
             return 0
         cdef const double[::1] flat = checked(peaks, "peaks", PEAK, (-1,)).view(float)
@@ -160,15 +160,20 @@ cdef class Scene:
         cdef ptrdiff_t i, count = len(peaks), changes = 0
         cdef int number
         cdef double least[2]
+        cdef double floor
         cdef Guess guess
         least = floors
         with nogil:
             for i in range(count):
                 number = <int>clipped(peak[i].sweep, 0, self.field.n_sweeps - 1)
                 self.locate(&guess, peak[i].position, peak[i].value, self.steps[number])
+                floor = least[peak[i].value > 0]
+                if are_wide:
+                    changes += try_wide(self.field, <Sweep>self.field.sweeps[number], &guess, floor)
+                    continue
                 changes += try_peak(
-                    self.field, <Sweep>self.field.sweeps[number], &guess, peak[i].snr,
-                    least[peak[i].value > 0], are_faint,
+                    self.field, <Sweep>self.field.sweeps[number], &guess, peak[i].snr, floor,
+                    are_faint,
                 )
         return changes
 
@@ -181,6 +186,14 @@ cdef class Scene:
                     review(self.field, i, is_last)
                     reviewed += 1
         return reviewed
+
+    def reshape(self, bint may_extend=True):
+        """Judge the shapes and colours of new or disturbed sources. Return how many changed."""
+        cdef int count = 0
+        if self.field.library.has_shapes or self.field.library.has_colours:
+            with nogil:
+                count = reshape_all(self.field, may_extend)
+        return count
 
     def follow_levels(self):
         """Take note that the noise has been measured again, which may bring out fainter peaks."""
@@ -196,6 +209,8 @@ cdef class Scene:
                 level = self.field.level(source.guess.position, source.guess.fwhm)
                 if level < 0.97 * source.scanned_level:
                     source.has_changed = True
+                if max(level, 1) < 0.8 * source.shaped_level:
+                    source.needs_shape = True
                 if max(level, 1) * 1.1 < source.safe_level:
                     source.is_stale = True
 
@@ -210,21 +225,52 @@ cdef class Scene:
         cdef int first = self.field.count, i, index
         if len(given) == 0:
             return np.arange(0)
-        cdef const double[:, ::1] rows = source_rows(given)
+        cdef const double[::1] flat = source_rows(given)
+        cdef const Listed *rows = <const Listed *>&flat[0]
+        cdef int count = len(given)
         cdef Guess guess
         cdef Source *source
         cdef Fit fit
         with nogil:
-            for i in range(rows.shape[0]):
-                self.locate(&guess, &rows[i, 0], rows[i, 3], rows[i, 4])
+            for i in range(count):
+                self.locate(&guess, rows[i].position, rows[i].height, rows[i].steps)
+                take_extent(self.field.library, rows + i, &guess)
                 index = self.field.enter(&guess)
                 source = self.field.sources + index
                 source.is_stale, source.is_forced, source.is_pinned = True, are_forced, are_pinned
-                source.plateau = clipped(rows[i, 7], 0, 1e4)
+                source.plateau = clipped(rows[i].plateau, 0, 1e4)
                 if source.plateau > 0:
                     self.field.file(index)
                     refit(self.field, index, &fit)
         return np.arange(first, self.field.count)
+
+    def try_colours(self, pixels, double least_snr, signs):
+        """Try a point of any colours at each pixel, and return how many became sources."""
+        cdef const double[:, ::1] at = checked(pixels, "pixels", float, (-1, 3))
+        cdef bint allows[2]
+        cdef Guess guess
+        cdef int i, count = 0
+        allows = [-1 in signs, 1 in signs]
+        with nogil:
+            for i in range(at.shape[0]):
+                self.locate(&guess, &at[i, 0], 0, 0)
+                count += try_colours(self.field, &guess, least_snr, allows)
+        return count
+
+    def disturb(self, places, double reach):
+        """Take note that the residual has changed within `reach` of some places."""
+        cdef const double[:, ::1] at = checked(places, "places", float, (-1, 3))
+        cdef Sweep sweep
+        cdef Source *source
+        cdef Guess guess
+        cdef int i, k
+        for i in range(at.shape[0]):
+            self.locate(&guess, &at[i, 0], 0, 0)
+            for sweep in self.sweeps:
+                sweep.touch(guess.anchor, reach + sweep.radius)
+            for k in range(self.field.near(guess.position, reach + self.field.widest, SUBTRACTED)):
+                source = self.field.sources + self.field.neighbour(k)
+                source.is_stale = source.has_changed = source.needs_shape = True
 
     cdef const ptrdiff_t[::1] indices(self, given):
         indices = np.array(given, np.intp).ravel()
@@ -254,20 +300,23 @@ cdef class Scene:
 
     def sources(self):
         """Return the subtracted and the faint sources, with the fields of `SOURCE`."""
-        table = np.empty((self.field.count + 1, 11))
-        cdef double[:, ::1] out = table
+        table = np.zeros(self.field.count + 1, SOURCE)
+        cdef double[::1] flat = table.view(float)
+        cdef Listed *out
         cdef const Source *source
         cdef int i, count = 0
         for i in range(self.field.count):
-            source = self.field.sources + i
+            source, out = self.field.sources + i, <Listed *>&flat[0] + count
             if source.state == REJECTED:
                 continue
-            memcpy(&out[count, 0], source.guess.position, 6 * sizeof(double))
-            out[count, 6], out[count, 7] = source.snr, source.plateau
-            out[count, 8] = source.halo.n_knots > 0
-            out[count, 9], out[count, 10] = source.state == FAINT, i
+            out.position, out.height = source.guess.position, source.guess.height
+            out.steps, out.fwhm = source.guess.steps, source.guess.fwhm
+            out.snr, out.plateau, out.has_halo = source.snr, source.plateau, source.halo.n_knots > 0
+            out.is_faint, out.index = source.state == FAINT, i
+            out.spread, out.cusp = source.guess.extent.spread, source.guess.extent.cusp
+            out.is_extended, out.has_colours = is_extended(&source.guess), source.guess.tints > 0
             count += 1
-        return table.view(SOURCE)[:count, 0]
+        return table[:count]
 
     def measure(self, given):
         """Return the sources' `ROW`, and their S/N and the mesh's level at each searched scale."""
@@ -281,6 +330,9 @@ cdef class Scene:
         rows, scaled = np.zeros(len(indices) + 1, ROW), np.zeros((2, len(indices) + 1, n_scales))
         cdef double[::1] flat = rows.view(float)
         cdef double[:, :, ::1] out = scaled
+        cdef Measurement *row
+        cdef double *snr
+        cdef double *levels
         cdef Source *source
         with nogil:
             for i in range(indices.shape[0]):
@@ -288,10 +340,47 @@ cdef class Scene:
                 source = self.field.sources + index
                 if source.state == FAINT:
                     self.field.draw(&source.guess, NULL)
-                measure_source(
-                    self.field, index, self.kernels, <Measurement *>&flat[0] + i, &out[0, i, 0],
-                    &out[1, i, 0],
-                )
+                row, snr, levels = <Measurement *>&flat[0] + i, &out[0, i, 0], &out[1, i, 0]
+                if is_extended(&source.guess) or source.guess.tints:
+                    measure_as_sought(self.field, index, self.kernels, row, snr, levels)
+                else:
+                    measure_source(self.field, index, self.kernels, row, snr, levels)
                 if source.state == FAINT:
                     self.field.draw(NULL, &source.guess)
         return rows[: len(indices)], scaled[0, : len(indices)], scaled[1, : len(indices)]
+
+    def measure_sizes(self, given):
+        """Return the `SIZE` of extended sources."""
+        cdef const ptrdiff_t[::1] indices = self.indices(given)
+        cdef ptrdiff_t i
+        for i in range(indices.shape[0]):
+            if not is_extended(&self.field.sources[indices[i]].guess):
+                raise ValueError(f"source {indices[i]} is not extended")
+        sizes = np.zeros(len(indices) + 1, SIZE)
+        cdef double[::1] flat = sizes.view(float)
+        with nogil:
+            for i in range(indices.shape[0]):
+                measure_size(self.field, indices[i], <Size *>&flat[0] + i)
+        return sizes[: len(indices)]
+
+    def measure_bands(self, given):
+        """Return the sources' heights in each band, their variances, and two values of Δχ².
+
+        A height is that of a point with the same flux, over the SED's. The Δχ² are what these
+        colours gain over the SED's, and over no source.
+        """
+        cdef const ptrdiff_t[::1] indices = self.indices(given)
+        cdef int n = self.field.canvas.n_bands
+        cdef ptrdiff_t i
+        cdef Source *source
+        values = np.zeros((len(indices), 2 * n + 2))
+        cdef double[:, ::1] out = values
+        with nogil:
+            for i in range(indices.shape[0]):
+                source = self.field.sources + indices[i]
+                if source.state == FAINT:
+                    self.field.draw(&source.guess, NULL)
+                measure_bands(self.field, indices[i], &out[i, 0])
+                if source.state == FAINT:
+                    self.field.draw(NULL, &source.guess)
+        return values[:, :n], values[:, n : 2 * n], values[:, 2 * n], values[:, 2 * n + 1]

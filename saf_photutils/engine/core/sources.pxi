@@ -10,6 +10,8 @@ cdef struct Radial:
     # A function of the distance from a centre, linear between knots.
     double centre[3]
     double fwhm, height
+    Extent extent  # of the source, whose isophotes it follows
+    int tints
     float values[N_KNOTS]
     int n_knots  # 0 if there is none; it vanishes at the last
 
@@ -19,6 +21,10 @@ cdef struct Source:
     Guess guess
     int visits  # since it, or a neighbour, last came or went
     bint is_stale, is_pinned, is_forced, is_weighed, is_unresolved, was_dropped
+    bint needs_shape  # whether its shape and its colours are to be judged again
+    int reshapes  # how often that has changed it
+    long shaped_at
+    double shaped_level  # the mesh's when it was last judged
     bint has_changed  # since its surroundings were last searched for companions
     double plateau  # the radius of a flat top, which no fit moves
     double inflation  # its error over the filter's own
@@ -49,7 +55,7 @@ cdef class Field:
     cdef int[:, :, ::1] heads  # each cell's first source
     cdef double widest
     cdef long clock
-    cdef Buffer storage, found, stamp, cutout, weights, columns
+    cdef Buffer storage, found, stamp, cutout, weights, columns, colours
 
     def __cinit__(self, Canvas canvas not None, Library library not None, list sweeps not None):
         cdef Sweep sweep
@@ -70,6 +76,7 @@ cdef class Field:
         free(self.cutout.memory)
         free(self.weights.memory)
         free(self.columns.memory)
+        free(self.colours.memory)
 
     cdef double level(self, const double *position, double fwhm) noexcept nogil:
         """Return the local noise over the spectrum's, interpolated between the swept widths."""
@@ -113,7 +120,7 @@ cdef class Field:
         memset(source, 0, sizeof(Source))
         source.guess, source.state, source.cell, source.inflation = guess[0], state, -1, 1
         source.birth, source.changed_at = source.guess.position, self.clock
-        source.first_fit = source.guess.position
+        source.first_fit, source.needs_shape = source.guess.position, True
         self.file(self.count)
         self.count += 1
         return self.count - 1
@@ -169,7 +176,7 @@ cdef class Field:
     cdef int render(self, const Guess *guess, bint has_slopes, Box *box) except -1 nogil:
         """Put in `stamp` a template's core and, if asked, its derivative by each parameter."""
         box[0] = self.canvas.box(
-            guess.anchor, self.library.paint(guess, has_slopes, False, 1, &self.stamp)
+            guess.anchor, paint_source(self.library, guess, has_slopes, False, 1, &self.stamp)
         )
         return 0
 
@@ -177,7 +184,7 @@ cdef class Field:
         """Subtract a source in place of its former self. Either may be NULL."""
         cdef const Guess *either = former if guess == NULL else guess
         cdef Rung *rung = self.library.rung(either.rung)
-        cdef bint is_whole = fabs(either.height) > rung.faint_height
+        cdef bint is_whole = fabs(either.height) > rung.faint_height or is_extended(either)
         cdef double terms[MAX_TERMS]
         cdef double old_terms[MAX_TERMS]
         cdef int k
@@ -185,16 +192,17 @@ cdef class Field:
         if guess == NULL or former == NULL:
             if either.height == 0:
                 return 0
-            k = self.library.paint(
-                either, False, is_whole, -former.height if guess == NULL else guess.height,
-                &self.stamp,
+            k = paint_source(
+                self.library, either, False, is_whole,
+                -former.height if guess == NULL else guess.height, &self.stamp,
             )
             box = self.canvas.box(either.anchor, k)
         elif (
             guess.rung != former.rung or guess.height * former.height <= 0
             or memcmp(guess.anchor, former.anchor, sizeof(guess.anchor))
             or is_whole != (fabs(former.height) > rung.faint_height)
-            or self.library.varying != NULL
+            or self.library.varying != NULL or guess.tints or former.tints
+            or is_extended(guess) or is_extended(former)
         ):
             self.draw(NULL, former)
             return self.draw(guess, NULL)
@@ -222,6 +230,19 @@ cdef class Field:
         cdef double growth = self.tuning.knot_growth
         return (exp(knot * growth) - 1) * self.tuning.knot_spacing / growth
 
+    cdef inline double isophote(
+        self, const Extent *extent, const double *pixel, const double *centre
+    ) noexcept nogil:
+        """Return the distance from a source's centre, with its isophotes made round."""
+        if extent.dilution == 0:
+            return self.canvas.distance(pixel, centre)
+        cdef double y = pixel[1] - centre[1], x = pixel[2] - centre[2]
+        cdef const double *metric = extent.metric
+        return sqrt(y * (metric[0] * y + 2 * metric[1] * x) + metric[2] * x * x)
+
+    cdef inline double elongation(self, const Extent *extent) noexcept nogil:
+        return extent.elongation if extent.dilution > 0 else self.canvas.elongation
+
     cdef int draw_radial(
         self, const Radial *radial, double sign, const double *peaks
     ) except -1 nogil:
@@ -234,14 +255,16 @@ cdef class Field:
         cdef double place, value, reach = radial.fwhm * self.knot_radius(radial.n_knots - 1)
         for x in range(3):
             anchor[x] = nearest(radial.centre[x])
-        cdef Box box = self.canvas.box(anchor, nearest(reach * self.canvas.elongation + 0.5))
+        cdef Box box = self.canvas.box(
+            anchor, nearest(reach * self.elongation(&radial.extent) + 0.5)
+        )
         if peaks != NULL:
             self.canvas.open_misfit(&box)
         for z in range(box.lower[0], box.upper[0]):
             for y in range(box.lower[1], box.upper[1]):
                 for x in range(box.lower[2], box.upper[2]):
                     pixel[0], pixel[1], pixel[2] = z, y, x
-                    place = self.canvas.distance(pixel, radial.centre)
+                    place = self.isophote(&radial.extent, pixel, radial.centre)
                     if not place < reach:
                         continue
                     place = self.knot_place(place / radial.fwhm)
@@ -251,7 +274,9 @@ cdef class Field:
                     )
                     if peaks != NULL:
                         for band in range(self.canvas.n_bands):
-                            self.canvas.misfit[band, z, y, x] += sign * square(value * peaks[band])
+                            self.canvas.misfit[band, z, y, x] += sign * square(
+                                value * peaks[band] * self.library.tint(radial.tints, band)
+                            )
                     elif not (self.canvas.has_gaps and self.canvas.missing[0, z, y, x]):
                         self.canvas.residual[0, z, y, x] -= sign * value
         return 0
@@ -269,7 +294,7 @@ cdef class Field:
         cdef Radial *error = &source.error
         if not always and (
             fabs(guess.height - error.height) < 0.1 * fabs(error.height)
-            and guess.fwhm == error.fwhm
+            and apparent_fwhm(guess) == error.fwhm and guess.tints == error.tints
             and self.canvas.distance(guess.position, error.centre) < 0.1 * guess.fwhm
         ):
             return 0
@@ -285,10 +310,14 @@ cdef class Field:
                 self.canvas.depth[0, guess.anchor[0], guess.anchor[1], guess.anchor[2]]
             )
         self.draw_error(source, -1)
-        error.centre, error.fwhm = guess.position, guess.fwhm
+        error.centre, error.fwhm = guess.position, apparent_fwhm(guess)
+        error.extent, error.tints = guess.extent, guess.tints
         error.height, error.n_knots = guess.height, 0
         for knot in range(N_KNOTS):
             share = (1 - saturation) * rung.error[knot] + saturation * rung.error[N_KNOTS + knot]
+            if is_extended(guess):
+                # The profile smooths the PSF's error away. Its own is in the scatter.
+                share = rung.error[knot] / square(square(guess.extent.width))
             error.values[knot] = sqrt(rung.area) * max(
                 fabs(guess.height) * share, source.scatter[knot]
             )
@@ -320,6 +349,11 @@ cdef class Field:
         while reach + 1 < rung.n_sidelobes and change * rung.sidelobes[reach] > notable:
             reach += 1
         distance = max(reach, rung.fwhm * self.knot_radius(source.halo.n_knots))
+        cdef double width = apparent_fwhm(&source.guess) / source.guess.fwhm
+        if is_extended(&source.guess):
+            distance += source.guess.extent.elongation * source.error.fwhm * max(
+                self.knot_radius(source.error.n_knots), 2
+            )
         for i in range(self.n_sweeps):
             (<Sweep>self.sweeps[i]).touch(
                 source.guess.anchor,
@@ -337,27 +371,34 @@ cdef class Field:
             other = self.sources + self.neighbour(i)
             distance = self.canvas.distance(source.guess.position, other.guess.position)
             reach = <int>clipped(
-                distance * min(1, rung.fwhm / other.guess.fwhm), 0, rung.n_sidelobes - 1
+                distance * min(1, rung.fwhm / other.guess.fwhm) / width, 0, rung.n_sidelobes - 1
             )
-            effect = change * rung.sidelobes[reach] / other.inflation
+            effect = change * rung.sidelobes[reach] / (other.inflation * width)
             # Sources that keep disturbing each other are ever less easily disturbed.
             effect /= notable * (1 if is_news else 1 + square(other.visits / 3.0))
             if other == source:
                 continue
             other.safe_level = max(other.safe_level, min(effect, level) if level > 1 else 0)
             if effect > level:
-                other.is_stale = other.has_changed = True
+                other.is_stale = other.has_changed = other.needs_shape = True
                 other.visits *= not is_news
         return 0
 
     cdef double separation(self, const Guess *first, const Guess *second) noexcept nogil:
         """Return about the height of the difference between two guesses of one source."""
-        return sqrt(
-            square(first.height - second.height) + fabs(first.height * second.height) * (
-                square(1.7 * self.canvas.distance(first.position, second.position) / first.fwhm)
-                + square(1.4 * self.library.rung_step * (first.steps - second.steps))
-            )
-        )
+        cdef double width = apparent_fwhm(first), change = square(first.height - second.height)
+        cdef int i
+        cdef double reshaped = square(1.4 * self.library.rung_step * (first.steps - second.steps))
+        for i in range(self.canvas.n_bands if first.tints != second.tints else 0):
+            change = max(change, square(self.library.peaks[i] * (
+                first.height * self.library.tint(first.tints, i)
+                - second.height * self.library.tint(second.tints, i)
+            )))
+        for i in range(3 if is_extended(first) or is_extended(second) else 0):
+            reshaped += square(2 * (first.extent.spread[i] - second.extent.spread[i]) / width**2)
+        return sqrt(change + fabs(first.height * second.height) * (
+            square(1.7 * self.canvas.distance(first.position, second.position) / width) + reshaped
+        ))
 
     cdef int move(self, int index, const Guess *guess) except -1 nogil:
         """Give a subtracted source new parameters."""
@@ -385,6 +426,7 @@ cdef class Field:
         self.draw_error(source, -1)
         self.announce(index, fabs(source.guess.height), True)
         source.halo.n_knots = source.error.n_knots = 0
+        memset(&source.guess.extent, 0, sizeof(Extent))
         source.state, source.was_dropped, source.guess.position = REJECTED, True, source.birth
         source.changed_at = self.clock
         self.file(index)

@@ -1,4 +1,5 @@
 /* The inner loops, on short vectors where the compiler has them. */
+#include <math.h>
 #include <stddef.h>
 #include <stdint.h>
 #include <stdlib.h>
@@ -219,4 +220,53 @@ SAF_VECTOR int saf_count_below(const float *samples, float limit)
     int count = 0;
     for (int i = 0; i < 64; i++) count += samples[i] < limit;
     return count;
+}
+
+/* An elliptical Gaussian of unit height, whose inverse covariance is (yy, xy, xx). */
+typedef struct {
+    float yy, xy, xx;
+    float weight; /* its factor in the template */
+    float growth; /* the weight times d(its covariance) / d(the profile's) */
+    float trend;  /* the weight's derivative by the profile's cusp */
+} SafGaussian;
+
+/* exp(x) for x < 0, to 1e-5, as the 64th power of a short series. It ends at exp(-40). */
+static inline float saf_exp(float x)
+{
+    float above = x + 40, t = (0.5f * (above + fabsf(above)) - 40) * (1.0f / 64);
+    float p = 1 + t * (1 + t * (0.5f + t * (1.0f / 6 + t * (1.0f / 24))));
+    p *= p, p *= p, p *= p, p *= p, p *= p;
+    return p * p;
+}
+
+#define SAF_GAUSSIAN_ROW(PLANES) \
+    for (int start = 0; start < n; start += 8) { \
+        float *at = out + start; \
+        SAF_INDEPENDENT for (int i = 0; i < 8; i++) { \
+            float x = dx + (float)(start + i), u = g.yy * dy + g.xy * x, v = g.xy * dy + g.xx * x; \
+            float value = saf_exp(-0.5f * (u * dy + v * x)); \
+            at[i] += g.weight * value; \
+            if (PLANES > 1) { \
+                at[pitch + i] += g.weight * value * u; \
+                at[2 * pitch + i] += g.weight * value * v; \
+            } \
+            if (PLANES > 3) { \
+                at[3 * pitch + i] += 0.5f * g.growth * value * (u * u - g.yy); \
+                at[4 * pitch + i] += g.growth * value * (u * v - g.xy); \
+                at[5 * pitch + i] += 0.5f * g.growth * value * (v * v - g.xx); \
+            } \
+            if (PLANES > 6) at[6 * pitch + i] += g.trend * value; \
+        } \
+    }
+
+/* Add a Gaussian to a row of n pixels, a multiple of 8, which starts (dy, dx) from its centre.
+   The planes, `pitch` apart, are its value and its derivatives by y, x, yy, xy, xx and the cusp. */
+SAF_VECTOR void saf_add_gaussian(float *out, ptrdiff_t pitch, int n_planes,
+                                 const SafGaussian *gaussian, float dy, float dx, int n)
+{
+    const SafGaussian g = *gaussian;
+    if (n_planes == 1) SAF_GAUSSIAN_ROW(1)
+    else if (n_planes == 3) SAF_GAUSSIAN_ROW(3)
+    else if (n_planes == 6) SAF_GAUSSIAN_ROW(6)
+    else SAF_GAUSSIAN_ROW(7)
 }

@@ -217,15 +217,18 @@ cdef inline double product(const Grid *grid, const double *a, const double *b) n
     return total
 
 
-cdef int open_grid(Field field, const Fit *fit, Grid *grid) except -1 nogil:
-    """Weigh, average and whiten the pixels around the first member."""
+cdef int open_grid(
+    Field field, const Fit *fit, ptrdiff_t n_columns, int n_spare, Grid *grid
+) except -1 nogil:
+    """Weigh, average and whiten the pixels around the first member, on the grid's cells.
+
+    Each column has room for `n_spare` more values.
+    """
     cdef const Guess *guess = &fit.members[0].guess
-    grid.cells = &field.library.with_cells(guess.rung).cells
     grid.box = field.canvas.box(guess.anchor, grid.cells.radius)
     cdef ptrdiff_t count = grid.cells.count, n_modes = grid.cells.n_modes
     cdef ptrdiff_t side = count if grid.cells.dense != NULL else n_modes
-    cdef ptrdiff_t n_columns = fit.count * field.library.n_parameters
-    grid.pitch = count + n_modes
+    grid.pitch = count + n_modes + n_spare
     grid.weights = <float *>reserve(
         &field.weights, field.canvas.n_bands * grid.box.size * sizeof(float)
     )
@@ -308,7 +311,8 @@ cdef int fit_weighted(Field field, Fit *fit) except -1 nogil:
     cdef int iteration, i, k, size = field.library.n_parameters, n = fit.count * size
     cdef double gain, change, null_chi2
     cdef double *columns
-    open_grid(field, fit, &grid)
+    grid.cells = field.library.cells_of(start.rung, 0)
+    open_grid(field, fit, n, 0, &grid)
     for i in range(fit.count):
         set_columns(field, &grid, &fit.members[i].guess, grid.columns + i * size * grid.pitch, 0)
         has_changed[i] = True

@@ -6,7 +6,7 @@ from functools import reduce
 
 import numpy as np
 
-from saf_photutils._arrays import Array, central_stamp, resized
+from saf_photutils._arrays import Array, central_stamp, resized, trailing
 from saf_photutils.engine import tuning
 from saf_photutils.filters.bank import MATCHED, FilterBank
 from saf_photutils.filters.solver import mix_bands
@@ -20,6 +20,12 @@ _GROWTH = 1.9
 # one. A coloured fit takes a time that grows as the cube of their number.
 _MOST_WHITE, _MOST_COLOURED, _MOST_IN_ALL = 1400, 200, 750
 
+# The same for an extended source, whose cells reach farther. Fewer lose its shape.
+_MOST_WIDE, _MOST_WIDE_COLOURED = 625, 289
+
+# Its noise is white if the power at its own scale is within this of the PSF's, in the logarithm.
+_WHITE_RANGE = 0.25
+
 # The prior on the sky's level, in a pixel's deviation. Its slope has 1 of those a pixel.
 _SKY_LEVEL = 1e3
 
@@ -30,6 +36,8 @@ class Cells:
 
     #: The cell along an axis of each offset from the centre.
     intervals: Array
+    #: The mean offset of each cell along an axis.
+    centres: Array
     areas: Array
     white: Array
     #: The variance of the rest within each cell.
@@ -66,27 +74,60 @@ def make_cells(bank: FilterBank, scale: float, *, is_counts: bool) -> Cells:
         edges = _edges(kernel.fwhm * np.array(sixths) / 6, kernel.radius)
         if (len(edges) - 1) ** ndim <= most:
             break
+    return _on_edges(bank, scale, edges, white, is_counts=is_counts)
+
+
+def make_wide_cells(bank: FilterBank, radius: int, *, is_counts: bool) -> Cells:
+    """Return cells for an extended source, which grow evenly from the PSF's core to a radius."""
+    scale, fwhm = bank.scales[0], bank.widths[0]
+    white = np.ones(1) if is_counts else white_variances(bank, scale)
+    powers = [bank.background.band_power(q) for q in (2.355 / fwhm, 4 / radius)]
+    if not is_counts and np.abs(np.log(powers[1] / powers[0])).max() > _WHITE_RANGE:
+        white = None
+    most = (
+        _MOST_WIDE
+        if white is not None
+        else min(_MOST_WIDE_COLOURED, _MOST_IN_ALL // len(powers[0]))
+    )
+    count = max(int(math.sqrt(most) + 1) // 2, 2)
+    ends = (
+        np.unique(
+            np.rint(
+                (radius + fwhm) * np.geomspace(1.2 * fwhm / (radius + fwhm), 1, count) - fwhm
+            ).astype(int)
+        )
+        + 1
+    )
+    edges = np.concatenate([1 - ends[::-1], ends])
+    return _on_edges(bank, scale, edges, white, is_counts=is_counts)
+
+
+def _on_edges(
+    bank: FilterBank, scale: float, edges: Array, white: Array | None, *, is_counts: bool
+) -> Cells:
+    kernel, ndim, n_bands = bank.kernel(scale, MATCHED), bank.ndim, len(bank.weights)
+    radius = int(edges[-1] - 1)
     widths, centres = np.diff(edges), (edges[1:] + edges[:-1] - 1) / 2
     intervals = np.repeat(np.arange(len(widths), dtype=np.intc), widths)
     areas = np.tile(reduce(np.multiply.outer, [widths] * ndim).ravel(), n_bands).astype(float)
     slopes = np.reshape(np.meshgrid(*[centres] * ndim, indexing="ij"), (ndim, -1))
     if is_counts:
-        modes = np.vstack([np.ones(len(areas)), slopes / kernel.radius])
-        return Cells(intervals, areas, np.ones(1), np.zeros(len(areas)), modes, None)
+        modes = np.vstack([np.ones(len(areas)), slopes / radius])
+        return Cells(intervals, centres, areas, np.ones(1), np.zeros(len(areas)), modes, None)
     deviations = np.sqrt(bank.background.band_power(min(2.355 / kernel.fwhm, math.pi)))
     sky = np.kron(np.diag(deviations), np.vstack([np.full(slopes.shape[1], _SKY_LEVEL), slopes]))
     if white is not None:
-        return Cells(intervals, areas, white, np.zeros(len(areas)), sky, None)
+        return Cells(intervals, centres, areas, white, np.zeros(len(areas)), sky, None)
 
-    solver = bank.solver(bank.shape.at_scale(scale).kernel_radius)
+    solver = bank.solver(max(bank.shape.at_scale(scale).kernel_radius, radius))
     power = bank.background.floored(solver.power)
     white = _white_floor(power)
-    lags = central_stamp(power, solver.shape, 2 * kernel.radius)
+    lags = central_stamp(power, solver.shape, 2 * radius)
     dense = _cell_covariance(lags, edges) - np.diag(np.repeat(white, slopes.shape[1]) / areas)
-    variances = np.einsum("bb->b", lags[(..., *[2 * kernel.radius] * ndim)]) - white
+    variances = np.einsum("bb->b", lags[trailing([2 * radius] * ndim)]) - white
     roughness = np.maximum(np.repeat(variances, slopes.shape[1]) - np.diag(dense), 0)
     dense += np.einsum("mi,mj->ij", sky, sky)
-    return Cells(intervals, areas, white, roughness, None, np.ascontiguousarray(dense))
+    return Cells(intervals, centres, areas, white, roughness, None, np.ascontiguousarray(dense))
 
 
 def _edges(central: Array, radius: int) -> Array:

@@ -8,13 +8,19 @@ import numpy as np
 
 from saf_photutils._arrays import Array, lattice, magnitude, resized
 from saf_photutils.engine import tuning
-from saf_photutils.engine.model.cells import Cells, make_cells, white_variances
+from saf_photutils.engine.model.cells import Cells, make_cells, make_wide_cells, white_variances
 from saf_photutils.engine.model.excess import KNOTS, Excess
+from saf_photutils.engine.model.mixtures import Mixtures, make_mixtures
 from saf_photutils.engine.model.separable import Products, separated
 from saf_photutils.engine.model.variation import BandVariation, band_variations
 from saf_photutils.filters.bank import MATCHED, RUNG_STEP, FilterBank, Rung
 from saf_photutils.filters.kernels import Kernel
 from saf_photutils.filters.templates import FADE
+
+EXTENDED, COLOURED, FOREIGN = "extended", "coloured", "foreign"
+
+# An extended source is fitted within at most this many FWHM, and pixels. Farther takes longer.
+_CELL_REACH, _WIDEST_CELLS = 64, 300
 
 # Up to this side, a narrower kernel takes longer to design than it saves.
 _SMALL_IMAGE = 512
@@ -103,6 +109,8 @@ class Design:
     bank: FilterBank
     excess: Excess
     is_counts: bool
+    #: What a source may be besides the template: `EXTENDED`, `COLOURED` or `FOREIGN`.
+    hypotheses: frozenset[str] = frozenset()
 
     @cached_property
     def sweeps(self) -> list[SweepDesign]:
@@ -129,7 +137,23 @@ class Design:
     @cached_property
     def has_extent(self) -> bool:
         """Whether sources are compared with a point."""
-        return self.bank.limits[1] > 0 and all(self.bank.shape.beams)
+        has_sizes = self.bank.limits[1] > 0 and all(self.bank.shape.beams)
+        return has_sizes or EXTENDED in self.hypotheses
+
+    @cached_property
+    def mixtures(self) -> Mixtures:
+        """The Gaussians of which extended sources are made."""
+        return self.bank.cached("mixtures", partial(make_mixtures, self.bank))
+
+    @cached_property
+    def radii(self) -> list[int]:
+        """The radii of the cells on which ever larger sources are fitted."""
+        bank = self.bank
+        radii = [bank.kernel(bank.scales[0], MATCHED).radius]
+        greatest = min(_WIDEST_CELLS, bank.shape.image_size, _CELL_REACH * bank.widths[0])
+        while 2 * radii[-1] <= greatest:
+            radii.append(2 * radii[-1])
+        return radii
 
     @cached_property
     def settings(self) -> dict[str, object]:
@@ -154,6 +178,16 @@ class Design:
             "gains": np.ones(1) if self.is_counts else excess.gains,
             "peaks": peaks.astype(float),
             "pixel_precision": bank.pixel_precision,
+            "signs": np.sign(bank.weights.ravel()),
+            "has_shapes": EXTENDED in self.hypotheses,
+            "has_colours": bool(self.hypotheses & {COLOURED, FOREIGN}),
+            "is_foreign": FOREIGN in self.hypotheses,
+            "least_widening": tuning.LEAST_WIDENING,
+            "margins": (
+                *tuning.PAIR_MARGINS[excess.has_galaxies],
+                tuning.BLENDED_DENSITIES[excess.has_galaxies],
+            ),
+            "radii": self.radii,
             "rims": excess.rims,
             "linear_height": excess.linear_height,
         }
@@ -167,16 +201,19 @@ class Design:
         errors = np.maximum(np.maximum(error, spikes), [0 * error, self.excess.bright_envelope])
         return replace(rung, error=errors, faint_height=faint_height)
 
-    def cells(self, index: int) -> Cells:
-        """Return the cells of a weighted fit near one scale."""
+    def cells(self, index: int, level: int = 0) -> Cells:
+        """Return the cells of a weighted fit near one scale, which reach one of `radii`."""
         bank = self.bank
+        if level:
+            wide = partial(make_wide_cells, bank, self.radii[level], is_counts=self.is_counts)
+            return bank.cached(("wide cells", level), wide)
         make = partial(make_cells, bank, bank.rung(index).scale, is_counts=self.is_counts)
         return bank.cached(("cells", index), make)
 
     def probes(self, index: int) -> Probes:
         """Return what measures the sources near one scale."""
         make = partial(_probes, self.bank, self.bank.rung(index), has_extent=self.has_extent)
-        return self.bank.cached(("probes", index), make)
+        return self.bank.cached(("probes", index, self.has_extent), make)
 
 
 def _pad(values: Array, noise: float, fwhm: float) -> PaddedKernel:
@@ -272,7 +309,9 @@ def _spikes(bank: FilterBank, index: int) -> Array:
 
 def _probes(bank: FilterBank, rung: Rung, *, has_extent: bool) -> Probes:
     own = extent = bank.kernel(max(rung.scale, bank.span[0]), bank.kind)
-    if has_extent:
+    if has_extent and bank.limits[1] == 0:
+        extent = bank.widening_kernel
+    elif has_extent:
         extent = bank.extent_kernel(rung if rung.scale >= bank.scales[0] else bank.rung(0))
     responses = np.array([rung.response(k) for k in (*bank.kernels, rung.matched, own, extent)])
     variance = rung.matched.noise**2

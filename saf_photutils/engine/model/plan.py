@@ -5,7 +5,7 @@ from functools import cached_property
 
 from saf_photutils._arrays import Array
 from saf_photutils.engine.data.calibration import Calibration
-from saf_photutils.engine.model.design import Design
+from saf_photutils.engine.model.design import COLOURED, EXTENDED, FOREIGN, Design
 from saf_photutils.engine.model.excess import Excess
 from saf_photutils.filters.bank import FilterBank
 from saf_photutils.filters.templates import SourceShape
@@ -26,6 +26,16 @@ class Request:
     is_counts: bool
     #: The signs of the sources wanted.
     signs: tuple[int, ...]
+    #: Whether they are points, as against a profile that the user has chosen.
+    seeks_points: bool = False
+    #: Whether each band's own flux is wanted.
+    lists_bands: bool = False
+
+    @property
+    def hypotheses(self) -> frozenset[str]:
+        """What a source may be besides the template."""
+        allowed = {EXTENDED: self.shape.ndim == 2, COLOURED: len(self.sed) > 1}
+        return frozenset(name for name, holds in allowed.items() if holds and self.seeks_points)
 
 
 @dataclass(frozen=True)
@@ -41,6 +51,8 @@ class Plan:
     deviation: float
     excess: Excess
     signs: tuple[int, ...]
+    hypotheses: frozenset[str]
+    lists_bands: bool
 
     @property
     def measures_noise(self) -> bool:
@@ -50,8 +62,14 @@ class Plan:
     @cached_property
     def design(self) -> Design:
         """The filters and the excess variance, as the compiled core reads them."""
-        return Design(self.bank, self.excess, self.calibration.is_counts)
+        return Design(self.bank, self.excess, self.calibration.is_counts, self.hypotheses)
+
+    @cached_property
+    def foreign_design(self) -> Design:
+        """The same for the points that are not sought."""
+        excess = Excess(self.excess.gains, least_error=self.excess.least_error)
+        return Design(self.bank.points, excess, False, frozenset({FOREIGN}))
 
     def __getstate__(self) -> dict[str, object]:
-        # The design is large, and quicker to make again than to send.
-        return {name: value for name, value in vars(self).items() if name != "design"}
+        # The designs are large, and quicker to make again than to send.
+        return {name: value for name, value in vars(self).items() if not name.endswith("design")}

@@ -58,3 +58,12 @@ def relative_peaks(shape: SourceShape, positions: Array) -> Array:
     if varying is None:
         return np.ones(len(positions))
     return np.asarray(varying.between(varying.peaks, positions) / varying.typical.peak)
+
+
+def psf_widths(shape: SourceShape, positions: Array) -> Array:
+    """Return a point's FWHM in the first band at some positions, as a circle of the same area."""
+    psf = shape.leading
+    width = psf.scale * psf.profile.relative_fwhm / np.sqrt(abs(np.linalg.det(psf.stretch)))
+    if varying := shape.variations and shape.variations[0]:
+        return np.asarray(varying.between(varying.widths, positions) * width / psf.scale)
+    return np.full(len(positions), width)

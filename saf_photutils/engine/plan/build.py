@@ -155,8 +155,8 @@ class _Sample:
         bank = FilterBank(
             asked.shape, asked.scales, asked.kind, spectrum, units, asked.sed, asked.span, kept_snr
         )
-        excess = self._excess_for(asked)
-        return Plan(self.calibration, bank, spectrum, origin, self._deviation, excess, asked.signs)
+        wanted = self._excess_for(asked), asked.signs, asked.hypotheses, asked.lists_bands
+        return Plan(self.calibration, bank, spectrum, origin, self._deviation, *wanted)
 
     def _excess_for(self, asked: Request) -> Excess:
         # What only clears the sample may split a source as it likes.
@@ -173,7 +173,8 @@ class _Sample:
             asked.shape, asked.scales, asked.kind, deviation, sed, asked.span, kept_snr
         )
         excess = self._excess_for(asked).in_unit(level)
-        return Plan(calibration, bank, spectrum, origin, self._deviation, excess, asked.signs)
+        wanted = excess, asked.signs, asked.hypotheses, asked.lists_bands
+        return Plan(calibration, bank, spectrum, origin, self._deviation, *wanted)
 
     def rough_plan(self, spectrum: Spectrum, origin: str) -> Plan:
         """Return a plan that only clears the sample."""

@@ -49,6 +49,7 @@ class Clearing:
         self.area = int(np.prod(patch.upper - patch.lower))
         self._is_small = bool(self.area < _SMALL_SAMPLE * max(1, widths[-1] / 3) ** patch.ndim)
         self.search = Search(patch, plan)
+        self.search.fits_shapes = False
         self.search.look()
         peaks = self.search.scene.peaks(self.search.floors, has_lobes=False)
         areas = widths[plan.bank.swept][peaks["sweep"].astype(int)] ** patch.ndim

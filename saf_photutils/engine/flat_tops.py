@@ -1,17 +1,16 @@
-"""Rules for what has no template: saturated and resolved sources, and points of another colour."""
+"""Find the flat tops of saturated sources, which have no template."""
 
 import math
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
 from scipy.spatial import KDTree
 
-from saf_photutils._arrays import Array, last_axes, lattice, resized, stamp_transform
-from saf_photutils.engine import tuning
-from saf_photutils.engine.core import SOURCE, Scene
-from saf_photutils.engine.data.cutouts import batches, gather, project
+from saf_photutils._arrays import Array, lattice, resized
+from saf_photutils.engine.core import SOURCE
+from saf_photutils.engine.data.cutouts import batches, gather
 from saf_photutils.engine.data.patch import Patch
-from saf_photutils.filters.bank import MATCHED, FilterBank
+from saf_photutils.filters.bank import FilterBank
 
 # A top is flat if the area above 80% of its height is this share of that above 50% (a Gaussian
 # has 0.32, and a close pair up to 0.45), and if it is this many times the template's.
@@ -23,45 +22,6 @@ SUMMIT_SHARE, SUMMIT_RADIUS = 0.55, 0.75
 
 # Below this S/N, noise makes any top look flat.
 FLAT_SNR = 12.0
-
-# The outskirts of a source reach this many FWHM, and this share of its height. More swallows its
-# neighbours.
-OUTSKIRTS_RADIUS, OUTSKIRTS_SHARE = 3.0, 0.25
-
-# A point is foreign if the part that the SED cannot explain has this chi squared, and this
-# share of the part that it can. Lower values mask faint galaxies, or the sources sought.
-FOREIGN_CHI2, FOREIGN_SHARE = 100.0, 0.1
-
-# And if it shows at this S/N in the SED's own filter, or has this chi squared, so that it rings.
-FOREIGN_LEAK, FOREIGN_BRIGHT = 3.0, 2500.0
-
-
-class OwnPeaks:
-    """The peaks of a scene's map, which must not yet have been filtered a second time.
-
-    Points would tile a galaxy, so among galaxies each source needs one of these peaks.
-    """
-
-    def __init__(self, scene: Scene, bank: FilterBank) -> None:
-        self._tree = KDTree(scene.peaks([0.01, 0.01], has_lobes=False)["position"])
-        self._reach = tuning.OWN_PEAK * bank.widths[0]
-
-    def select(self, peaks: Array) -> Array:
-        """Return the peaks that may be tried."""
-        return np.asarray(peaks[self._tree.query(peaks["position"])[0] < self._reach])
-
-
-def are_outskirts(sources: Array, bank: FilterBank) -> Array:
-    """Return which sources only make up for a brighter one that is wider than every scale."""
-    is_part = np.zeros(len(sources), bool)
-    rows = np.flatnonzero((sources["steps"] >= bank.limits[1]) & (bank.limits[1] > 0))
-    for parent in sources[rows[sources["has_halo"][rows] > 0]]:
-        distances = np.linalg.norm(sources["position"][rows] - parent["position"], axis=1)
-        shares = sources["height"][rows] / parent["height"]
-        is_part[rows] |= (distances < OUTSKIRTS_RADIUS * parent["fwhm"]) & (
-            shares < OUTSKIRTS_SHARE
-        )
-    return is_part
 
 
 def find_flat_tops(patch: Patch, bank: FilterBank, peaks: Array) -> Array:
@@ -149,53 +109,3 @@ def _centre_tops(patch: Patch, sources: Array, widest: float) -> None:
     )
     sources["position"][:, -ndim:] = anchors + centres
     sources["height"], sources["plateau"] = signs * heights, radii * is_flat
-
-
-def hide_foreign_points(patch: Patch, bank: FilterBank) -> bool:
-    """Mask the bright point sources whose spectrum is not the SED, and return whether any were."""
-    ndim, axes = patch.ndim, last_axes(patch.ndim)
-    kernels, fwhm = bank.colour_kernels
-    transform = fft.rfftn(patch.residual, axes=axes)
-    scores = np.array(
-        [
-            fft.irfftn(
-                (transform * stamp_transform(k, patch.shape).conj()).sum(0), patch.shape, axes
-            )
-            for k in kernels
-        ]
-    )
-    # Real skies are far from Gaussian in their brightest bands, so each score is measured.
-    inner = scores[(slice(None), *patch.trusted)].reshape(len(scores), -1)[:, ::7]
-    spread = np.maximum(np.quantile(np.abs(inner), 0.68, axis=1), 1)
-    scores /= spread.reshape(-1, *[1] * ndim).astype(np.float32)
-    own, foreign = np.square(scores[0]), np.square(scores[1:]).sum(axis=0)
-    total = own + foreign
-    found = (total == ndimage.maximum_filter(total, 2 * math.ceil(2 * fwhm) + 1)) & (
-        foreign > FOREIGN_CHI2
-    )
-    found &= (foreign > FOREIGN_SHARE * own) & (
-        (own > FOREIGN_LEAK**2) | (foreign > FOREIGN_BRIGHT)
-    )
-    points = np.argwhere(found)
-    found[...] = False
-    points = points[((points >= patch.lower) & (points < patch.upper)).all(axis=1)]
-    if patch.has_holes and patch.missing is not None:
-        # A band that has no data there says nothing about a colour.
-        lost = gather(patch.missing, points, min(math.ceil(fwhm / 2), patch.margin))
-        points = points[lost.mean(axis=axes).max(axis=1) < 0.5]
-    # Through unequal beams an extended source has odd colours too, but its own filter fits better.
-    matched = (bank.kernel(scale, MATCHED) for scale in bank.scales)
-    sought = [
-        project(patch.residual, points, k.radius, k.values.ravel()) / k.noise for k in matched
-    ]
-    unscaled = np.square(scores[(slice(None), *points.T)] * spread[:, np.newaxis]).sum(axis=0)
-    found[tuple(points.T)] = unscaled > (1 + FOREIGN_SHARE) * np.square(sought).max(axis=0)
-    if not found.any():
-        return False
-    # Out to where a Gaussian beam sinks into the noise.
-    radii = fwhm * np.sqrt(np.log(total[found]) / (8 * math.log(2)))
-    distance, nearest = ndimage.distance_transform_edt(~found, return_indices=True)
-    reach = np.zeros(patch.shape)
-    reach[found] = radii
-    patch.hide(distance <= reach[tuple(nearest)])
-    return True

@@ -1,0 +1,128 @@
+"""Points whose colours are not the SED's: where they are, and their fit among other sources."""
+
+import math
+
+import numpy as np
+from scipy import fft, ndimage
+
+from saf_photutils._arrays import Array, last_axes, stamp_transform
+from saf_photutils.engine import tuning
+from saf_photutils.engine.core import Canvas, Scene
+from saf_photutils.engine.data.cutouts import gather, project
+from saf_photutils.engine.data.patch import Patch
+from saf_photutils.engine.model.plan import Plan
+from saf_photutils.filters.bank import MATCHED, FilterBank
+
+#: What is listed of a source that is fitted and set aside. The position is in the image.
+Artifacts = dict[str, Array]
+
+
+def chance_chi2(sigmas: float, freedom: int) -> float:
+    """Return the χ² that chance exceeds about as rarely as a Gaussian does this many sigma."""
+    return (sigmas + math.sqrt(freedom) - 1) ** 2
+
+
+def as_sigmas(chi2: Array, freedom: int) -> Array:
+    """Return the inverse of `chance_chi2`."""
+    return np.asarray(np.maximum(np.sqrt(np.maximum(chi2, 0)) - math.sqrt(freedom) + 1, 0))
+
+
+def odd_points(patch: Patch, bank: FilterBank) -> tuple[Array, Array]:
+    """Return the residual's points that the SED does not fit, the strongest first.
+
+    They are given as pixels, and as the value there of each of the bank's `colour_kernels`.
+    """
+    axes, kernels, fwhm = last_axes(patch.ndim), bank.colour_kernels, bank.points.shape.fwhm
+    transform = fft.rfftn(patch.residual, axes=axes)
+    products = ((transform * stamp_transform(k, patch.shape).conj()).sum(0) for k in kernels)
+    scores = np.array([fft.irfftn(product, patch.shape, axes) for product in products])
+    # Real skies are far from Gaussian in their brightest bands, so each score is measured.
+    inner = scores[(slice(None), *patch.trusted)].reshape(len(scores), -1)[:, ::7]
+    spread = np.maximum(np.quantile(np.abs(inner), 0.68, axis=1), 1).astype(np.float32)
+    squares = np.square(scores / spread.reshape(-1, *[1] * patch.ndim))
+    total, odd = squares.sum(axis=0), squares[1:].sum(axis=0)
+    is_found = total == ndimage.maximum_filter(total, 2 * math.ceil(2 * fwhm) + 1)
+    is_found &= odd > chance_chi2(tuning.ODD_SNR, len(scores) - 1)
+    points = np.argwhere(is_found & (odd > tuning.ODD_SHARE * squares[0]))
+    points = points[((points >= patch.lower) & (points < patch.upper)).all(axis=1)]
+    if patch.has_holes and patch.missing is not None:
+        # A band that has no data there says nothing about a colour.
+        lost = gather(patch.missing, points, min(math.ceil(fwhm / 2), patch.margin))
+        points = points[lost.mean(axis=axes).max(axis=1) < 0.5]
+    points = points[np.argsort(-total[tuple(points.T)])]
+    return points, scores[(slice(None), *points.T)]
+
+
+def try_colours(scene: Scene, points: Array, signs: tuple[int, ...]) -> int:
+    """Make sources of the pixels that `odd_points` gave, and return how many the data needs."""
+    pixels = np.pad(points.astype(float), ((0, 0), (3 - points.shape[1], 0)))
+    return scene.try_colours(pixels, tuning.MODELLED_SNR, signs) if len(points) else 0
+
+
+class ForeignPoints:
+    """The points of other colours among the sources sought. The two kinds are fitted in turn."""
+
+    def __init__(self, patch: Patch, plan: Plan, canvas: Canvas, sought: Scene) -> None:
+        self._patch, self._plan, self._canvas, self._sought = patch, plan, canvas, sought
+        self._scene: Scene | None = None
+
+    def find(self) -> int:
+        """Subtract the residual's foreign points, and return how many there were."""
+        patch, bank = self._patch, self._plan.bank
+        points, scores = odd_points(patch, bank)
+        # Through unequal beams a wide source has odd colours too, but its own filter fits better.
+        sought = [
+            project(patch.residual, points, kernel.radius, kernel.values.ravel()) / kernel.noise
+            for kernel in (bank.kernel(scale, MATCHED) for scale in bank.scales)
+        ]
+        least = (1 + tuning.ODD_SHARE) * np.square(sought).max(axis=0)
+        points = points[np.square(scores).sum(axis=0) > least]
+        if len(points) == 0:
+            return 0
+        if self._scene is None:
+            self._scene = Scene(self._canvas, self._plan.foreign_design, patch.start)
+        before = self._scene.sources()
+        count = try_colours(self._scene, points, (-1, 1))
+        self._scene.settle()
+        self._scene.reshape()
+        self._pass_on(self._scene.sources()[len(before) :])
+        return count
+
+    def refit(self) -> int:
+        """Fit again the points that have a sought source on them. Return how many changed."""
+        scene, sought = self._scene, self._sought.sources()
+        if scene is None or len(sought) == 0:
+            return 0
+        before = scene.sources()
+        for source in sought:
+            scene.disturb(source["position"][np.newaxis].copy(), source["fwhm"])
+        scene.settle()
+        count = scene.reshape()
+        after = scene.sources()
+        heights = np.zeros(int(before["index"].max(initial=0)) + 1)
+        heights[after["index"].astype(int)] = after["height"]
+        self._pass_on(before[heights[before["index"].astype(int)] != before["height"]])
+        return count + len(before) - len(after)
+
+    def _pass_on(self, changed: Array) -> None:
+        if len(changed):
+            reach = self._plan.bank.points.margin
+            self._sought.disturb(np.ascontiguousarray(changed["position"]), reach)
+
+    def listed(self) -> Artifacts:
+        """Return the points in the tile's core, with the pixels in which they beat the noise."""
+        if self._scene is None:
+            return {}
+        patch, sources = self._patch, self._scene.sources()
+        positions = sources["position"][:, -patch.ndim :] + patch.tile.start
+        is_owned = patch.tile.holds(positions)
+        *_, chi2 = self._scene.measure_bands(sources["index"][is_owned])
+        template = np.abs(self._plan.bank.points.kernels[0].stamp).max(axis=0)
+        ordered = np.sort(template.ravel())
+        lower = np.searchsorted(ordered, 1 / np.abs(sources["height"][is_owned]))
+        return {
+            "position": positions[is_owned],
+            "n_pixels": np.maximum(len(ordered) - lower, 1),
+            "snr": np.sign(sources["height"][is_owned]) * as_sigmas(chi2, len(patch.bands)),
+            "kind": np.full(len(chi2), "foreign"),
+        }

@@ -1,0 +1,410 @@
+# Whether a source is a point, two points or extended, and of which colours. Δχ² decides.
+
+cdef double needed_gain(Field field, const Guess *guess) except? -1 nogil:
+    """Return the Δχ² that an extent needs over a point. It rises where blends are the rule."""
+    cdef double radius = field.tuning.density_radius
+    cdef double density = (field.near(guess.position, radius * guess.fwhm, SUBTRACTED) - 1) / (
+        M_PI * square(radius)
+    )
+    return field.tuning.extent_chi2 * (1 + square(square(density / field.library.blended_density)))
+
+
+cdef double extent_score(Field field, const Source *source) except? -1 nogil:
+    """Return about the Δχ² that a point would gain from an extent, from its residual alone."""
+    cdef const Guess *guess = &source.guess
+    cdef Rung *rung = field.library.with_probes(guess.rung)
+    field.draw_radial(&source.halo, -1, NULL)
+    cdef double wings = filter_at(field.canvas, &rung.extent, guess.anchor, &field.cutout)
+    field.draw_radial(&source.halo, 1, NULL)
+    cdef double variance = square(min(field.level(guess.position, guess.fwhm), 3))
+    wings /= rung.extent.noise if guess.height > 0 else -rung.extent.noise
+    if field.canvas.has_depth:
+        variance *= field.canvas.depth[0, 0, guess.anchor[1], guess.anchor[2]]
+    if field.canvas.has_excess:
+        variance += 0.3 * rung.extent.sensitivity * max(
+            field.canvas.excess[0, 0, guess.anchor[1], guess.anchor[2]], 0
+        )
+    # A width that is too small to count makes this share of the point's own S/N.
+    wings -= 0.3 * field.library.least_widening * fabs(guess.height) / rung.matched.noise
+    return square(max(wings, 0)) / variance
+
+
+cdef inline int level_for(Field field, const Guess *guess) noexcept nogil:
+    """Return the smallest cells that hold a source and some sky."""
+    cdef int level = 0
+    cdef double radius = 1.5 * guess.fwhm
+    if is_extended(guess):
+        radius += 3 * sqrt(max(eigenvalue(guess.extent.spread, 1), 0))
+    while level + 1 < field.library.n_levels and field.library.radii[level] < radius:
+        level += 1
+    return level if is_extended(guess) else 0
+
+
+cdef void start_model(const Guess *guess, int n_planes, Model *model) noexcept nogil:
+    model.parts[0], model.n_parts, model.n_planes = guess[0], 1, n_planes
+    if n_planes < GAUSSIAN_PLANES:
+        memset(&model.parts[0].extent, 0, sizeof(Extent))
+
+
+cdef int fit_extent(Field field, const Trial *trial, Model *model, double goal) except -1 nogil:
+    """Fit a Gaussian profile, or one with a cusp and wings if the data asks for that."""
+    cdef Model other
+    cdef Guess *guess = model.parts
+    cdef double wanted = field.tuning.cusp_chi2
+    cdef bint has_cusp = guess.extent.cusp > 0
+    model.n_planes = ALL_PLANES if has_cusp else GAUSSIAN_PLANES
+    complete_extent(field.library, guess)
+    descend(field, trial, model, goal)
+    if not model.chi2 < goal or (has_cusp and square(guess.extent.cusp * guess.height) > (
+        2 * wanted * model.covariance[ALL_PLANES * ALL_PLANES - 1]
+    )):
+        return 0
+    start_model(guess, GAUSSIAN_PLANES if has_cusp else ALL_PLANES, &other)
+    # The wings' Gaussians need a covariance that is not negative, which any cusp ensures.
+    other.parts[0].extent.cusp = 0 if has_cusp else 1e-3
+    complete_extent(field.library, other.parts)
+    descend(field, trial, &other, INFINITY if has_cusp else model.chi2 - wanted)
+    if other.chi2 < model.chi2 + (wanted if has_cusp else -wanted):
+        model[0] = other
+    return 0
+
+
+cdef int fit_pair(
+    Field field, const Trial *trial, const Model *extended, double goal, Model *pair
+) except -1 nogil:
+    """Fit two points, starting from those that have an extended source's second moments."""
+    cdef const Guess *guess = extended.parts
+    cdef double axis[3]
+    cdef double major[3]
+    cdef double spread = eigenvalue(guess.extent.spread, 1)
+    cdef int part, i
+    minor_projection(guess.extent.spread, axis)
+    major[1], major[2] = sqrt(max(axis[2], 0)), copysign(sqrt(max(axis[0], 0)), -axis[1])
+    spread = clipped(sqrt(max(spread, 0)), 0.2 * guess.fwhm, guess.fwhm)
+    start_model(guess, 3, pair)
+    pair.parts[1], pair.n_parts = pair.parts[0], 2
+    for part in range(2):
+        if trial.n_own == 2:
+            pair.parts[part] = trial.fit.members[part].guess
+            memset(&pair.parts[part].extent, 0, sizeof(Extent))
+            continue
+        for i in range(1, 3):
+            pair.parts[part].position[i] = clipped(
+                guess.position[i] + (2 * part - 1) * spread * major[i], field.canvas.least[i],
+                field.canvas.most[i],
+            )
+        field.library.place(pair.parts + part, True)
+    return descend(field, trial, pair, goal)
+
+
+cdef double third_gain(Field field, const Trial *trial, const Model *pair) except? -1 nogil:
+    """Return the greatest Δχ² that another point within about 2 FWHM would add to a pair."""
+    cdef double normal[7 * 7]
+    cdef double gradient[7]
+    cdef double scratch[7]
+    cdef double best = 0
+    cdef int node, axis
+    cdef Guess third = pair.parts[0]
+    for node in range(2):
+        sum_planes(field, trial, pair.parts + node, 3, column_of(trial, 3 * node))
+    finish_columns(trial, trial.columns, 6)
+    for node in range(7 * 7):
+        for axis in range(1, 3):
+            third.position[axis] = clipped(
+                trial.fit.members[0].guess.position[axis]
+                + 0.65 * third.fwhm * ((node // 7 if axis == 1 else node % 7) - 3),
+                field.canvas.least[axis], field.canvas.most[axis],
+            )
+        field.library.place(&third, True)
+        sum_planes(field, trial, &third, 1, column_of(trial, 6))
+        finish_columns(trial, column_of(trial, 6), 1)
+        fill_normal(trial, trial.columns, 7, normal, gradient)
+        cholesky(normal, 7, scratch)
+        solve_lower(normal, 7, gradient)
+        best = max(best, gradient[6] if third.height > 0 else -gradient[6])
+    return square(best)
+
+
+cdef struct Verdict:
+    Model extended
+    Model point
+    double gain  # of the extended source over the point
+    double misfit  # what `pattern_misfit` gives
+
+
+cdef int compare_shapes(
+    Field field, int index, int partner, const Guess *start, double needed, Trial *trial,
+    Verdict *out,
+) except -1 nogil:
+    """Fit a point and an extended source, on cells that grow with it. The trial must be open."""
+    cdef int level = level_for(field, &field.sources[index].guess)
+    cdef const Guess *guess = out.extended.parts
+    cdef double goal = INFINITY
+    start_model(start, GAUSSIAN_PLANES, &out.extended)
+    start_model(start, 3, &out.point)
+    out.gain, out.misfit = 0, 0
+    if not is_extended(start):
+        out.point.n_planes = 1
+        descend(field, trial, &out.point, -INFINITY)
+        goal = out.point.chi2 - needed
+        out.point.n_planes = 3
+    while True:
+        fit_extent(field, trial, &out.extended, goal)
+        if not out.extended.chi2 < goal:
+            return 0
+        if level_for(field, guess) <= level:
+            break
+        level, goal = level_for(field, guess), INFINITY
+        open_trial(field, index, partner, level, False, trial)
+    descend(field, trial, &out.point, out.extended.chi2 + 2 * needed + 0.5 * (
+        own_product(trial, trial.grid.residual, trial.grid.residual) - out.extended.chi2
+    ))
+    out.point.chi2 = min(
+        out.point.chi2, own_product(trial, trial.grid.residual, trial.grid.residual)
+    )
+    out.gain = out.point.chi2 - out.extended.chi2
+    if out.gain > needed:
+        out.misfit = pattern_misfit(field, trial, &out.extended)
+    return 0
+
+
+cdef int prefers_extent(
+    Field field, const Trial *trial, const Verdict *verdict, double needed
+) except -1 nogil:
+    """Return whether an extended source beats both one point and two."""
+    cdef const Guess *guess = verdict.extended.parts
+    cdef const Guess *former = &trial.fit.members[0].guess
+    cdef double left = max(verdict.misfit - 2 * N_PATTERNS, 0)
+    cdef double margin = field.library.pair_margin + field.library.misfit_margin * left
+    cdef Model pair
+    if not (
+        verdict.gain > needed + field.library.misfit_margin * left
+        and guess.extent.width > 1 + field.library.least_widening
+    ):
+        return False
+    if guess.extent.width > 3 * guess.extent.elongation or trial.fit.members[0].is_pinned:
+        return True
+    margin -= 2 * is_extended(former)
+    fit_pair(field, trial, &verdict.extended, verdict.extended.chi2 + margin, &pair)
+    if field.library.pair_margin > 0 and verdict.extended.chi2 + margin < pair.chi2 < INFINITY:
+        # Among stars, what two points leave is often a third.
+        pair.chi2 -= max(third_gain(field, trial, &pair) - field.tuning.third_chi2, 0)
+    return pair.chi2 > verdict.extended.chi2 + margin
+
+
+cdef int leaves_point(Field field, const Trial *trial, const Model *model) except -1 nogil:
+    """Return whether an extended source has gone off to other light, and left the point behind."""
+    cdef Model both = model[0]
+    cdef double normal[4]
+    cdef double gradient[2]
+    both.parts[1], both.n_parts, both.n_planes = trial.fit.members[0].guess, 2, 1
+    if field.canvas.distance(both.parts[0].position, both.parts[1].position) < (
+        field.tuning.extent_drift * both.parts[1].fwhm
+    ):
+        return False
+    evaluate_model(field, trial, &both, normal, gradient)
+    return model.chi2 - both.chi2 > field.tuning.extent_chi2
+
+
+cdef int adopt(Field field, int index, Trial *trial, const Guess *guess) except -1 nogil:
+    """Give a source a new shape or new colours, and its neighbours what goes with that."""
+    cdef Source *source = field.sources + index
+    cdef bint is_news = is_extended(guess) != is_extended(&source.guess)
+    cdef int i
+    move_neighbours(field, trial, guess)
+    for i in range(1, trial.n_own):
+        field.remove(trial.fit.members[i].index)
+    if is_news or is_extended(guess):
+        field.draw_radial(&source.halo, -1, NULL)
+        source.halo.n_knots = 0
+        memset(source.scatter, 0, sizeof(source.scatter))
+    field.move(index, guess)
+    if is_extended(guess) or field.library.is_foreign:
+        measure_scatter(field, index)
+    field.update_error(index, True)
+    if is_news:
+        source.first_fit, source.visits = source.guess.position, 0
+        field.announce(index, fabs(guess.height), True)
+    source.is_stale = not is_extended(guess) and not field.library.is_foreign
+    return 0
+
+
+cdef int nearest_partner(Field field, int index) except -2 nogil:
+    """Return a fainter point that could be a part of the same source, or -1."""
+    cdef const Guess *guess = &field.sources[index].guess
+    cdef const Source *other
+    cdef int i, partner = -1
+    cdef double distance, least = field.library.rung(guess.rung).blend_distance * guess.fwhm
+    for i in range(field.near(guess.position, least, SUBTRACTED)):
+        other = field.sources + field.neighbour(i)
+        distance = field.canvas.distance(guess.position, other.guess.position)
+        if (
+            0 < other.guess.height / guess.height < 1 and distance < least and other.plateau == 0
+            and not (other.is_forced or is_extended(&other.guess))
+        ):
+            least, partner = distance, field.neighbour(i)
+    return partner
+
+
+cdef int try_extent(
+    Field field, int index, int partner, const Guess *start, double needed, Trial *trial
+) except -1 nogil:
+    """Make a point extended, with any partner, if the data prefers that. Return whether it did."""
+    cdef Verdict verdict
+    compare_shapes(field, index, partner, start, needed, trial, &verdict)
+    if not prefers_extent(field, trial, &verdict, needed):
+        return False
+    if trial.n_own == 1 and leaves_point(field, trial, &verdict.extended):
+        return False
+    adopt(field, index, trial, verdict.extended.parts)
+    return True
+
+
+cdef int refit_extent(Field field, int index) except -1 nogil:
+    """Fit an extended source again, or make it a point. Return whether it changed notably."""
+    cdef Source *source = field.sources + index
+    cdef Guess start = source.guess
+    cdef Trial trial
+    cdef Verdict verdict
+    cdef double needed = needed_gain(field, &start) * square(field.tuning.kept_share)
+    open_trial(field, index, -1, level_for(field, &start), False, &trial)
+    if field.library.has_colours:
+        choose_colours(field, &trial, &start)
+        trial.fit.members[0].guess.height = start.height
+    compare_shapes(field, index, -1, &start, needed, &trial, &verdict)
+    if not prefers_extent(field, &trial, &verdict, needed):
+        if not verdict.point.parts[0].height * start.height > 0:
+            verdict.point.parts[0].height = 1e-3 * start.height
+        adopt(field, index, &trial, verdict.point.parts)
+        source.reshapes += 2
+        return True
+    cdef double change = field.separation(verdict.extended.parts, &source.guess)
+    adopt(field, index, &trial, verdict.extended.parts)
+    source.snr = fabs(source.guess.height) / sqrt(verdict.extended.covariance[0])
+    return change > field.library.rung(start.rung).matched.noise * trial.fit.level
+
+
+cdef int reshape(Field field, int index, bint may_extend) except -1 nogil:
+    """Choose a source's colours and its shape. Return whether that changed the residual notably."""
+    cdef Source *source = field.sources + index
+    cdef Guess start = source.guess
+    cdef Trial trial
+    cdef int partner = -1
+    cdef bint is_wide = False, has_changed = False
+    cdef double needed = field.tuning.extent_chi2, score
+    if is_extended(&start):
+        return refit_extent(field, index)
+    if may_extend and field.library.has_shapes and not source.is_forced:
+        score = extent_score(field, source) / field.tuning.score_share
+        if field.library.pair_margin < 0 or score > needed:
+            partner = nearest_partner(field, index)
+        if partner >= 0 or score > needed:
+            needed = needed_gain(field, &start)
+            is_wide = score > needed
+            if not is_wide and square(source.snr) < 2 * needed:
+                partner = -1
+    if is_wide or field.library.has_colours:
+        open_trial(field, index, -1, 0, False, &trial)
+    if field.library.has_colours:
+        choose_colours(field, &trial, &start)
+        if start.tints or source.guess.tints:
+            has_changed = field.separation(&start, &source.guess) > (
+                field.library.rung(start.rung).matched.noise * trial.fit.level
+            )
+        if has_changed or field.library.is_foreign:
+            adopt(field, index, &trial, &start)
+            # Its shape is judged once its position suits its colours.
+            source.needs_shape = True
+            return has_changed
+    if not (is_wide and try_extent(field, index, -1, &start, needed, &trial)):
+        if partner < 0 or not (is_wide or field.library.pair_margin < 0):
+            return False
+        open_trial(field, index, partner, 0, False, &trial)
+        if not try_extent(field, index, partner, &start, needed, &trial):
+            return False
+    # Its photons have changed the weights.
+    if field.canvas.has_excess:
+        refit_extent(field, index)
+    return is_extended(&source.guess)
+
+
+cdef int try_colours(
+    Field field, const Guess *start, double least_snr, const bint *allows
+) except -1 nogil:
+    """Make a source of a peak that only colours of its own show. Return whether it did.
+
+    `allows` says whether its strongest band may be a dip, and whether a bump.
+    """
+    cdef Trial trial
+    cdef Colours colours
+    cdef Guess guess = start[0]
+    if field.clearance(guess.position, guess.fwhm, SUBTRACTED) < field.tuning.unresolved_distance:
+        return False
+    cdef int index = field.append(&guess, SUBTRACTED)
+    open_trial(field, index, -1, 0, False, &trial)
+    fit_colours(field, &trial, &guess, 0, &colours)
+    cdef double sign = strongest_light(field, &colours)
+    fit_colours(field, &trial, &guess, sign, &colours)
+    if not (allows[sign > 0] and colours.chi2 > chance_chi2(field, least_snr + 1)):
+        field.sources[index].state = REJECTED
+        return False
+    take_colours(field, &colours, &guess)
+    adopt(field, index, &trial, &guess)
+    field.sources[index].least_snr = field.tuning.kept_share * least_snr
+    field.sources[index].is_stale = True
+    return True
+
+
+cdef int try_wide(Field field, Sweep sweep, const Guess *peak, double least_snr) except -1 nogil:
+    """Make an extended source of a peak that is too weak as a point. Return whether it did.
+
+    The body of a large source passes for a high level of noise, in which its own peak drowns.
+    """
+    cdef Trial trial
+    cdef Guess guess = peak[0]
+    if not filter_at(field.canvas, &sweep.kernel, guess.anchor, &field.cutout) / guess.height > 0.7:
+        return False
+    if field.clearance(guess.position, guess.fwhm, SUBTRACTED) < field.tuning.unresolved_distance:
+        return False
+    guess.height *= 1e-9
+    cdef int index = field.append(&guess, SUBTRACTED)
+    cdef double needed = needed_gain(field, &guess) + square(least_snr)
+    open_trial(field, index, -1, 0, False, &trial)
+    guess.extent.spread[0] = guess.extent.spread[2] = square(guess.fwhm) / 2
+    if not try_extent(field, index, -1, &guess, needed, &trial):
+        field.sources[index].state = REJECTED
+        return False
+    field.sources[index].least_snr = field.tuning.kept_share * least_snr
+    return True
+
+
+cdef int has_new_neighbours(Field field, const Source *source) except -1 nogil:
+    """Return whether sources have come or changed on an extended one since it was fitted."""
+    cdef int i
+    cdef const Source *other
+    cdef double reach = field.library.radii[level_for(field, &source.guess)]
+    for i in range(field.near(source.guess.position, reach, SUBTRACTED)):
+        other = field.sources + field.neighbour(i)
+        if other != source and other.changed_at > source.shaped_at:
+            return True
+    return False
+
+
+cdef int reshape_all(Field field, bint may_extend) except -1 nogil:
+    """Reshape the sources that are new or disturbed, and return how many changed notably."""
+    cdef int index, count = 0
+    cdef Source *source
+    for index in range(field.count):
+        source = field.sources + index
+        if source.state != SUBTRACTED or source.plateau > 0:
+            continue
+        if source.reshapes < field.tuning.most_reshapes and (
+            source.needs_shape or (is_extended(&source.guess) and has_new_neighbours(field, source))
+        ):
+            source.needs_shape = False
+            if reshape(field, index, may_extend):
+                source.reshapes += 1
+                count += 1
+            source.shaped_at = field.clock
+            source.shaped_level = field.level(source.guess.position, source.guess.fwhm)
+    return count

@@ -1,0 +1,97 @@
+"""The ellipse at half maximum of a source as it appears in the image.
+
+An ellipse is the symmetric matrix (yy, xy, xx) whose eigenvalues are the squares of its FWHMs.
+"""
+
+import math
+
+import numpy as np
+
+from saf_photutils._arrays import Array
+from saf_photutils.engine.model.mixtures import Mixtures
+from saf_photutils.engine.model.variation import psf_widths
+from saf_photutils.filters.templates import SourceShape, render
+
+# The directions along which a half maximum is found, and the bisections that find it.
+_ANGLES, _BISECTIONS = np.arange(4) * np.pi / 4, 30
+
+# The step of a numerical derivative: in the cusp, and in a covariance over the apparent one.
+_STEP = 1e-4
+
+
+def psf_ellipses(shape: SourceShape, positions: Array) -> Array:
+    """Return the first band's PSF at positions in the image."""
+    psf = shape.leading
+    is_radial = psf.profile.is_radial
+    stretch = np.array(psf.stretch) if is_radial else render(shape, shape.n_phases).rounding
+    stretches = stretch[np.newaxis]
+    if varying := shape.variations and shape.variations[0]:
+        stretches = stretch @ varying.between(varying.warps, positions)
+    (a, b), (c, d) = np.moveaxis(stretches, 0, -1)
+    shapes = np.array([b * b + d * d, -a * b - c * d, a * a + c * c]) / np.abs(a * d - b * c)
+    return np.asarray((shapes * psf_widths(shape, positions) ** 2).T)
+
+
+def axes(ellipses: Array) -> Array:
+    """Return the major and the minor FWHM, and the angle from +x in [0, π), as the last axis."""
+    yy, xy, xx = np.moveaxis(ellipses, -1, 0)
+    mean, half = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
+    angles = np.where(half > 1e-9 * mean, np.round(np.arctan2(2 * xy, xx - yy) / 2, 12) % np.pi, 0)
+    return np.stack([np.sqrt(mean + half), np.sqrt(np.maximum(mean - half, 0)), angles], axis=-1)
+
+
+def extended_axes(
+    mixtures: Mixtures, psfs: Array, sources: Array, sizes: Array
+) -> tuple[Array, Array]:
+    """Return the `axes` of extended sources and their errors, given the core's `SIZE` of each."""
+    cores, profiles = sizes["core"], np.column_stack([sources["spread"], sources["cusp"]])
+    steps = np.full(profiles.shape, -_STEP)
+    steps[:, :3] = _STEP * (cores + sources["spread"])[:, ::2].sum(axis=1, keepdims=True)
+    varied = profiles + np.vstack([np.zeros(4), np.eye(4)])[:, np.newaxis] * steps
+    # The Gaussians match the PSF only roughly, so they give only what the profile adds to it.
+    added = _half_maximum(mixtures, cores, varied) - _half_maximum(mixtures, cores, 0 * profiles)
+    values = axes(psfs + added)
+    changes = values[1:] - values[0]
+    changes[..., 2] = (changes[..., 2] + np.pi / 2) % np.pi - np.pi / 2
+    slopes = changes / (steps.T * sources["height"])[..., np.newaxis]
+    variances = np.einsum("pna,npq,qna->na", slopes, sizes["covariance"][:, 3:, 3:], slopes)
+    errors = np.sqrt(np.maximum(variances, 0))
+    # A round source has any angle.
+    errors[:, 2] = np.minimum(errors[:, 2], np.pi / math.sqrt(12))
+    return values[0], errors
+
+
+def _inverse(matrices: Array) -> tuple[Array, Array]:
+    """Return the inverses of symmetric matrices, and their determinants."""
+    determinants = np.maximum(matrices[..., 0] * matrices[..., 2] - matrices[..., 1] ** 2, 1e-12)
+    return matrices[..., ::-1] * [1, -1, 1] / determinants[..., np.newaxis], determinants
+
+
+def _half_maximum(mixtures: Mixtures, cores: Array, profiles: Array) -> Array:
+    """Return the ellipses of profiles (yy, xy, xx, cusp) under the PSF's Gaussians."""
+    cusps = np.arange(len(mixtures.profiles))
+    shares = np.stack([np.interp(profiles[..., 3], cusps, s) for s in mixtures.profiles.T], -1)
+    widths, fluxes = mixtures.psf_widths, mixtures.psf_fluxes[0] / mixtures.psf_fluxes[0].sum()
+    if np.sum(fluxes / widths**2) <= 0:
+        # A ring has no peak, and is taken for a Gaussian.
+        widths = fluxes = np.ones(1)
+    inverses, determinants = _inverse(
+        cores[:, None, None] * widths[:, None]
+        + profiles[..., None, None, :3] * mixtures.widths[:, None, None]
+    )
+    flat = (*profiles.shape[:-1], -1)
+    heights = (shares[..., None] * fluxes / np.sqrt(determinants)).reshape(*flat, 1)
+    # Offsets are taken in units of the Gaussian with the same half-light ellipse.
+    yy, xy, xx = np.moveaxis(cores + profiles[..., :3], -1, 0)
+    down = np.sqrt(yy)[..., None] * np.sin(_ANGLES)
+    across = (xy / yy)[..., None] * down + np.sqrt(xx - xy**2 / yy)[..., None] * np.cos(_ANGLES)
+    forms = np.stack([down**2, 2 * down * across, across**2], axis=-2)
+    rates = inverses.reshape(*flat, 3) @ forms / 2
+    squares, half = np.ones(down.shape), heights.sum(axis=-2) / 2
+    for step in 4 * 0.5 ** np.arange(_BISECTIONS):
+        light = np.sum(heights * np.exp(-np.maximum(rates, 0) * squares[..., None, :]), axis=-2)
+        squares *= np.exp(step * np.sign(light - half))
+    fitted = np.linalg.solve(
+        forms @ np.swapaxes(forms, -1, -2), forms @ (0.25 / squares[..., None])
+    )
+    return _inverse(fitted[..., 0])[0]
