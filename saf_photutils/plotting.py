@@ -27,7 +27,7 @@ __all__ = ["plot_result"]
 
 FIGURE_OPTIONS: dict[str, Any] = {"figsize": (12, 9), "layout": "constrained"}
 
-_MARK, _SNR_MARK, _GAP = "tab:red", "#00a000", "#d9cfb8"
+_MARK, _SNR_MARK, _ASIDE, _GAP = "tab:red", "#00a000", "tab:purple", "#d9cfb8"
 
 # The most detections that are marked, strongest first. More hide the image under their marks.
 _MOST_MARKS = 1000
@@ -73,7 +73,7 @@ def plot_result(result: FinderResult, figure: Figure | None = None) -> Figure:
     """Draw the image with its detections, the S/N map, the spectrum and the S/N histogram.
 
     A large image is binned tile by tile, a cube is seen along its first axis, and of several
-    bands the first is shown.
+    bands the first is shown. Extended sources get ellipses, and artifacts crosses.
 
     Parameters
     ----------
@@ -197,12 +197,16 @@ def _image_axes(figure: Figure, place: Any, job: Job) -> Any:
 
 
 def _marked(result: FinderResult) -> tuple[Array, Array]:
-    """Return the positions and the widths of the strongest detections."""
+    """Return the strongest detections' positions, and their two widths and angle in degrees."""
     columns = result._outcome.columns
     if not columns:
-        return np.empty((0, len(result._job.frame.shape))), np.empty(0)
+        return np.empty((0, len(result._job.frame.shape))), np.empty((0, 3))
     rows = np.argsort(-np.abs(columns["snr"]))[:_MOST_MARKS]
-    return columns["position"][rows], columns["fwhm"][rows]
+    shapes = np.outer(columns["fwhm"][rows], [1, 1, 0])
+    if "axes" in columns:
+        is_extended = columns["is_extended"][rows] > 0
+        shapes[is_extended] = columns["axes"][rows[is_extended]] * [1, 1, 180 / np.pi]
+    return columns["position"][rows], shapes
 
 
 def _data_label(job: Job) -> str:
@@ -256,14 +260,15 @@ def _draw_images(data_ax: Axes, snr_ax: Axes, result: FinderResult, preview: Pre
         bar.set_label(label)
         bar.formatter.set_powerlimits((-3, 5))
         bar.ax.yaxis.set_offset_position("left")
-    positions, widths = _marked(result)
+    positions, shapes = _marked(result)
     # A ring must stay visible on a large image, and must not hide its source.
-    sizes = np.maximum(3 * widths, max(height, width) / (50 if len(widths) < 200 else 90))
+    least = max(height, width) / (50 if len(shapes) < 200 else 90)
+    sizes = shapes[:, :2] * np.maximum(3, least / shapes[:, :1])
     for ax, colour in ((data_ax, _MARK), (snr_ax, _SNR_MARK)):
         rings = EllipseCollection(
-            sizes,
-            sizes,
-            0,
+            sizes[:, 0],
+            sizes[:, 1],
+            shapes[:, 2],
             units="x" if width >= height else "y",
             offsets=positions[:, :-3:-1],
             offset_transform=ax.transData,
@@ -272,6 +277,8 @@ def _draw_images(data_ax: Axes, snr_ax: Axes, result: FinderResult, preview: Pre
             linewidths=0.8 if len(sizes) < 200 else 0.4,
         )
         ax.add_collection(rings, autolim=False)
+        if len(aside := result.artifacts[:_MOST_MARKS]):
+            ax.plot(aside["x"], aside["y"], "x", color=_ASIDE, markersize=4, markeredgewidth=0.8)
 
 
 def _smoothed(image: Array, sigma: float) -> Array:

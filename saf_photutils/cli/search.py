@@ -5,29 +5,24 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-import astropy.units as u
 import numpy as np
 from astropy.nddata import InverseVariance, NDData
-from astropy.table import QTable
 from astropy.utils.exceptions import AstropyUserWarning
 from photutils.background import Background2D
 
 from saf_photutils.io import open_image, write_catalog
 from saf_photutils.io.atomic import atomic_path
 from saf_photutils.io.maps import write_maps
-from saf_photutils.io.regions import write_regions
 from saf_photutils.io.user_tables import read_positions
 from saf_photutils.plotting import FIGURE_OPTIONS
 from saf_photutils.psf import MeasuredPSF
 
+from .outlines import write_outlines
 from .plan import Job, has_bands
 from .settings import Say, build_finder, sky_geometry
 from .values import ImageName
 
 _MAP_NAMES = ("snr", "amplitude", "noise", "model", "residual")
-
-# The least radius of a DS9 circle, in pixels. Smaller ones hide their source; larger ones overlap.
-_LEAST_REGION_RADIUS = 3.0
 
 # The share of a Background2D box that may be masked or clipped. Its default of 10% refuses
 # crowded fields; much more than this trusts boxes that are mostly sources.
@@ -64,7 +59,7 @@ def search(job: Job, options: Namespace, say: Say, *, progress: bool) -> None:
         if kind == "catalog":
             write_catalog(catalog, path, overwrite=overwrite)
         elif kind == "regions":
-            write_regions(catalog, path, radius=_radii(catalog, images[0]), overwrite=overwrite)
+            write_outlines(catalog, sky_geometry(images[0]), path, overwrite=overwrite)
         else:
             _write_analysis(kind, result, path, overwrite)
     noun = ("source" if result else "position") + ("" if len(catalog) == 1 else "s")
@@ -111,14 +106,6 @@ def _background(image: NDData, mask: NDData | None, box: int) -> Background2D:
                 raise ValueError(f"--mask has the shape {flags.shape}, the image {bad.shape}")
             bad |= np.asarray(flags) != 0
     return Background2D(pixels, box, mask=bad, exclude_percentile=_EXCLUDE_PERCENTILE)
-
-
-def _radii(catalog: QTable, image: NDData) -> Any:
-    """Each source's scale: as an angle where the image has a sky, and else in pixels."""
-    geometry, scales = sky_geometry(image), catalog["scale"]
-    pixels = np.asarray(scales) if geometry is None else geometry.to_pixels(scales, "scale")
-    pixels = np.fmax(pixels, _LEAST_REGION_RADIUS)
-    return pixels if geometry is None else geometry.from_pixels(pixels, u.Quantity(1, "arcsec"))
 
 
 def _write_analysis(kind: str, result: Any, path: Path, overwrite: bool) -> None:

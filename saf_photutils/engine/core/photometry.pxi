@@ -248,9 +248,10 @@ cdef int measure_source(
             )
     if field.library.has_extent:
         survey(field.canvas, &rung.extent, guess.anchor, &field.cutout, &seen)
+        # The probe is blind to the PSF at the centre only, so a point's own part is left out.
+        gain = response(field, rung, n_scales + 2, &rung.extent, guess) * field.library.has_ladder
         out.extent_snr = (
-            filter_between(field, &rung.extent, guess)
-            + height * response(field, rung, n_scales + 2, &rung.extent, guess) * seen.coverage
+            filter_between(field, &rung.extent, guess) + height * gain * seen.coverage
         ) / (
             rung.extent.noise
             * sqrt(seen.coverage * (square(fit.level) * seen.depth + seen.excess + unweighted))

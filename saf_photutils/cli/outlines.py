@@ -1,0 +1,54 @@
+"""The circles and ellipses that stand for sources in a region file."""
+
+from pathlib import Path
+
+import astropy.units as u
+import numpy as np
+from astropy.table import QTable
+
+from saf_photutils._arrays import Array
+from saf_photutils.engine import SourceFlag
+from saf_photutils.finders.geometry import Geometry
+from saf_photutils.io.regions import write_regions
+
+# The least radius of a circle, in pixels. Smaller ones hide their source; larger ones overlap.
+_LEAST_RADIUS = 3.0
+
+
+def write_outlines(
+    catalog: QTable, geometry: Geometry | None, path: Path, *, overwrite: bool
+) -> None:
+    """Write circles of each source's scale, or ellipses whose semi-axes are its FWHMs.
+
+    They are on the sky if the image has one, and otherwise in pixels.
+    """
+    scales = catalog["scale"]
+    radii = np.asarray(scales) if geometry is None else geometry.to_pixels(scales, "scale")
+    radii = np.fmax(radii, _LEAST_RADIUS)
+    if geometry is not None:
+        radii = geometry.from_pixels(radii, u.Quantity(1, "arcsec"))
+    ellipses = np.full((len(catalog), 3), np.nan)
+    rows = np.flatnonzero(catalog["flags"] & SourceFlag.EXTENDED)
+    if len(rows):
+        ellipses[rows] = _ellipses(catalog[rows], geometry)
+    write_regions(catalog, path, radius=radii, ellipses=ellipses, overwrite=overwrite)
+
+
+def _ellipses(rows: QTable, geometry: Geometry | None) -> Array:
+    """Return the semi-axes, in pixels or arcseconds, and the angle as DS9 counts it."""
+    major, minor, angle = rows["major_fwhm"], rows["minor_fwhm"], rows["orientation"]
+    if geometry is None:
+        return np.column_stack([major, minor, angle.to_value("deg")])
+    positions = np.column_stack([rows["y_centroid"], rows["x_centroid"]])
+    centres = geometry.to_sky(positions).icrs
+    # Pixels may be oblique or mirrored, so each axis is carried to the sky as a vector.
+    vectors = np.empty((len(rows), 2, 2))
+    for axis, (length, turned) in enumerate([(major, angle), (minor, angle + 90 * u.deg)]):
+        step = np.column_stack([np.sin(turned).value, np.cos(turned).value])
+        east, north = centres.spherical_offsets_to(geometry.to_sky(positions + step).icrs)
+        vectors[:, :, axis] = (np.array([-east.arcsec, north.arcsec]) * np.asarray(length)).T
+    # Off the projection a vector is NaN, and the row keeps its circle.
+    directions, lengths, _ = np.linalg.svd(np.nan_to_num(vectors))
+    lengths[~np.isfinite(vectors).all(axis=(1, 2))] = np.nan
+    angles = np.degrees(np.arctan2(directions[:, 1, 0], directions[:, 0, 0])) % 180
+    return np.column_stack([lengths, angles])
