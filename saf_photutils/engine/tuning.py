@@ -309,6 +309,14 @@ CORE = {
     "cusp_chi2": 5.0,
     # What noise alone gives to a third point beside a pair. Less splits galaxies among stars.
     "third_chi2": 6.0,
+    # An extended source is split if two round ones gain this in χ², and are this many of their own
+    # FWHM apart. Lower values cut edge-on discs in two; higher ones merge neighbours.
+    "split_chi2": 5.0,
+    "split_distance": 0.7,
+    # It takes in a fainter source within this many of its FWHM, if that costs less than this in χ².
+    # Less leaves pieces of galaxies; more swallows the stars on them.
+    "merge_distance": 1.5,
+    "merge_chi2": 16.0,
     # Sources are counted within this many F for their density. Less is swayed by a galaxy's pieces.
     "density_radius": 12.0,
     # An extent is tried if a filter promises this share of the Δχ² needed, and a fit goes on while

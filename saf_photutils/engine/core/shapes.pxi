@@ -40,12 +40,6 @@ cdef inline int level_for(Field field, const Guess *guess) noexcept nogil:
     return level if is_extended(guess) else 0
 
 
-cdef void start_model(const Guess *guess, int n_planes, Model *model) noexcept nogil:
-    model.parts[0], model.n_parts, model.n_planes = guess[0], 1, n_planes
-    if n_planes < GAUSSIAN_PLANES:
-        memset(&model.parts[0].extent, 0, sizeof(Extent))
-
-
 cdef int fit_extent(Field field, const Trial *trial, Model *model, double goal) except -1 nogil:
     """Fit a Gaussian profile, or one with a cusp and wings if the data asks for that."""
     cdef Model other
@@ -67,62 +61,6 @@ cdef int fit_extent(Field field, const Trial *trial, Model *model, double goal) 
     if other.chi2 < model.chi2 + (wanted if has_cusp else -wanted):
         model[0] = other
     return 0
-
-
-cdef int fit_pair(
-    Field field, const Trial *trial, const Model *extended, double goal, Model *pair
-) except -1 nogil:
-    """Fit two points, starting from those that have an extended source's second moments."""
-    cdef const Guess *guess = extended.parts
-    cdef double axis[3]
-    cdef double major[3]
-    cdef double spread = eigenvalue(guess.extent.spread, 1)
-    cdef int part, i
-    minor_projection(guess.extent.spread, axis)
-    major[1], major[2] = sqrt(max(axis[2], 0)), copysign(sqrt(max(axis[0], 0)), -axis[1])
-    spread = clipped(sqrt(max(spread, 0)), 0.2 * guess.fwhm, guess.fwhm)
-    start_model(guess, 3, pair)
-    pair.parts[1], pair.n_parts = pair.parts[0], 2
-    for part in range(2):
-        if trial.n_own == 2:
-            pair.parts[part] = trial.fit.members[part].guess
-            memset(&pair.parts[part].extent, 0, sizeof(Extent))
-            continue
-        for i in range(1, 3):
-            pair.parts[part].position[i] = clipped(
-                guess.position[i] + (2 * part - 1) * spread * major[i], field.canvas.least[i],
-                field.canvas.most[i],
-            )
-        field.library.place(pair.parts + part, True)
-    return descend(field, trial, pair, goal)
-
-
-cdef double third_gain(Field field, const Trial *trial, const Model *pair) except? -1 nogil:
-    """Return the greatest Δχ² that another point within about 2 FWHM would add to a pair."""
-    cdef double normal[7 * 7]
-    cdef double gradient[7]
-    cdef double scratch[7]
-    cdef double best = 0
-    cdef int node, axis
-    cdef Guess third = pair.parts[0]
-    for node in range(2):
-        sum_planes(field, trial, pair.parts + node, 3, column_of(trial, 3 * node))
-    finish_columns(trial, trial.columns, 6)
-    for node in range(7 * 7):
-        for axis in range(1, 3):
-            third.position[axis] = clipped(
-                trial.fit.members[0].guess.position[axis]
-                + 0.65 * third.fwhm * ((node // 7 if axis == 1 else node % 7) - 3),
-                field.canvas.least[axis], field.canvas.most[axis],
-            )
-        field.library.place(&third, True)
-        sum_planes(field, trial, &third, 1, column_of(trial, 6))
-        finish_columns(trial, column_of(trial, 6), 1)
-        fill_normal(trial, trial.columns, 7, normal, gradient)
-        cholesky(normal, 7, scratch)
-        solve_lower(normal, 7, gradient)
-        best = max(best, gradient[6] if third.height > 0 else -gradient[6])
-    return square(best)
 
 
 cdef struct Verdict:
@@ -185,7 +123,7 @@ cdef int prefers_extent(
     if guess.extent.width > 3 * guess.extent.elongation or trial.fit.members[0].is_pinned:
         return True
     margin -= 2 * is_extended(former)
-    fit_pair(field, trial, &verdict.extended, verdict.extended.chi2 + margin, &pair)
+    fit_pair(field, trial, guess, verdict.extended.chi2 + margin, &pair)
     if field.library.pair_margin > 0 and verdict.extended.chi2 + margin < pair.chi2 < INFINITY:
         # Among stars, what two points leave is often a third.
         pair.chi2 -= max(third_gain(field, trial, &pair) - field.tuning.third_chi2, 0)
@@ -229,21 +167,46 @@ cdef int adopt(Field field, int index, Trial *trial, const Guess *guess) except 
     return 0
 
 
-cdef int nearest_partner(Field field, int index) except -2 nogil:
-    """Return a fainter point that could be a part of the same source, or -1."""
-    cdef const Guess *guess = &field.sources[index].guess
-    cdef const Source *other
-    cdef int i, partner = -1
-    cdef double distance, least = field.library.rung(guess.rung).blend_distance * guess.fwhm
-    for i in range(field.near(guess.position, least, SUBTRACTED)):
-        other = field.sources + field.neighbour(i)
-        distance = field.canvas.distance(guess.position, other.guess.position)
-        if (
-            0 < other.guess.height / guess.height < 1 and distance < least and other.plateau == 0
-            and not (other.is_forced or is_extended(&other.guess))
-        ):
-            least, partner = distance, field.neighbour(i)
-    return partner
+cdef int split(Field field, int index, Trial *trial, const Model *pair) except -1 nogil:
+    """Put two sources in the place of one. Pointers to sources go stale."""
+    cdef int fainter = fabs(pair.parts[1].height) < fabs(pair.parts[0].height)
+    sum_planes(field, trial, pair.parts + fainter, 1, trial.columns)
+    finish_columns(trial, trial.columns, 1)
+    add_light(&trial.grid, trial.columns, -pair.parts[fainter].height)
+    adopt(field, index, trial, pair.parts + 1 - fainter)
+    cdef int other = field.enter(pair.parts + fainter)
+    field.sources[index].reshapes += 1
+    field.sources[index].needs_shape = field.sources[other].is_stale = True
+    field.sources[other].reshapes = field.sources[index].reshapes
+    field.sources[other].least_snr = field.sources[index].least_snr
+    field.sources[other].snr = field.strength(other)
+    return 0
+
+
+cdef int try_merging(Field field, int index) except -1 nogil:
+    """Let an extended source take in a neighbour that its shape can stand for. Return if it did."""
+    cdef int partner = nearest_partner(field, index)
+    cdef double normal[4]
+    cdef double gradient[2]
+    cdef Trial trial
+    cdef Model both, alone
+    if partner < 0:
+        return False
+    open_trial(field, index, partner, level_for(field, &field.sources[index].guess), False, &trial)
+    if trial.n_own < 2:
+        return False
+    both.parts[0], both.parts[1] = trial.fit.members[0].guess, trial.fit.members[1].guess
+    both.n_parts, both.n_planes = 2, 1
+    evaluate_model(field, &trial, &both, normal, gradient)
+    cdef double goal = both.chi2 + field.tuning.merge_chi2
+    goal += field.tuning.extent_chi2 * is_extended(both.parts + 1)
+    start_model(both.parts, GAUSSIAN_PLANES, &alone)
+    fit_extent(field, &trial, &alone, goal)
+    if not alone.chi2 < goal or is_two_blobs(field, &trial, &alone, &both):
+        return False
+    adopt(field, index, &trial, alone.parts)
+    field.sources[index].needs_shape = True
+    return True
 
 
 cdef int try_extent(
@@ -251,11 +214,16 @@ cdef int try_extent(
 ) except -1 nogil:
     """Make a point extended, with any partner, if the data prefers that. Return whether it did."""
     cdef Verdict verdict
+    cdef Model pair
     compare_shapes(field, index, partner, start, needed, trial, &verdict)
     if not prefers_extent(field, trial, &verdict, needed):
         return False
     if trial.n_own == 1 and leaves_point(field, trial, &verdict.extended):
         return False
+    if is_two_blobs(field, trial, &verdict.extended, &pair):
+        if trial.n_own == 1:
+            split(field, index, trial, &pair)
+        return trial.n_own == 1
     adopt(field, index, trial, verdict.extended.parts)
     return True
 
@@ -266,6 +234,7 @@ cdef int refit_extent(Field field, int index) except -1 nogil:
     cdef Guess start = source.guess
     cdef Trial trial
     cdef Verdict verdict
+    cdef Model pair
     cdef double needed = needed_gain(field, &start) * square(field.tuning.kept_share)
     open_trial(field, index, -1, level_for(field, &start), False, &trial)
     if field.library.has_colours:
@@ -277,6 +246,9 @@ cdef int refit_extent(Field field, int index) except -1 nogil:
             verdict.point.parts[0].height = 1e-3 * start.height
         adopt(field, index, &trial, verdict.point.parts)
         source.reshapes += 2
+        return True
+    if is_two_blobs(field, &trial, &verdict.extended, &pair):
+        split(field, index, &trial, &pair)
         return True
     cdef double change = field.separation(verdict.extended.parts, &source.guess)
     adopt(field, index, &trial, verdict.extended.parts)
@@ -293,7 +265,7 @@ cdef int reshape(Field field, int index, bint may_extend) except -1 nogil:
     cdef bint is_wide = False, has_changed = False
     cdef double needed = field.tuning.extent_chi2, score
     if is_extended(&start):
-        return refit_extent(field, index)
+        return refit_extent(field, index) or try_merging(field, index)
     if may_extend and field.library.has_shapes and not source.is_forced:
         score = extent_score(field, source) / field.tuning.score_share
         if field.library.pair_margin < 0 or score > needed:
@@ -323,9 +295,9 @@ cdef int reshape(Field field, int index, bint may_extend) except -1 nogil:
         if not try_extent(field, index, partner, &start, needed, &trial):
             return False
     # Its photons have changed the weights.
-    if field.canvas.has_excess:
+    if field.canvas.has_excess and is_extended(&field.sources[index].guess):
         refit_extent(field, index)
-    return is_extended(&source.guess)
+    return True
 
 
 cdef int try_colours(
@@ -393,6 +365,7 @@ cdef int has_new_neighbours(Field field, const Source *source) except -1 nogil:
 cdef int reshape_all(Field field, bint may_extend) except -1 nogil:
     """Reshape the sources that are new or disturbed, and return how many changed notably."""
     cdef int index, count = 0
+    cdef bint has_changed
     cdef Source *source
     for index in range(field.count):
         source = field.sources + index
@@ -402,9 +375,10 @@ cdef int reshape_all(Field field, bint may_extend) except -1 nogil:
             source.needs_shape or (is_extended(&source.guess) and has_new_neighbours(field, source))
         ):
             source.needs_shape = False
-            if reshape(field, index, may_extend):
-                source.reshapes += 1
-                count += 1
+            has_changed = reshape(field, index, may_extend)
+            source = field.sources + index
+            source.reshapes += has_changed
+            count += has_changed
             source.shaped_at = field.clock
             source.shaped_level = field.level(source.guess.position, source.guess.fwhm)
     return count

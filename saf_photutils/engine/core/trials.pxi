@@ -25,6 +25,12 @@ cdef struct Model:
     double covariance[ALL_PLANES * ALL_PLANES]  # of the height, and of height times each other
 
 
+cdef void start_model(const Guess *guess, int n_planes, Model *model) noexcept nogil:
+    model.parts[0], model.n_parts, model.n_planes = guess[0], 1, n_planes
+    if n_planes < GAUSSIAN_PLANES:
+        memset(&model.parts[0].extent, 0, sizeof(Extent))
+
+
 cdef inline double *column_of(const Trial *trial, int number) noexcept nogil:
     return trial.columns + number * trial.grid.pitch
 
