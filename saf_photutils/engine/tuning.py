@@ -311,7 +311,7 @@ CORE = {
     "third_chi2": 6.0,
     # An extended source is split if two round ones gain this in χ², and are this many of their own
     # FWHM apart. Lower values cut edge-on discs in two; higher ones merge neighbours.
-    "split_chi2": 5.0,
+    "split_chi2": 6.0,
     "split_distance": 0.7,
     # It takes in a fainter source within this many of its FWHM, if that costs less than this in χ².
     # Less leaves pieces of galaxies; more swallows the stars on them.

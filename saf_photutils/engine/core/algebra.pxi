@@ -102,16 +102,21 @@ cdef void cholesky(double *matrix, int n, double *column) noexcept nogil:
 
 cdef void solve_lower(const double *upper, int n, double *vector) noexcept nogil:
     """Replace b with the x of Uᵀx = b."""
-    cdef int i, k
+    cdef int i, k, first = 0, end
     cdef const double *row
-    for i in range(n):
-        row = upper + <ptrdiff_t>i * n
-        vector[i] /= row[i]
-        if n - i > 16:
-            saf_eliminate(vector + i + 1, row + i + 1, 0, vector + i, 1, n - i - 1)
-        else:
-            for k in range(i + 1, n):
+    # Eight rows are eliminated at once, so that the rest of the vector is read an eighth as often.
+    while first < n:
+        end = first + 8 if n - first > 16 else n
+        for i in range(first, end):
+            row = upper + <ptrdiff_t>i * n
+            vector[i] /= row[i]
+            for k in range(i + 1, end):
                 vector[k] -= row[k] * vector[i]
+        if end < n:
+            saf_eliminate(
+                vector + end, upper + <ptrdiff_t>first * n + end, n, vector + first, 8, n - end
+            )
+        first = end
 
 
 cdef void solve_upper(const double *upper, int n, double *vector) noexcept nogil:

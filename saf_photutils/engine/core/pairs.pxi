@@ -64,7 +64,7 @@ cdef int is_two_blobs(
     Field field, const Trial *trial, const Model *extended, Model *pair
 ) except -1 nogil:
     """Return whether two round sources, as wide as the minor axis and resolved, fit better."""
-    cdef const Guess *guess = extended.parts
+    cdef const Guess *guess = &extended.parts[0]
     cdef double minor = max(eigenvalue(guess.extent.spread, -1), 0)
     cdef double half = sqrt(max(eigenvalue(guess.extent.spread, 1) - minor, 0))
     cdef double goal = extended.chi2 - field.tuning.split_chi2

@@ -76,7 +76,7 @@ cdef int compare_shapes(
 ) except -1 nogil:
     """Fit a point and an extended source, on cells that grow with it. The trial must be open."""
     cdef int level = level_for(field, &field.sources[index].guess)
-    cdef const Guess *guess = out.extended.parts
+    cdef const Guess *guess = &out.extended.parts[0]
     cdef double goal = INFINITY
     start_model(start, GAUSSIAN_PLANES, &out.extended)
     start_model(start, 3, &out.point)
@@ -110,7 +110,7 @@ cdef int prefers_extent(
     Field field, const Trial *trial, const Verdict *verdict, double needed
 ) except -1 nogil:
     """Return whether an extended source beats both one point and two."""
-    cdef const Guess *guess = verdict.extended.parts
+    cdef const Guess *guess = &verdict.extended.parts[0]
     cdef const Guess *former = &trial.fit.members[0].guess
     cdef double left = max(verdict.misfit - 2 * N_PATTERNS, 0)
     cdef double margin = field.library.pair_margin + field.library.misfit_margin * left
@@ -149,6 +149,7 @@ cdef int adopt(Field field, int index, Trial *trial, const Guess *guess) except 
     cdef Source *source = field.sources + index
     cdef bint is_news = is_extended(guess) != is_extended(&source.guess)
     cdef int i
+    source.judged_level = 0
     move_neighbours(field, trial, guess)
     for i in range(1, trial.n_own):
         field.remove(trial.fit.members[i].index)
@@ -228,6 +229,20 @@ cdef int try_extent(
     return True
 
 
+cdef int is_undisturbed(Field field, const Source *source, const Trial *trial) except -1 nogil:
+    """Return whether an extended source still fits as it did when its rivals were last tried."""
+    cdef Model model
+    cdef double level = field.level(source.guess.position, source.guess.fwhm)
+    if not fabs(level - source.judged_level) < 0.2 * level or field.library.has_colours:
+        return False
+    start_model(&source.guess, ALL_PLANES if source.guess.extent.cusp > 0 else GAUSSIAN_PLANES,
+                &model)
+    descend(field, trial, &model, -INFINITY)
+    return model.promised < 1 and (
+        square(model.parts[0].height - source.guess.height) < model.covariance[0]
+    )
+
+
 cdef int refit_extent(Field field, int index) except -1 nogil:
     """Fit an extended source again, or make it a point. Return whether it changed notably."""
     cdef Source *source = field.sources + index
@@ -237,6 +252,8 @@ cdef int refit_extent(Field field, int index) except -1 nogil:
     cdef Model pair
     cdef double needed = needed_gain(field, &start) * square(field.tuning.kept_share)
     open_trial(field, index, -1, level_for(field, &start), False, &trial)
+    if is_undisturbed(field, source, &trial):
+        return False
     if field.library.has_colours:
         choose_colours(field, &trial, &start)
         trial.fit.members[0].guess.height = start.height
@@ -253,6 +270,7 @@ cdef int refit_extent(Field field, int index) except -1 nogil:
     cdef double change = field.separation(verdict.extended.parts, &source.guess)
     adopt(field, index, &trial, verdict.extended.parts)
     source.snr = fabs(source.guess.height) / sqrt(verdict.extended.covariance[0])
+    source.judged_level = field.level(source.guess.position, source.guess.fwhm)
     return change > field.library.rung(start.rung).matched.noise * trial.fit.level
 
 

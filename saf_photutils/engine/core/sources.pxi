@@ -25,6 +25,7 @@ cdef struct Source:
     int reshapes  # how often that has changed it
     long shaped_at
     double shaped_level  # the mesh's when it was last judged
+    double judged_level  # and when its present extent last beat every rival, or 0
     bint has_changed  # since its surroundings were last searched for companions
     double plateau  # the radius of a flat top, which no fit moves
     double inflation  # its error over the filter's own
@@ -237,7 +238,7 @@ cdef class Field:
         if extent.dilution == 0:
             return self.canvas.distance(pixel, centre)
         cdef double y = pixel[1] - centre[1], x = pixel[2] - centre[2]
-        cdef const double *metric = extent.metric
+        cdef const double *metric = &extent.metric[0]
         return sqrt(y * (metric[0] * y + 2 * metric[1] * x) + metric[2] * x * x)
 
     cdef inline double elongation(self, const Extent *extent) noexcept nogil:

@@ -21,7 +21,7 @@ cdef struct Model:
     # One source or two. `n_planes` is the number of each one's unknowns.
     Guess parts[2]
     int n_parts, n_planes
-    double chi2
+    double chi2, promised  # the second is what the next step would gain
     double covariance[ALL_PLANES * ALL_PLANES]  # of the height, and of height times each other
 
 
@@ -223,7 +223,7 @@ cdef int solve_model(
     cdef double axis[3]
     cdef double one = 1, room = 0, cusp
     cdef int attempt, i, size = model.n_planes, n = model.n_parts * size
-    cdef const Guess *guess = model.parts
+    cdef const Guess *guess = &model.parts[0]
     cdef bint holds_axis = size < GAUSSIAN_PLANES, holds_cusp = size < ALL_PLANES
     for i in range(n):
         guess = model.parts + i // size
@@ -309,10 +309,10 @@ cdef int descend(Field field, const Trial *trial, Model *model, double goal) exc
     cdef double gradient[ALL_PLANES]
     cdef double plain[ALL_PLANES]
     cdef double step[ALL_PLANES]
-    cdef double share = 1, gain, promised
+    cdef double share = 1, gain
     cdef int iteration, n = model.n_parts * model.n_planes
     cdef Model tried = model[0]
-    model.chi2 = INFINITY
+    model.chi2 = model.promised = INFINITY
     for iteration in range(MAX_DESCENT):
         evaluate_model(field, trial, &tried, normal, gradient)
         gain = model.chi2 - tried.chi2
@@ -320,9 +320,9 @@ cdef int descend(Field field, const Trial *trial, Model *model, double goal) exc
             memcpy(plain, gradient, sizeof(plain))
             solve_model(field, trial, &tried, normal, gradient, step)
             model[0], share = tried, min(2 * share, 1)
-            promised = saf_double_dot(step, plain, n)
-            if not min(promised, 3 * gain) > field.tuning.settled_chi2 or (
-                model.chi2 - field.tuning.descent_hope * promised > goal
+            model.promised = saf_double_dot(step, plain, n)
+            if not min(model.promised, 3 * gain) > field.tuning.settled_chi2 or (
+                model.chi2 - field.tuning.descent_hope * model.promised > goal
             ):
                 break
         elif iteration == 0 or share < 0.1:
@@ -339,9 +339,9 @@ cdef double pattern_misfit(Field field, const Trial *trial, const Model *model) 
 
     Unlike the cells' whole χ², it sees only the source, and has `N_PATTERNS` degrees of freedom.
     """
-    cdef const Guess *guess = model.parts
+    cdef const Guess *guess = &model.parts[0]
     cdef const Cells *cells = trial.grid.cells
-    cdef const double *metric = guess.extent.metric
+    cdef const double *metric = &guess.extent.metric[0]
     cdef double normal[(ALL_PLANES + N_PATTERNS) * (ALL_PLANES + N_PATTERNS)]
     cdef double gradient[ALL_PLANES + N_PATTERNS]
     cdef double scratch[ALL_PLANES + N_PATTERNS]
