@@ -291,6 +291,9 @@ CORE = {
     "nonlinear_range": 1.25,
     # The error of a halo, as a share of it.
     "halo_error": 0.05,
+    # The lumps in a source that is wider than every scale, as a share of its height. With less,
+    # a nearby cluster's subclumps become rows; with more, it hides the clusters around it.
+    "substructure": 0.05,
     # It ends before rings that scatter this many times as much as its calmest. Less ends it at a
     # spike; more lets neighbours into it, and hides them.
     "halo_rise": 3.0,

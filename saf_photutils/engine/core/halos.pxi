@@ -175,6 +175,7 @@ cdef int fit_halo(Field field, int index, double misfit, const Radial *former) e
     cdef Rings rings
     cdef double photons[N_KNOTS]
     cdef double top = source.plateau / source.guess.fwhm, change = 0, noise, deviation = 0
+    cdef double lumps = 0
     cdef int i, last, calmest
     cdef bint has_halo = top > 0 or misfit > field.tuning.halo_misfit * (
         0.5 if former.n_knots else 1
@@ -206,6 +207,9 @@ cdef int fit_halo(Field field, int index, double misfit, const Radial *former) e
                 last = calmest
                 break
         halo.centre, halo.fwhm, halo.n_knots = source.guess.position, source.guess.fwhm, last + 1
+        # A source wider than every template is resolved, and so are the lumps in it.
+        if field.library.lowest < field.library.highest <= source.guess.steps:
+            lumps = field.tuning.substructure * fabs(source.guess.height)
         for i in range(last - 1, -1, -1):
             halo.values[i] = (
                 rings.profile[i] - rings.profile[last]
@@ -219,6 +223,7 @@ cdef int fit_halo(Field field, int index, double misfit, const Radial *former) e
                 sqrt(
                     max(square(1.43 * rings.scatter[i]) - 2 * noise, 0)
                     + square(field.tuning.halo_error * halo.values[i])
+                    + square(lumps / (1 + square(field.knot_radius(i))))
                 ),
             )
             source.scatter[i] = deviation
