@@ -22,14 +22,15 @@ cdef int gather_group(
     fit.count, fit.steps_allowed = 1, MAX_STEPS
     fit.moves_neighbours, fit.is_unfinished = True, False
     fit.least_gain, fit.gain, fit.moved, fit.sky = -INFINITY, 0, 0, 0
-    cdef double own = min(apparent_fwhm(guess), ratio * guess.fwhm)
+    cdef double own = apparent_fwhm(guess)
     distance = farthest * (own + min(field.widest, ratio * guess.fwhm)) / 2
+    distance *= field.elongation(&guess.extent) if is_extended(guess) else 1
     for i in range(0 if is_alone else field.near(guess.position, distance, SUBTRACTED)):
         other = field.neighbour(i)
         source = field.sources + other
         distance = (
             2
-            * field.canvas.distance(guess.position, source.guess.position)
+            * field.isophote(&guess.extent, source.guess.position, guess.position)
             / (own + source.guess.fwhm)
         )
         if (other == index or source.plateau > 0 or distance > farthest

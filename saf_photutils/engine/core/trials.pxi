@@ -124,7 +124,13 @@ cdef int open_trial(
     for i in range(1, fit.count):
         if fit.members[i].index == partner:
             fit.members[1], fit.members[i], trial.n_own = fit.members[i], fit.members[1], 2
-    cdef int n = size * (fit.count - trial.n_own)
+    cdef int n_plain = size * (fit.count - trial.n_own), n = n_plain
+    # The shapes of extended neighbours are free too, or two that overlap would hold each other back.
+    cdef const Guess *shaped[MAX_MEMBERS]
+    for i in range(trial.n_own, fit.count):
+        if is_extended(&fit.members[i].guess) and n + 3 <= MAX_UNKNOWNS:
+            shaped[(n - n_plain) // 3] = &fit.members[i].guess
+            n += 3
     draw_misfits(field, trial, keeps_errors, -1)
     survey_fit(field, fit)
     grid.cells = field.library.cells_of(fit.members[0].guess.rung, level)
@@ -134,6 +140,11 @@ cdef int open_trial(
     for i in range(fit.count - trial.n_own):
         member = fit.members + trial.n_own + i
         set_columns(field, grid, &member.guess, grid.columns + i * size * grid.pitch, 0)
+    for i in range(n_plain, n, 3):
+        sum_planes(field, trial, shaped[(i - n_plain) // 3], GAUSSIAN_PLANES, trial.columns)
+        memcpy(grid.columns + i * grid.pitch, column_of(trial, 3), 3 * grid.pitch * sizeof(double))
+        for k in range(i, i + 3):
+            whiten(grid, grid.columns + k * grid.pitch, grid.totals)
     for i in range(n):
         for k in range(i, n):
             trial.others[i * n + k] = product(
@@ -142,7 +153,12 @@ cdef int open_trial(
         # A neighbour's derivatives describe it only over a short step.
         member = fit.members + trial.n_own + i // size
         scratch[0] = 1e-9 * trial.others[i * (n + 1)] + 1e-30
-        if i % size:
+        if i >= n_plain:
+            k = (i - n_plain) // 3
+            scratch[0] += 1 / (1e-300 + square(
+                shaped[k].height * square(field.tuning.longest_shift * apparent_fwhm(shaped[k]))
+            ))
+        elif i % size:
             scratch[0] = firm(trial.others[i * (n + 1)])
             if not member.is_pinned:
                 scratch[0] = min(scratch[0], 1 / (1e-300 + square(
@@ -371,7 +387,7 @@ cdef double pattern_misfit(Field field, const Trial *trial, const Model *model) 
 
 
 cdef int move_neighbours(Field field, Trial *trial, const Guess *guess) except -1 nogil:
-    """Give the neighbours the heights and the positions that go with a new model."""
+    """Give neighbouring points the heights and the positions that go with a new model."""
     cdef double step[MAX_UNKNOWNS]
     cdef double low, high
     cdef int i, size = field.library.n_parameters
@@ -384,8 +400,10 @@ cdef int move_neighbours(Field field, Trial *trial, const Guess *guess) except -
             - guess.height * shared_part(trial, trial.columns)[i]
         )
     solve_upper(trial.others, trial.n_others, step)
-    for i in range(trial.n_others):
+    for i in range(size * (trial.fit.count - trial.n_own)):
         member = trial.fit.members + trial.n_own + i // size
+        if is_extended(&member.guess):
+            continue
         step_limits(field, member, i % size, &low, &high)
         step[i] = clipped(step[i], low, high)
         if i % size == size - 1:
