@@ -65,6 +65,8 @@ class ForeignPoints:
     def __init__(self, patch: Patch, plan: Plan, canvas: Canvas, sought: Scene) -> None:
         self._patch, self._plan, self._canvas, self._sought = patch, plan, canvas, sought
         self._scene: Scene | None = None
+        # Each sought source's height when the points on it were last fitted.
+        self._heights: dict[float, float] = {}
 
     def find(self) -> int:
         """Subtract the residual's foreign points, and return how many there were."""
@@ -89,13 +91,16 @@ class ForeignPoints:
         return count
 
     def refit(self) -> int:
-        """Fit again the points that have a sought source on them. Return how many changed."""
+        """Fit again the points on sought sources that have moved by 1σ. Count the changes."""
         scene, sought = self._scene, self._sought.sources()
         if scene is None or len(sought) == 0:
             return 0
         before = scene.sources()
         for source in sought:
-            scene.disturb(source["position"][np.newaxis].copy(), source["fwhm"])
+            former = self._heights.get(source["index"], 0.0)
+            if abs(1 - former / source["height"]) * source["snr"] > 1:
+                self._heights[source["index"]] = source["height"]
+                scene.disturb(source["position"][np.newaxis].copy(), source["fwhm"])
         scene.settle()
         count = scene.reshape()
         after = scene.sources()
