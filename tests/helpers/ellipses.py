@@ -69,7 +69,8 @@ def sky(kind, shape, seed):
     """Return noise that is white, smoothed by the PSF as in a radio image, or cirrus-like."""
     white = noise(shape, seed)
     if kind == "smoothed":
-        return 4.5 * ndimage.gaussian_filter(white, FWHM / 2.355) + 0.03 * noise(shape, seed + 500)
+        smoothed = ndimage.gaussian_filter(white, FWHM / 2.355, mode="wrap")
+        return 4.5 * smoothed + 0.03 * noise(shape, seed + 500)
     return white + (0.3 * red_noise(shape, 3, seed) if kind == "cirrus" else 0)
 
 

@@ -9,7 +9,7 @@ from scipy import ndimage, optimize
 from saf_photutils._arrays import Array, groups, lattice
 from saf_photutils.engine import tuning
 from saf_photutils.engine.data.cutouts import gather
-from saf_photutils.engine.model.design import core_variances
+from saf_photutils.engine.model.design import EXTENDED, core_variances
 from saf_photutils.engine.model.excess import KNOTS, Excess
 from saf_photutils.engine.plan.clearing import Clearing
 from saf_photutils.engine.plan.telling import Chosen, brightest, sorted_out
@@ -58,6 +58,9 @@ def measure_excess(blocks: list[Clearing], excess: Excess) -> Excess:
     bright_envelope = _envelope(*_residuals(saturated)[:2], bank) if saturated else 0 * KNOTS
     excess = replace(excess, linear_height=linear_height, bright_envelope=bright_envelope)
     envelope = _envelope(stack, radii, bank) if is_tested else np.zeros(len(KNOTS))
+    if terms.any() and not bank.shape.is_learnt and _fit_extents(chosen):
+        # A point leaves a sharp dip in a galaxy, which would pass for photon noise.
+        terms = _residuals(chosen)[2]
     # Errors that are independent between pixels need no allowance for the core's area.
     area = chosen[0][0].search.plan.design.rung(0).area
     in_core, in_wings = np.sqrt(is_tested * terms[:, 1:].max(axis=0) / area)
@@ -86,6 +89,16 @@ def _residuals(chosen: Chosen) -> tuple[Array, Array, Array]:
     for block, _ in chosen:
         block.search.scene.draw_halos(1)
     return stack, radii, terms
+
+
+def _fit_extents(chosen: Chosen) -> bool:
+    """Let these sources become extended, and return whether any did."""
+    count = 0
+    for block, sources in chosen:
+        if EXTENDED in block.search.plan.hypotheses:
+            block.search.scene.disturb(np.ascontiguousarray(sources["position"]), 0)
+            count += block.search.reshape()
+    return count > 0
 
 
 def _are_suspect(chosen: Chosen, excess: Excess) -> bool:
