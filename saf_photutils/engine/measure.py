@@ -116,6 +116,14 @@ def _sizes(search: Search, sources: Array, columns: Columns, gains: Array) -> Co
     best["axes"][rows], best["axes_err"][rows] = extended_axes(
         search.plan.design.mixtures, psfs[rows], sources, sizes
     )
+    # The Gaussians stand for a Sérsic profile only so well.
+    flux_share, axis_share = tuning.SERSIC_ERRORS
+    best["total_amplitude_err"][rows] = np.hypot(
+        best["total_amplitude_err"][rows],
+        flux_share * sources["cusp"] * best["total_amplitude"][rows],
+    )
+    shares = axis_share * np.minimum(sources["cusp"], 1)[:, np.newaxis] * [1, 1, 0]
+    best["axes_err"][rows] = np.hypot(best["axes_err"][rows], shares * best["axes"][rows])
     best["extent_snr"][rows], best["dilution"][rows] = np.sqrt(sizes["gain"]), sizes["dilution"]
     best["flags"][rows] |= SourceFlag.EXTENDED
     return best

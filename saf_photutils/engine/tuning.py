@@ -205,6 +205,10 @@ DEEPEST_DIP = 0.06
 # Gaussian with this significance and by this share of their light.
 REFINING_FACTOR, REJECTING_SIGMA, NEGLIGIBLE_MISMATCH = 2.0, 5.0, 0.005
 
+# The relative errors of a total flux, for each step from the Gaussian through the tabulated Sérsic
+# indices, and of the axes of any but the Gaussian. Both were measured on noise-free profiles.
+SERSIC_ERRORS = (0.004, 0.004)
+
 # The degrees of freedom of an extended source's misfit: `N_PATTERNS` in the core.
 MISFIT_FREEDOM = 9
 

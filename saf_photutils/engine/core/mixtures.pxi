@@ -3,7 +3,7 @@
 # A symmetric 2 x 2 matrix is held as (yy, xy, xx).
 
 cdef enum:
-    N_CUSPS = 4  # the tabulated profiles: a Gaussian, and Sérsic indices of 1, 2 and 4
+    N_CUSPS = 5  # the tabulated profiles: a Gaussian, and Sérsic indices of 1, 2, 4 and 6
     N_WIDTHS = 9  # the Gaussians in each
     GAUSSIAN_PLANES = 6  # a stamp, and its derivatives by position and covariance
     ALL_PLANES = 7  # and by the cusp

@@ -12,7 +12,8 @@ from saf_photutils.filters.bank import FilterBank
 from saf_photutils.filters.templates import render
 
 #: The Sérsic indices that are tabulated after the Gaussian. Profiles between them are blends.
-SERSIC_INDICES = (1, 2, 4)
+#: They go beyond an elliptical galaxy's 4, since a bound there would bias its flux.
+SERSIC_INDICES = (1, 2, 4, 6)
 
 #: The variances of a profile's Gaussians, over that of one with the same half-light radius. At a
 #: wider step than 1.7 in width, an exponential profile has ripples of over 1%.
