@@ -10,8 +10,10 @@ from fits_headers import sky_header
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from photutils.utils import NoDetectionsWarning
+from scenes import noise, stars
 
 from saf_photutils import (
+    GaussianProfile,
     CompletenessTable,
     MatchedFinder,
     PowerLawSpectrum,
@@ -45,6 +47,22 @@ def test_an_image_is_drawn_on_the_sky_with_its_detection_and_its_snr():
     assert_allclose(power, result.spectrum(q))
     density, edges, _ = histogram.patches[0].get_data()
     assert_allclose(density[np.abs(edges[:-1] + 0.125) < 0.2], 0.4, atol=0.05)
+
+
+def test_a_galaxy_is_drawn_as_its_ellipse():
+    image = stars((50, 40), 50, 12, (80, 120), ratio=0.5, theta=30) + noise((80, 120))
+    rings = panels(MatchedFinder(fwhm=3).analyze(image))[0].collections[0]
+    assert_allclose(rings.get_heights() / rings.get_widths(), [0.5], rtol=0.05)
+    assert_allclose(rings.get_angles(), [30], atol=2)
+
+
+def test_artifacts_are_drawn_as_crosses():
+    shape = (80, 120)
+    bands = [noise(shape), noise(shape, 1) + stars((90, 30), 80, 3, shape)]
+    bands[0] += stars((30, 40), 20, 6, shape)
+    finder = MatchedFinder(profile=GaussianProfile(5), psf=3.0, sed=[1, 0.01])
+    (crosses,) = panels(finder.analyze(bands))[0].lines
+    assert_allclose(crosses.get_xydata(), [[90, 30]], atol=0.2)
 
 
 def test_the_filter_is_drawn_at_its_true_wavenumbers():

@@ -11,6 +11,7 @@ from astropy.wcs import WCS
 from fits_headers import sky_header
 from numpy.testing import assert_allclose, assert_array_equal
 from regions import Regions
+from scenes import stars
 
 from saf_photutils import (
     BetaProfile,
@@ -137,6 +138,21 @@ def test_a_four_axis_radio_image_gives_its_own_beam(saf_find, profile):
     save((NOISE[0] + 40 * beam)[None, None], **axes, **cards)
     assert "beam, FWHM 10 x 5 arcsec at 30 deg" in saf_find(f"a.fits {profile}").out
     assert the_source()["flux"].to_value("Jy/beam") == pytest.approx(40 * beam.sum(), rel=0.04)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [fits.Header(), sky_header(), sky_header(CDELT1=2 / 3600, CROTA2=40)],
+    ids=["pixels", "sky", "mirrored"],
+)
+def test_an_extended_source_is_an_ellipse_in_a_region_file(saf_find, header):
+    galaxy = stars((25, 32), 50, 10, X.shape, ratio=0.5, theta=30)
+    fits.writeto("a.fits", IMAGE + galaxy, header)
+    saf_find("a.fits --fwhm 3 -o s.reg")
+    circle, ellipse = (r.to_pixel(WCS(header)) if header else r for r in Regions.read("s.reg"))
+    assert circle.radius == pytest.approx(3, rel=0.01)
+    assert (ellipse.width, ellipse.height) == pytest.approx((20, 10), rel=0.04)
+    assert ellipse.angle.to_value("deg") % 180 == pytest.approx(30, abs=2)
 
 
 def test_profiles_beams_and_spectra_come_from_files(saf_find):

@@ -4,7 +4,7 @@ import astropy.units as u
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scenes import designed_finders, exactly, grid, nearest, noise, red_noise, star_flux, stars, xy
+from scenes import designed_finders, exactly, grid, noise, red_noise, star_flux, stars
 
 from saf_photutils import GaussianProfile, thermal_sz
 
@@ -39,6 +39,10 @@ def test_compton_y_behind_a_foreground(cls):
     assert np.all(np.abs(rows["amplitude"] - COMPTON_Y) < 4 * rows["amplitude_err"])
     assert result.model.data.shape == result.residual.data.shape == data.shape
     assert result.snr.data.shape == SHAPE
+    assert len(result.artifacts) == 0
+    for band, signal in enumerate(SED, 1):
+        miss = rows[f"band_flux_{band}"] - star_flux(COMPTON_Y, WIDTH) * signal
+        assert np.all(np.abs(miss) < 4 * rows[f"band_flux_{band}_err"])
     # The foreground is over ten times the noise, and must cancel nearly as if it were not there.
     clean = exactly(make(cls)(sky(0) * u.uK), TRUTH)
     assert np.all(rows["amplitude_err"] < 1.5 * clean["amplitude_err"])
@@ -66,17 +70,33 @@ def test_a_repeated_band_adds_nothing(cls):
     assert_allclose(rows["snr"], exactly(make(cls)(data), TRUTH)["snr"], rtol=0.15)
 
 
-@pytest.mark.parametrize(
+every_foreign_kind = pytest.mark.parametrize(
     "colours", [[1, 0.5, 0.3, 0.2], [0.02, 0.05, 0.2, 1]], ids=["radio", "dusty"]
 )
-def test_a_foreign_point_source_leaves_no_clusters_around_it(cls, colours):
-    at = np.array([96.3, 95.5])
-    point = [
-        stars(at, 5e4 * c / star_flux(1, b), b, SHAPE) for c, b in zip(colours, BEAMS, strict=True)
-    ]
-    table = make(cls)(sky() + point)
-    assert_allclose(nearest(table, TRUTH)[1]["amplitude"], COMPTON_Y, rtol=0.05)
-    exactly(table[np.hypot(*(xy(table) - at).T) > 2], TRUTH)
+
+
+def point(at, flux, colours):
+    pairs = zip(colours, BEAMS, strict=True)
+    return [stars(at, flux * c / star_flux(1, beam), beam, SHAPE) for c, beam in pairs]
+
+
+@every_foreign_kind
+def test_a_foreign_point_source_is_an_artifact_and_no_cluster(cls, colours):
+    result = make(cls).analyze(sky() + point((96.3, 95.5), 5e4, colours))
+    assert_allclose(exactly(result.catalog, TRUTH)["amplitude"], COMPTON_Y, rtol=0.05)
+    (aside,) = result.artifacts
+    assert aside.colnames == ["x", "y", "n_pixels", "snr", "kind"]
+    assert_allclose([aside["x"], aside["y"]], [96.3, 95.5], atol=0.1)
+    assert (aside["kind"], aside["snr"] > 100, aside["n_pixels"] > 20) == ("foreign", True, True)
+
+
+@every_foreign_kind
+@pytest.mark.parametrize("offset", [0, 2, 6])
+def test_a_foreign_point_source_hides_no_cluster(cls, colours, offset):
+    result = make(cls).analyze(sky() + point(TRUTH[0] + (offset, 0), 2e3, colours))
+    rows = exactly(result.catalog, TRUTH, 0.7)
+    assert_allclose(rows["amplitude"], COMPTON_Y, rtol=0.2)
+    assert len(result.artifacts) == 1
 
 
 def test_bands_on_different_grids(cls):

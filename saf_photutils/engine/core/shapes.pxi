@@ -327,6 +327,7 @@ cdef int try_colours(
     """
     cdef Trial trial
     cdef Colours colours
+    cdef Model model
     cdef Guess guess = start[0]
     if field.clearance(guess.position, guess.fwhm, SUBTRACTED) < field.tuning.unresolved_distance:
         return False
@@ -339,7 +340,15 @@ cdef int try_colours(
         field.sources[index].state = REJECTED
         return False
     take_colours(field, &colours, &guess)
+    trial.fit.members[0].guess.height = guess.height
+    start_model(&guess, 3, &model)
+    descend(field, &trial, &model, INFINITY)
+    if model.chi2 < INFINITY:
+        guess = model.parts[0]
+        fit_colours(field, &trial, &guess, sign, &colours)
+        take_colours(field, &colours, &guess)
     adopt(field, index, &trial, &guess)
+    field.sources[index].first_fit = guess.position
     field.sources[index].least_snr = field.tuning.kept_share * least_snr
     field.sources[index].is_stale = True
     return True

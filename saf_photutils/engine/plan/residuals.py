@@ -57,10 +57,10 @@ def measure_excess(blocks: list[Clearing], excess: Excess) -> Excess:
         stack, radii, terms = _residuals(chosen)
     bright_envelope = _envelope(*_residuals(saturated)[:2], bank) if saturated else 0 * KNOTS
     excess = replace(excess, linear_height=linear_height, bright_envelope=bright_envelope)
+    if not bank.shape.is_learnt and _fit_extents(chosen):
+        # What points leave of galaxies would pass for photon noise and for the template's error.
+        stack, radii, terms = _residuals(chosen)
     envelope = _envelope(stack, radii, bank) if is_tested else np.zeros(len(KNOTS))
-    if terms.any() and not bank.shape.is_learnt and _fit_extents(chosen):
-        # A point leaves a sharp dip in a galaxy, which would pass for photon noise.
-        terms = _residuals(chosen)[2]
     # Errors that are independent between pixels need no allowance for the core's area.
     area = chosen[0][0].search.plan.design.rung(0).area
     in_core, in_wings = np.sqrt(is_tested * terms[:, 1:].max(axis=0) / area)

@@ -1,0 +1,241 @@
+"""Sources that are wider than the PSF, or that fit no hypothesis."""
+
+import astropy.units as u
+import numpy as np
+import pytest
+import star_fields
+from astropy.nddata import NDData
+from ellipses import INDICES, Galaxy, draw_galaxies, pulls, sky
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scenes import (
+    assert_same,
+    assert_unit_normal,
+    every_finder,
+    exactly,
+    gaussian,
+    grid,
+    nearest,
+    noise,
+    sky_wcs,
+    star_flux,
+    stars,
+    xy,
+)
+from scipy import ndimage
+
+from saf_photutils import GaussianProfile, MatchedFinder, SourceFlag, read_catalog, write_catalog
+
+SHAPE = (128, 128)
+DISC = Galaxy(64.3, 63.6, 2e4, 6, 0.5, 30, 1)
+SIZES = ["total_flux", "major_fwhm", "minor_fwhm", "orientation"]
+
+
+def is_extended(rows):
+    return np.asarray(rows["flags"] & SourceFlag.EXTENDED > 0)
+
+
+def observed(*galaxies, seed=1):
+    return draw_galaxies(galaxies, SHAPE) + noise(SHAPE, seed)
+
+
+@given(
+    index=st.sampled_from([0.5, 1, 1.5, 2, 4]),
+    radius=st.floats(1.5, 6),
+    ratio=st.floats(0.3, 0.8),
+    angle=st.floats(0, 180),
+    offset=st.floats(-0.5, 0.5),
+)
+def test_the_model_is_the_brute_force_convolution(index, radius, ratio, angle, offset):
+    galaxy = Galaxy(64 + offset, 63 - offset, 3000 * (1 + radius**2), radius, ratio, angle, index)
+    light = np.zeros(SHAPE)
+    widths = galaxy.add_to(light)
+    result = MatchedFinder(psf=3.0).analyze(light + noise(SHAPE, 1))
+    (row,) = exactly(result.catalog, [(galaxy.x, galaxy.y)], 0.1)
+    assert_allclose(result.model.data, light, atol=0.015 * light.max())
+    assert_allclose([row["major_fwhm"], row["minor_fwhm"]], widths, rtol=0.03)
+    assert_allclose(row["total_flux"], galaxy.flux, rtol=0.02 + 0.02 * index)
+    assert abs((row["orientation"].to_value("deg") - angle + 90) % 180 - 90) < 2
+
+
+@pytest.mark.parametrize("kind", ["white", "smoothed", "cirrus"])
+def test_errors_are_true_where_every_bright_source_is_a_galaxy(kind):
+    found, n_points, n_extra = pulls(kind, INDICES["Gaussian"], seed=0)
+    assert (n_points, n_extra <= 1) == (0, True)
+    for name, values in found.items():
+        assert_unit_normal(values, name)
+
+
+@every_finder
+def test_a_point_has_the_psfs_axes_and_its_own_flux(cls):
+    truth = grid(40, SHAPE)
+    image = stars(truth, 300, 4, SHAPE, ratio=0.6, theta=125) + noise(SHAPE, 1)
+    rows = exactly(cls(fwhm=4, ratio=0.6, theta=125)(image), truth)
+    assert not is_extended(rows).any()
+    assert_array_equal(rows["total_flux"], rows["flux"])
+    assert_array_equal(rows["total_flux_err"], rows["flux_err"])
+    assert_allclose(rows["major_fwhm"], 4, rtol=1e-3)
+    assert_allclose(rows["minor_fwhm"], 2.4, rtol=1e-3)
+    assert_allclose(rows["orientation"].to_value("deg"), 125, atol=0.1)
+    assert rows["extent_snr"].max() < 3.5
+
+
+@every_finder
+def test_a_galaxy_is_flagged_and_keeps_a_points_flux(cls):
+    (row,) = exactly(cls(fwhm=3)(observed(DISC)), [(DISC.x, DISC.y)])
+    assert row["flags"] == SourceFlag.EXTENDED | SourceFlag.POOR_FIT
+    assert row["extent_snr"] > 50
+    assert row["flux"] < 0.3 * DISC.flux
+    assert_allclose(row["total_flux"], DISC.flux, rtol=0.02)
+
+
+@pytest.mark.parametrize("offset", [(6, 6), (9, 4), (-3, 7), (-14, -8)])
+@pytest.mark.parametrize("index", [0.5, 1])
+def test_a_star_on_a_galaxy_stays_a_point(offset, index):
+    galaxy, at = Galaxy(60, 70, 8000, 7.8, 0.47, 30, index), np.add((60, 70), offset)
+    image = observed(galaxy) + stars(at, 50, shape=SHAPE)
+    host, star = rows = exactly(MatchedFinder(fwhm=3)(image), [(60, 70), at])
+    assert is_extended(rows).tolist() == [True, False]
+    assert_allclose(star["flux"], star_flux(50), rtol=0.06)
+    assert_allclose(host["total_flux"], galaxy.flux, rtol=0.03)
+
+
+@pytest.mark.parametrize("gap", [3.0, 4.5, 6.0])
+def test_two_stars_are_not_a_galaxy(gap):
+    truth = [(60, 64), (60 + 0.8 * gap, 64 + 0.6 * gap)]
+    image = stars(truth, [100, 60], shape=SHAPE) + noise(SHAPE, 1)
+    assert not is_extended(exactly(MatchedFinder(fwhm=3)(image), truth)).any()
+
+
+def test_two_galaxies_that_touch_are_two():
+    pair = Galaxy(58, 62, 6000, 2.5), Galaxy(66, 66, 4000, 2.5)
+    rows = exactly(MatchedFinder(fwhm=3)(observed(*pair)), [(58, 62), (66, 66)])
+    assert_allclose(rows["total_flux"], [6000, 4000], rtol=0.05)
+
+
+def test_a_thin_disc_is_one():
+    disc = Galaxy(64, 64, 3e4, 12, 0.1, 70, 1)
+    exactly(MatchedFinder(fwhm=3)(observed(disc)), [(64, 64)])
+
+
+def test_a_decrement_has_a_negative_total():
+    (row,) = MatchedFinder(fwhm=3, sign="negative")(-observed(DISC))
+    assert_allclose(row["total_flux"], -DISC.flux, rtol=0.02)
+
+
+def test_a_galaxy_behind_a_gap_keeps_its_flux():
+    mask = np.zeros(SHAPE, bool)
+    mask[:, 68:71] = True
+    (row,) = MatchedFinder(fwhm=3)(observed(DISC), mask=mask)
+    assert_allclose(row["total_flux"], DISC.flux, rtol=0.02)
+
+
+def test_a_galaxy_in_counts():
+    expected = 0.2 + draw_galaxies([DISC], SHAPE) / 10
+    counts = np.random.default_rng(1).poisson(expected)
+    (row,) = exactly(MatchedFinder(psf=3.0, statistic="poisson")(counts), [(DISC.x, DISC.y)], 0.5)
+    assert abs(row["total_flux"] - DISC.flux / 10) < 3 * row["total_flux_err"] < 400
+
+
+def test_galaxies_under_a_learnt_psf():
+    psf, shape = star_fields.moffat, (256, 256)
+    truth = grid(36, shape)
+    field = star_fields.observe(psf, truth[1::2], 300, shape, np.random.default_rng(0))
+    galaxies = [Galaxy(x, y, 4e4, 2.5, 0.6, 40, 1) for x, y in truth[::4]]
+    image = field.image + draw_galaxies(galaxies, shape, lambda r: psf(r, 0 * r))
+    table = MatchedFinder()(image)
+    assert not is_extended(nearest(table, field.xy)[1]).any()
+    rows = nearest(table, truth[::4])[1]
+    assert is_extended(rows).all()
+    assert_allclose(np.median(rows["total_flux"]), 4e4, rtol=0.03)
+
+
+def test_stars_under_a_varying_psf_are_not_extended():
+    field = star_fields.scattered(star_fields.aberrated, 250, 400, seed=3, faintest=20)
+    table = MatchedFinder()(field.image)
+    assert is_extended(table).mean() < 0.03
+    assert np.median(table["extent_snr"]) < 1
+
+
+def test_galaxies_on_the_seams_of_tiles():
+    shape = (200, 2200)
+    galaxies = [
+        Galaxy(x, 100 + 50 * (-1) ** i, 2e4, 6, 0.5, 10, 1)
+        for i, x in enumerate(range(60, 2150, 37))
+    ]
+    image = draw_galaxies(galaxies, shape) + noise(shape, 1)
+    table = MatchedFinder(psf=3.0, n_sigma=5.5)(image)
+    rows = exactly(table, [(galaxy.x, galaxy.y) for galaxy in galaxies])
+    assert_allclose(rows["total_flux"], 2e4, rtol=0.025)
+
+
+def test_a_given_position_has_its_size_too():
+    (row,) = MatchedFinder(fwhm=3).measure(observed(DISC), [(DISC.x, DISC.y)])
+    assert np.isfinite([row["total_flux"], row["major_fwhm"], row["extent_snr"]]).all()
+
+
+@pytest.mark.parametrize("shift", [0.1, 0.7, 2.0])
+def test_a_dipole_is_one_flagged_row(shift):
+    image = stars([(64, 64), (64 + shift, 64)], [3000, -3000], shape=SHAPE) + noise(SHAPE, 1)
+    (row,) = MatchedFinder(fwhm=3)(image)
+    assert row["flags"] & (SourceFlag.POOR_FIT | SourceFlag.BLENDED)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_lumpy_knot_is_one_flagged_row(seed):
+    lumps = ndimage.gaussian_filter(noise(SHAPE, seed + 10), 2)
+    knot = stars((64, 64), 300, 12, SHAPE) * np.exp(0.1 * lumps / lumps.std())
+    (row,) = MatchedFinder(fwhm=3)(knot + noise(SHAPE, 1))
+    assert row["flags"] & SourceFlag.POOR_FIT
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_calibration_residuals_make_no_spray(seed):
+    shape, truth = (256, 256), grid(50)
+    ripples = sky("smoothed", shape, seed + 10)
+    radii = np.hypot(*(np.indices(shape)[::-1] - truth[12].reshape(2, 1, 1)))
+    peaks = np.where(np.arange(len(truth)) == 12, 5000, 30)
+    image = (
+        stars(truth, peaks) + sky("smoothed", shape, seed) + 30 * ripples / (1 + (radii / 5) ** 2)
+    )
+    table = MatchedFinder(fwhm=3)(image)
+    assert np.sum(np.hypot(*(xy(table) - truth[12]).T) < 30) == 1
+    assert nearest(table, truth)[0].max() < 0.5
+
+
+@pytest.mark.parametrize(
+    ("unit", "jansky"),
+    [("mJy", 1e-3), ("Jy/pix", 1), ("Jy/beam", 1 / star_flux(1)), ("MJy/sr", 2.35044e-5)],
+)
+def test_flux_density(unit, jansky):
+    (row,) = MatchedFinder(fwhm=3)(NDData(observed(DISC), unit=unit, wcs=sky_wcs()))
+    for suffix in ("", "_err"):
+        expected = row[f"total_flux{suffix}"].value * jansky
+        assert_allclose(row[f"flux_density{suffix}"].to_value(u.Jy), expected, rtol=1e-3)
+
+
+def test_the_headers_beam_converts_the_unit():
+    beam = {"BMAJ": 4 / 3600, "BMIN": 3 / 3600, "BPA": 0}
+    (row,) = MatchedFinder(fwhm=3)(NDData(observed(DISC), unit="Jy/beam", wcs=sky_wcs(), meta=beam))
+    assert_allclose(row["flux_density"].value, DISC.flux / (1.1331 * 12), rtol=0.02)
+
+
+def test_columns_that_cannot_apply_are_left_out():
+    image = observed(DISC)
+    assert "flux_density" not in MatchedFinder(fwhm=3)(image * u.K).colnames
+    assert "flux_density" not in MatchedFinder(fwhm=3)(image * u.MJy / u.sr).colnames
+    line = gaussian(3)(np.arange(300) - 100.0) * 30 + noise(300)
+    for table in (
+        MatchedFinder(profile=GaussianProfile(8))(image),
+        MatchedFinder(fwhm=3, ndim=1)(line),
+    ):
+        assert not set(SIZES) & set(table.colnames)
+        assert not is_extended(table).any()
+
+
+@pytest.mark.parametrize("suffix", ["ecsv", "fits", "vot"])
+def test_sizes_survive_a_file(tmp_path, suffix):
+    table = MatchedFinder(fwhm=3)(observed(DISC) * u.Jy / u.beam)
+    write_catalog(table, tmp_path / f"a.{suffix}")
+    assert_same(read_catalog(tmp_path / f"a.{suffix}"), table)
