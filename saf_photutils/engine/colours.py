@@ -77,7 +77,7 @@ class ForeignPoints:
             project(patch.residual, points, kernel.radius, kernel.values.ravel()) / kernel.noise
             for kernel in (bank.kernel(scale, MATCHED) for scale in bank.scales)
         ]
-        least = (1 + tuning.ODD_SHARE) * np.square(sought).max(axis=0)
+        least = tuning.FOREIGN_GAIN * np.square(sought).max(axis=0)
         points = points[np.square(scores).sum(axis=0) > least]
         if len(points) == 0:
             return 0

@@ -45,7 +45,11 @@ LEAST_WIDENING = 0.03
 
 # A peak has other colours than the SED if what that cannot explain has this significance, and this
 # share of the χ² that it can. Lower values fit the knots of clouds, or the sources sought.
-ODD_SNR, ODD_SHARE = 5.5, 0.1
+ODD_SNR, ODD_SHARE = 5.5, 0.01
+
+# It is foreign if a point of free colours gains this many times the χ² that the sought profile does.
+# Less takes compact clusters under a wrong beam; more takes dusty points for clusters.
+FOREIGN_GAIN = 1.1
 
 # Foreign points and the sources under them take at most this many turns. Fewer bias those sources.
 FOREIGN_TURNS = 6

@@ -120,7 +120,7 @@ def test_a_thin_disc_is_one():
 
 
 def test_a_decrement_has_a_negative_total():
-    (row,) = MatchedFinder(fwhm=3, sign="negative")(-observed(DISC))
+    (row,) = MatchedFinder(fwhm=3, sign=-1)(-observed(DISC))
     assert_allclose(row["total_flux"], -DISC.flux, rtol=0.02)
 
 

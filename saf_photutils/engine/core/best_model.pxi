@@ -45,7 +45,8 @@ cdef int measure_bands(Field field, int index, double *out) except -1 nogil:
     cdef Colours colours
     cdef int band, n = field.canvas.n_bands
     cdef double dilution = guess.extent.dilution if is_extended(guess) else 1
-    open_trial(field, index, -1, level_for(field, guess), not is_extended(guess), &trial)
+    cdef bint keeps_errors = not (is_extended(guess) or field.library.is_foreign)
+    open_trial(field, index, -1, level_for(field, guess), keeps_errors, &trial)
     fit_colours(field, &trial, guess, 0, &colours)
     for band in range(n):
         out[band] = colours.heights[band] / dilution
