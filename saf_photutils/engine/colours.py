@@ -84,11 +84,27 @@ class ForeignPoints:
         if self._scene is None:
             self._scene = Scene(self._canvas, self._plan.foreign_design, patch.start)
         before = self._scene.sources()
+        displaced = self._displace(points)
         count = try_colours(self._scene, points, (-1, 1))
         self._scene.settle()
         self._scene.reshape()
+        self._sought.add(displaced)
         self._pass_on(self._scene.sources()[len(before) :])
         return count
+
+    def _displace(self, points: Array) -> Array:
+        """Remove the sought sources that stand on points, and return them with next to no height.
+
+        Fitted first, they keep much of a point's light, and the two misfits hide each other. They
+        can win their own light back only if the SED has both signs, which a point has not.
+        """
+        sources, weights = self._sought.sources(), self._plan.bank.weights
+        offsets = sources["position"][:, np.newaxis, -self._patch.ndim :] - points
+        distances = np.linalg.norm(offsets, axis=-1).min(axis=1)
+        sources = sources[(distances < sources["fwhm"] / 2) & (weights.min() < 0 < weights.max())]
+        self._sought.remove(sources["index"])
+        sources["height"] *= 1e-3
+        return sources
 
     def refit(self) -> int:
         """Fit again the points on sought sources that have moved by 1σ. Count the changes."""

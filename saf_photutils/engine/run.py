@@ -14,6 +14,7 @@ from saf_photutils.engine.data.frame import Frame
 from saf_photutils.engine.data.patch import Patch
 from saf_photutils.engine.data.schedule import Scheduler
 from saf_photutils.engine.data.tiles import Tile, tile_grid
+from saf_photutils.engine.flags import SourceFlag
 from saf_photutils.engine.footprint import footprint_columns
 from saf_photutils.engine.forced import Targets, measure_targets
 from saf_photutils.engine.measure import Columns, measure_sources, take
@@ -160,7 +161,10 @@ def _measure_found(search: Search, snr: float) -> Columns:
     sources, tile = search.sources(), search.patch.tile
     is_wanted = tile.holds(search.in_image(sources["position"]), _SEAM_SLACK)
     is_wanted &= np.isin(np.sign(sources["height"]), search.plan.signs)
+    lobes = _dipole_lobes(sources) if len(search.plan.signs) > 1 else np.empty((2, 0), int)
+    is_wanted[lobes[1]] = False
     columns = measure_sources(search, sources["index"][is_wanted])
+    columns["flags"][np.isin(np.flatnonzero(is_wanted), lobes[0])] |= SourceFlag.POOR_FIT
     signs = np.sign(columns["amplitude"])
     best = (columns["snr"] * signs[:, np.newaxis]).max(axis=1)
     if "colour_snr" in columns:
@@ -171,6 +175,17 @@ def _measure_found(search: Search, snr: float) -> Columns:
     room = np.minimum(columns["position"], np.subtract(tile.image_shape, 1) - columns["position"])
     least = np.where(room.min(axis=1) > -0.498, _RETURNED_SHARE * snr, tuning.OFF_EDGE_SNR)
     return take(columns, (best > least) & np.isin(signs, search.plan.signs))
+
+
+def _dipole_lobes(sources: Array) -> Array:
+    """Return the stronger and the weaker of each bump and dip that are alike, and unresolved."""
+    reach = tuning.CORE["unresolved_distance"] * sources["fwhm"]
+    pairs = KDTree(sources["position"]).query_pairs(reach.max(initial=0), output_type="ndarray")
+    order = np.argsort(-np.abs(sources["height"][pairs]), axis=1, kind="stable")
+    lobes = np.take_along_axis(pairs, order, axis=1).T
+    strong, weak = sources[lobes]
+    is_near = np.linalg.norm(strong["position"] - weak["position"], axis=1) < reach[lobes].min(0)
+    return np.asarray(lobes[:, is_near & (weak["height"] / strong["height"] < -0.5)])
 
 
 def _least_height(patch: Patch, plan: Plan) -> float:

@@ -22,6 +22,10 @@ _NOTABLE_GROWTH = 0.05
 # A second round that finds this share of the sources is not the last to find many.
 _PEELING_SHARE = 0.4
 
+# A peak of the unsought sign is tried as if it had this share of its S/N. The first lobe of a
+# dipole may take the whole of it, and must then be the one that gets a row.
+_UNSOUGHT_RANK = 0.8
+
 # Beside a gap, a peak of a given height may have only this share of its usual S/N.
 _LEAST_SEEN = 0.6
 
@@ -143,7 +147,9 @@ class Search:
         count, is_plain = 0, len(self.patch.bands) == 1 and not self.plan.calibration.is_counts
         if may_be_flat and is_plain:
             count = len(self.scene.add(find_flat_tops(self.patch, self.plan.bank, peaks)))
-        return count + self.scene.try_peaks(peaks, self.floors)
+        is_sought = np.isin(np.sign(peaks["value"]), self.plan.signs)
+        ranks = peaks["snr"] * np.where(is_sought, 1, _UNSOUGHT_RANK)
+        return count + self.scene.try_peaks(peaks[np.argsort(-ranks, kind="stable")], self.floors)
 
     def _drowned_peaks(self) -> Array:
         """Return the peaks that are strong against the spectrum's own noise."""

@@ -47,7 +47,7 @@ LEAST_WIDENING = 0.03
 # share of the χ² that it can. Lower values fit the knots of clouds, or the sources sought.
 ODD_SNR, ODD_SHARE = 5.5, 0.01
 
-# It is foreign if a point of free colours gains this many times the χ² that the sought profile does.
+# It is foreign if a point of free colours gains this many times the sought profile's χ².
 # Less takes compact clusters under a wrong beam; more takes dusty points for clusters.
 FOREIGN_GAIN = 1.1
 
@@ -143,6 +143,9 @@ LEAST_TELLING = 8
 # Nor is it then known whether a single source is elongated. That fits as well as a pair that is
 # closer than this many F, and has fewer parameters. More merges pairs that the data resolves.
 RESOLUTION = 0.75
+
+# Sources with free colours are never closer than this. Less lets two share one star's bands.
+COLOURED_RESOLUTION = 0.4
 
 # A template's error is taken to be coherent over its core, and at least this many pixels along
 # each axis. Less lets ghosts take up the misfit of a narrow template; more hides companions.
@@ -302,9 +305,13 @@ CORE = {
     # The lumps in a source that is wider than every scale, as a share of its height. With less,
     # a nearby cluster's subclumps become rows; with more, it hides the clusters around it.
     "substructure": 0.05,
-    # It ends before rings that scatter this many times as much as its calmest. Less ends it at a
-    # spike; more lets neighbours into it, and hides them.
+    # A halo ends before rings that scatter this many times as much as its calmest. Less ends it
+    # at a spike; more lets neighbours into it, and hides them.
     "halo_rise": 3.0,
+    # A dip may be a ripple of a source that is this many times as high, and within this many F.
+    # Looser values cost time in a crowd; stricter ones make rows of a radio source's sidelobes.
+    "ripple_contrast": 10.0,
+    "ripple_reach": 10.0,
     # Template errors below this share of a pixel's variance are not drawn.
     "faintest_variance": 0.03,
     # The relative error of the expected counts around a source. Less turns structure that they
@@ -328,6 +335,9 @@ CORE = {
     # Less leaves pieces of galaxies; more swallows the stars on them.
     "merge_distance": 1.5,
     "merge_chi2": 16.0,
+    # An extended neighbour below this share of its height may be only a lump in it. More swallows
+    # the companions of galaxies that fit poorly.
+    "lump_share": 0.3,
     # Sources are counted within this many F for their density. Less is swayed by a galaxy's pieces.
     "density_radius": 12.0,
     # An extent is tried if a filter promises this share of the Δχ² needed, and a fit goes on while

@@ -140,7 +140,7 @@ def _best_model(job: Job, columns: Columns) -> dict[str, Any]:
         table |= {f"flux_density{s}": factors * column(flux + s) << u.Jy for s in suffixes}
     bands = observation.frame.bands if job.request.lists_bands else ()
     for (index, band), suffix in product(enumerate(bands), suffixes):
-        unit = observation.band_units[index]
+        unit = None if observation.unit is None else observation.band_units[index]
         if observation.exposure_unit is not None:
             unit = (u.one if unit is None else unit) / observation.exposure_unit
         fluxes = column(f"band_fluxes{suffix}", len(bands))[:, index] / band.data.factor

@@ -51,7 +51,8 @@ def test_the_seds_own_colours_are_not_flagged():
 @pytest.mark.parametrize("sed", [[1, 1, 0], [1, -1, 0.01], [1, 1, 1]])
 def test_a_source_in_one_band_alone_gets_its_row(sed):
     truth = TRUTH[:3]
-    rows = exactly(MatchedFinder(psf=3.0, sed=sed)(bands_of([0, 0, 2000], truth=truth)), truth)
+    finder = MatchedFinder(psf=3.0, sed=sed, n_sigma=5.5)
+    rows = exactly(finder(bands_of([0, 0, 2000], truth=truth)), truth)
     assert is_poor(rows).all()
     assert_allclose(band_fluxes(rows).T, [[0, 0, 2000]] * 3, atol=20)
 

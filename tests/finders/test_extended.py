@@ -176,16 +176,20 @@ def test_a_given_position_has_its_size_too():
 
 
 @pytest.mark.parametrize("shift", [0.1, 0.7, 2.0])
-def test_a_dipole_is_one_flagged_row(shift):
+@pytest.mark.parametrize("sign", [1, -1, "both"])
+@pytest.mark.parametrize("n_stars", [0, 12])
+def test_a_dipole_is_one_flagged_row(shift, sign, n_stars):
+    truth = [(14, y) for y in range(10, 120, 20)] + [(114, y) for y in range(10, 120, 20)]
     image = stars([(64, 64), (64 + shift, 64)], [3000, -3000], shape=SHAPE) + noise(SHAPE, 1)
-    (row,) = MatchedFinder(fwhm=3)(image)
+    table = MatchedFinder(fwhm=3, sign=sign)(image + stars(truth[:n_stars], 100, shape=SHAPE))
+    (row,) = table[np.hypot(*(xy(table) - 64).T) < 40]
     assert row["flags"] & (SourceFlag.POOR_FIT | SourceFlag.BLENDED)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_lumpy_knot_is_one_flagged_row(seed):
     lumps = ndimage.gaussian_filter(noise(SHAPE, seed + 10), 2)
-    knot = stars((64, 64), 300, 12, SHAPE) * np.exp(0.1 * lumps / lumps.std())
+    knot = stars((64, 64), 100, 12, SHAPE) * np.exp(0.1 * lumps / lumps.std())
     (row,) = MatchedFinder(fwhm=3)(knot + noise(SHAPE, 1))
     assert row["flags"] & SourceFlag.POOR_FIT
 

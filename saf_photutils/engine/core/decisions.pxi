@@ -213,7 +213,9 @@ cdef int refit(Field field, int index, Fit *fit) except -1 nogil:
         if source.plateau > 0:
             fit.steps_allowed = 0
         run_fit(field, fit)
-        if (has_halo or (is_new and fit.count == 1)) and has_strayed(field, source, fit):
+        if (has_halo or field.library.is_foreign or (is_new and fit.count == 1)) and has_strayed(
+            field, source, fit
+        ):
             gather_group(field, &source.guess, index, True, fit)
             fit.members[0].is_pinned = True
             run_fit(field, fit)
@@ -230,6 +232,19 @@ cdef int refit(Field field, int index, Fit *fit) except -1 nogil:
         or has_halo != (source.halo.n_knots > 0)
     )
     return 0
+
+
+cdef inline bint is_dipole(const Guess *first, const Guess *second) noexcept nogil:
+    return -2 < first.height / second.height < -0.5
+
+
+cdef int is_outranked(Field field, int index, int twin) except -1 nogil:
+    """Return whether a source is the weaker of two. Of a dipole, that is the unsought lobe."""
+    cdef const Source *source = field.sources + index
+    cdef const Source *other = field.sources + twin
+    if is_dipole(&source.guess, &other.guess) and source.least_snr != other.least_snr:
+        return source.least_snr > other.least_snr
+    return field.strength(index) < field.strength(twin)
 
 
 cdef int review(Field field, int index, bint is_last) except -1 nogil:
@@ -268,9 +283,11 @@ cdef int review(Field field, int index, bint is_last) except -1 nogil:
             field, &fit, square(fit.level) * fit.seen.depth + fit.seen.excess + fit.seen.misfit
         )
         least = max(least, source.least_snr * sqrt(max(square(distance) - 8, 1)))
-    if source.snr >= least and apart >= field.library.resolution:
+    if source.snr >= least and (
+        apart >= field.library.resolution or is_dipole(&source.guess, &field.sources[twin].guess)
+    ):
         return 0
-    if twin >= 0 and field.strength(twin) < field.strength(index):
+    if twin >= 0 and is_outranked(field, twin, index):
         source.is_stale, index = True, twin
     field.remove(index)
     return 1
@@ -361,6 +378,8 @@ cdef int try_peak(
             and repair_hot_pixel(field, &sweep.kernel, guess, guess.height, level)
         ):
             return 1
+        if height < 0 or least_snr > field.tuning.resolved_snr:
+            blame_bright_source(field, guess)
     cdef Guess start = guess[0]
     start.height /= coverage
     cdef double least_gain = square(field.tuning.hopeless_share * needed)

@@ -161,6 +161,8 @@ cdef int adopt(Field field, int index, Trial *trial, const Guess *guess) except 
     if is_extended(guess) or field.library.is_foreign:
         measure_scatter(field, index)
     field.update_error(index, True)
+    if field.library.is_foreign:
+        source.first_fit = source.guess.position
     if is_news:
         source.first_fit, source.visits = source.guess.position, 0
         field.announce(index, fabs(guess.height), True)
@@ -200,7 +202,11 @@ cdef int try_merging(Field field, int index) except -1 nogil:
     both.n_parts, both.n_planes = 2, 1
     evaluate_model(field, &trial, &both, normal, gradient)
     cdef double goal = both.chi2 + field.tuning.merge_chi2
-    goal += field.tuning.extent_chi2 * is_extended(both.parts + 1)
+    if is_extended(both.parts + 1):
+        goal += field.tuning.extent_chi2
+        # A faint lump is a source only if it explains more than the two leave unexplained.
+        if both.parts[1].height / both.parts[0].height < field.tuning.lump_share:
+            goal += max(both.chi2 - 1.2 * trial.grid.cells.count, 0)
     start_model(both.parts, GAUSSIAN_PLANES, &alone)
     fit_extent(field, &trial, &alone, goal)
     if not alone.chi2 < goal or is_two_blobs(field, &trial, &alone, &both):

@@ -23,6 +23,7 @@ cdef struct Source:
     bint is_stale, is_pinned, is_forced, is_weighed, is_unresolved, was_dropped
     bint needs_shape  # whether its shape and its colours are to be judged again
     int reshapes  # how often that has changed it
+    int blames  # how often dips around it have had its scatter measured
     long shaped_at
     double shaped_level  # the mesh's when it was last judged
     double judged_level  # and when its present extent last beat every rival, or 0

@@ -161,6 +161,8 @@ class Design:
         bank, excess = self.bank, self.excess
         steps = np.rint([bank.limits[0], *bank.to_steps(bank.span)]).astype(int)
         peaks = np.abs(bank.kernels[0].stamp).reshape(len(bank.weights), -1).max(axis=1)
+        has_colours = bool(self.hypotheses & {COLOURED, FOREIGN})
+        tested = has_colours * tuning.COLOURED_RESOLUTION
         is_sharp = bank.widths[0] < _LEAST_SMOOTH_FWHM and self.is_white
         return {
             "tuning": tuning.CORE,
@@ -171,7 +173,7 @@ class Design:
             "always_weighs": self.is_counts or is_sharp or bool(self.variations),
             # Rings need single pixels to show a source's shape, and a line has none.
             "has_halos": not self.is_counts and bank.ndim > 1,
-            "resolution": 0.0 if excess.is_tested and not bank.has_ladder else tuning.RESOLUTION,
+            "resolution": tested if excess.is_tested and not bank.has_ladder else tuning.RESOLUTION,
             "limits": bank.limits,
             "rung_step": RUNG_STEP,
             "rung_range": (steps.min(), steps.max()),
@@ -180,7 +182,7 @@ class Design:
             "pixel_precision": bank.pixel_precision,
             "signs": np.sign(bank.weights.ravel()),
             "has_shapes": EXTENDED in self.hypotheses,
-            "has_colours": bool(self.hypotheses & {COLOURED, FOREIGN}),
+            "has_colours": has_colours,
             "is_foreign": FOREIGN in self.hypotheses,
             "least_widening": tuning.LEAST_WIDENING,
             "margins": (

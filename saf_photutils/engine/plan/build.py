@@ -11,6 +11,7 @@ from saf_photutils.engine.data.calibration import Calibration, calibrate
 from saf_photutils.engine.data.frame import Frame
 from saf_photutils.engine.data.patch import Patch
 from saf_photutils.engine.data.schedule import Scheduler
+from saf_photutils.engine.model.design import COLOURED
 from saf_photutils.engine.model.excess import Excess
 from saf_photutils.engine.model.plan import Plan, Request
 from saf_photutils.engine.plan.background import measure_brightness, measure_rims
@@ -126,7 +127,8 @@ class _Sample:
     ) -> None:
         self.calibration, self._scheduler = calibration, scheduler
         self._blocks, self._margin, self._sides = blocks, margin, sides
-        self._starts_white = len(calibration.units) == 1 and calibration.is_noisy
+        is_plain = len(calibration.units) == 1 or COLOURED in request.hypotheses
+        self._starts_white = is_plain and calibration.is_noisy
         self._unused = self._open(fills=not self._starts_white)
         self._deviation = sampled_deviation(self._unused)
         self._excess = Excess(np.zeros(len(calibration.units)))
@@ -194,15 +196,17 @@ class _Sample:
     def first_look(self) -> list[Clearing]:
         """The blocks under the first filters.
 
-        One band is first taken to be white: a crowd can make most of the spectrum, and would then
-        be filtered out instead of found.
+        One band, or a search for points, first takes the noise to be white: a crowd can make most
+        of the spectrum, and would then be filtered out instead of found.
         """
         given = self._rough.spectrum
         if given is not None and _is_exact(given):
             return self.look(self.rough_plan(given, "given"))
         if self._starts_white:
             white = white_spectrum(self.calibration.noise**2)
-            return self.look(self.white_plan(self._rough, white, "estimated"), may_thin=True)
+            is_one_band = len(self.calibration.units) == 1
+            make = partial(self.white_plan, self._rough) if is_one_band else self.rough_plan
+            return self.look(make(white, "estimated"), may_thin=True)
         measured, origin = measured_spectrum(self._unused, self._sides, overlap=False)
         if self.calibration.is_noisy:
             measured, origin = _isotropic(measured), "estimated"
