@@ -13,8 +13,8 @@ from photutils.utils import NoDetectionsWarning
 from scenes import noise, stars
 
 from saf_photutils import (
-    GaussianProfile,
     CompletenessTable,
+    GaussianProfile,
     MatchedFinder,
     PowerLawSpectrum,
     PurityTable,

@@ -186,6 +186,8 @@ def _flags(
         | (rows["clutter"] > tuning.CLUTTERED),
         SourceFlag.SCALE_LIMIT: (np.minimum(steps, highest - steps) <= _AT_END)
         & (highest > 0 and not are_pinned),
-        SourceFlag.POOR_FIT: (rows["misfit"] > least_misfit) | (rows["plateau"] > 0),
+        SourceFlag.POOR_FIT: (rows["misfit"] > least_misfit)
+        | (rows["plateau"] > 0)
+        | (rows["ripples"] > 0),
     }
     return np.asarray(sum(int(flag) * holds for flag, holds in conditions.items()), np.int32)

@@ -309,8 +309,8 @@ CORE = {
     # at a spike; more lets neighbours into it, and hides them.
     "halo_rise": 3.0,
     # A dip may be a ripple of a source that is this many times as high, and within this many F.
-    # Looser values cost time in a crowd; stricter ones make rows of a radio source's sidelobes.
-    "ripple_contrast": 10.0,
+    # Looser values hide stars among galaxies; stricter ones make rows of sidelobes.
+    "ripple_contrast": 50.0,
     "ripple_reach": 10.0,
     # Template errors below this share of a pixel's variance are not drawn.
     "faintest_variance": 0.03,
@@ -335,9 +335,6 @@ CORE = {
     # Less leaves pieces of galaxies; more swallows the stars on them.
     "merge_distance": 1.5,
     "merge_chi2": 16.0,
-    # An extended neighbour below this share of its height may be only a lump in it. More swallows
-    # the companions of galaxies that fit poorly.
-    "lump_share": 0.3,
     # Sources are counted within this many F for their density. Less is swayed by a galaxy's pieces.
     "density_radius": 12.0,
     # An extent is tried if a filter promises this share of the Δχ² needed, and a fit goes on while

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scenes import designed_finders, exactly, grid, noise, red_noise, star_flux, stars
 
-from saf_photutils import GaussianProfile, thermal_sz
+from saf_photutils import GaussianProfile, MatchedFinder, thermal_sz
 
 pytestmark = designed_finders
 SHAPE = (192, 192)
@@ -96,7 +96,9 @@ def test_a_foreign_point_source_hides_no_cluster(cls, colours, offset):
     result = make(cls).analyze(sky() + point(TRUTH[0] + (offset, 0), 2e3, colours))
     rows = exactly(result.catalog, TRUTH, 0.7)
     assert np.all(np.abs(rows["amplitude"] - COMPTON_Y) < 4 * rows["amplitude_err"])
-    assert np.all(rows["amplitude_err"] < 0.3 * COMPTON_Y)
+    assert rows["snr"].min() > 6
+    if cls is MatchedFinder:  # the others' own filters cannot weigh the point's pixels down
+        assert np.all(rows["amplitude_err"] < 0.3 * COMPTON_Y)
     assert len(result.artifacts) == 1
 
 

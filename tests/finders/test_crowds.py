@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scenes import (
     BACKGROUNDS,
@@ -38,6 +38,7 @@ def strays(table, truth, within):
 
 
 @given(st.integers(0, 10**6), st.sampled_from(BACKGROUNDS), st.integers(1, 120), st.floats(2.5, 4))
+@example(79, "white", 65, 3.0)  # the dips of a crowd are no calibration errors
 def test_every_strong_peak_has_a_row_or_lies_in_a_fitted_source(seed, kind, count, fwhm):
     shape = (128, 128)
     peaks = 10 ** np.random.default_rng(seed).uniform(0.5, 3, count) * 2

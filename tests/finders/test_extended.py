@@ -186,26 +186,34 @@ def test_a_dipole_is_one_flagged_row(shift, sign, n_stars):
     assert row["flags"] & (SourceFlag.POOR_FIT | SourceFlag.BLENDED)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_lumpy_knot_is_one_flagged_row(seed):
-    lumps = ndimage.gaussian_filter(noise(SHAPE, seed + 10), 2)
-    knot = stars((64, 64), 100, 12, SHAPE) * np.exp(0.1 * lumps / lumps.std())
-    (row,) = MatchedFinder(fwhm=3)(knot + noise(SHAPE, 1))
-    assert row["flags"] & SourceFlag.POOR_FIT
+def test_lumpy_knots_make_no_spray():
+    counts = []
+    for seed in range(10, 18):
+        lumps = ndimage.gaussian_filter(noise(SHAPE, seed), 2)
+        knot = stars((64, 64), 100, 12, SHAPE) * np.exp(0.1 * lumps / lumps.std())
+        table = MatchedFinder(fwhm=3)(knot + noise(SHAPE, 1))
+        assert table["flags"][table["snr"].argmax()] & SourceFlag.POOR_FIT
+        counts.append(len(table))
+    # A lump of 10 sigma that stands alone on the flank is a source like any other.
+    assert sorted(counts)[:-1] == [1] * 7
+    assert max(counts) <= 2
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_calibration_residuals_make_no_spray(seed):
+def test_calibration_residuals_make_no_spray():
     shape, truth = (256, 256), grid(50)
-    ripples = sky("smoothed", shape, seed + 10)
     radii = np.hypot(*(np.indices(shape)[::-1] - truth[12].reshape(2, 1, 1)))
-    peaks = np.where(np.arange(len(truth)) == 12, 5000, 30)
-    image = (
-        stars(truth, peaks) + sky("smoothed", shape, seed) + 30 * ripples / (1 + (radii / 5) ** 2)
-    )
-    table = MatchedFinder(fwhm=3)(image)
-    assert np.sum(np.hypot(*(xy(table) - truth[12]).T) < 30) == 1
-    assert nearest(table, truth)[0].max() < 0.5
+    image = stars(truth, np.where(np.arange(len(truth)) == 12, 5000, 30))
+    counts = []
+    for seed in range(8):
+        ripples = 30 * sky("smoothed", shape, seed + 10) / (1 + (radii / 5) ** 2)
+        table = MatchedFinder(fwhm=3)(image + sky("smoothed", shape, seed) + ripples)
+        distances = np.hypot(*(xy(table) - truth[12]).T)
+        assert table["flags"][distances.argmin()] & SourceFlag.POOR_FIT
+        assert nearest(table, truth)[0].max() < 0.5
+        counts.append(np.count_nonzero(distances < 30))
+    # The ripples have dozens of peaks above 5 sigma. The highest may pass for a companion.
+    assert sorted(counts)[:-1] == [1] * 7
+    assert max(counts) <= 2
 
 
 @pytest.mark.parametrize(

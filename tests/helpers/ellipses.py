@@ -81,7 +81,7 @@ def pulls(kind, index, seed, side=512):
     for y, x in 32 + 64 * np.mgrid[: side // 64, : side // 64].reshape(2, -1).T:
         radius, ratio = rng.uniform(2, 4.5), rng.uniform(0.35, 0.75)
         flux = (FWHM**2 + 4 * radius**2 * ratio) * 20 * 10 ** rng.random()
-        at = (x, y) + rng.uniform(-3, 3, 2)
+        at = np.add((x, y), rng.uniform(-3, 3, 2))
         galaxies.append(Galaxy(*at, flux, radius, ratio, rng.uniform(0, 180), index))
         widths.append(galaxies[-1].add_to(image))
     table = MatchedFinder(psf=FWHM)(image)

@@ -127,6 +127,7 @@ cdef int measure_scatter(Field field, int index) except -1 nogil:
     cdef double photons[N_KNOTS]
     cdef double core[3]
     cdef double noise = field.library.rung(guess.rung).matched.noise, variance, misfit
+    cdef double lumps = 0, total = 1e-300
     cdef int i, last = 0
     if is_extended(guess):
         local_core(field.library, guess, 0, core)
@@ -155,46 +156,14 @@ cdef int measure_scatter(Field field, int index) except -1 nogil:
             - 9 * variance / clipped(rings.weights[i], 1e-9, 9), 0,
         )
         source.scatter[i] = max(source.scatter[i], min(sqrt(misfit), light[i]))
-    return 0
-
-
-cdef int blame_bright_source(Field field, const Guess *peak) except -1 nogil:
-    """Give a far brighter source of the other sign the scatter of the rings around it.
-
-    Companions make no dips. Calibration errors make as many as bumps, and both then lose their S/N.
-    """
-    cdef Rings rings
-    cdef double photons[N_KNOTS]
-    cdef double variance, distance, deviation = 0, most = field.tuning.ripple_contrast
-    cdef int i, index = -1
-    for i in range(field.near(peak.position, field.tuning.ripple_reach * peak.fwhm, SUBTRACTED)):
-        if -field.sources[field.neighbour(i)].guess.height / peak.height > most:
-            index = field.neighbour(i)
-            most = -field.sources[index].guess.height / peak.height
-    if index < 0 or not field.library.has_halos or field.sources[index].blames > 2:
-        return 0
-    cdef Source *source = field.sources + index
-    source.blames += 1
-    distance = field.canvas.distance(peak.position, source.guess.position)
-    collect_rings(
-        field, &source.guess, field.tuning.ripple_reach + distance / apparent_fwhm(&source.guess),
-        &rings,
-    )
-    fit_rings(&rings)
-    mean_variances(&rings, photons)
-    for i in range(rings.n_knots - 2, -1, -1):
-        variance = square(1.43 * rings.scatter[rings.n_knots - 1]) + photons[i]
-        # Chance moves the scatter of a ring of n pixels by about FWHM / √n.
-        variance *= 1 + 4 * source.guess.fwhm / sqrt(max(rings.weights[i], 1))
-        deviation = max(deviation, sqrt(max(square(1.43 * rings.scatter[i]) - variance, 0)))
-        source.scatter[i] = max(source.scatter[i], deviation)
-    if deviation == 0:
-        return 0
-    field.update_error(index, True)
-    for i in range(field.near(source.guess.position, source.error.fwhm * field.knot_radius(
-        source.error.n_knots
-    ), SUBTRACTED)):
-        field.sources[field.neighbour(i)].is_stale = True
+        if field.knot_radius(i) < 0.5:
+            lumps += rings.weights[i] * max(square(1.43 * rings.scatter[i]) - 2 * variance, 0)
+            total += rings.weights[i] * square(light[i])
+    # Lumps in the core imply as many on the flanks, where they could be fitted as sources. The
+    # core's own fit has taken up about half of them.
+    lumps = 2 * min(sqrt(lumps / total), 0.3) if is_extended(guess) else 0
+    for i in range(last):
+        source.scatter[i] = max(source.scatter[i], lumps * light[i])
     return 0
 
 

@@ -11,7 +11,7 @@ cdef struct Measurement:
     double clutter  # the factor by which the neighbours' template errors raise the error
     double kept  # the share of the information that gaps and edges leave
     double plain_snr  # the height over the noise in which the misfit is measured
-    double misfit, reduced_chi2, plateau, clearance, holes
+    double misfit, reduced_chi2, plateau, clearance, holes, ripples
 
 
 # The same layout, for Python.
@@ -22,6 +22,7 @@ ROW = np.dtype(
     + [(name, float) for name in (
         "own_height", "own_variance", "own_snr", "extent_snr", "snr_share", "error_share",
         "clutter", "kept", "plain_snr", "misfit", "reduced_chi2", "plateau", "clearance", "holes",
+        "ripples",
     )]
 )
 
@@ -195,6 +196,7 @@ cdef int measure_source(
         fit.curvature = -1
     out.misfit = curvature_misfit(field, &fit, background + fit.seen.excess)
     out.plain_snr = fabs(height) / (noise * sqrt(background + fit.seen.excess))
+    out.ripples = source.ripples[0]
     describe_core(field, guess, &fit, out)
     cdef bint probes = source.plateau == 0 and (
         n_scales > 1 or field.library.has_own or field.library.has_ladder

@@ -204,9 +204,6 @@ cdef int try_merging(Field field, int index) except -1 nogil:
     cdef double goal = both.chi2 + field.tuning.merge_chi2
     if is_extended(both.parts + 1):
         goal += field.tuning.extent_chi2
-        # A faint lump is a source only if it explains more than the two leave unexplained.
-        if both.parts[1].height / both.parts[0].height < field.tuning.lump_share:
-            goal += max(both.chi2 - 1.2 * trial.grid.cells.count, 0)
     start_model(both.parts, GAUSSIAN_PLANES, &alone)
     fit_extent(field, &trial, &alone, goal)
     if not alone.chi2 < goal or is_two_blobs(field, &trial, &alone, &both):

@@ -125,7 +125,7 @@ cdef int open_trial(
         if fit.members[i].index == partner:
             fit.members[1], fit.members[i], trial.n_own = fit.members[i], fit.members[1], 2
     cdef int n_plain = size * (fit.count - trial.n_own), n = n_plain
-    # The shapes of extended neighbours are free too, or two that overlap would hold each other back.
+    # Extended neighbours' shapes are free too, or two that overlap would hold each other back.
     cdef const Guess *shaped[MAX_MEMBERS]
     for i in range(trial.n_own, fit.count):
         if is_extended(&fit.members[i].guess) and n + 3 <= MAX_UNKNOWNS:

@@ -1,0 +1,69 @@
+# The calibration errors around a very bright source, measured on the dips that they make.
+
+cdef void measure_dips(const Rings *rings, double sign, double *deviations) noexcept nogil:
+    """Give each ring's standard deviation from its dips alone, which neighbours do not raise."""
+    cdef int i
+    cdef double sky = sign * rings.profile[rings.n_knots - 1], level
+    memset(deviations, 0, N_KNOTS * sizeof(double))
+    for i in range(rings.count):
+        level = min(sky, sign * between(rings.profile, rings.places[i]))
+        share_out(deviations, rings.places[i], max(level - sign * rings.values[i], 0))
+    for i in range(N_KNOTS):
+        deviations[i] *= sqrt(2 * M_PI) / max(rings.weights[i], 1e-9)
+
+
+cdef int blame_bright_source(Field field, const Guess *peak) except -1 nogil:
+    """Give a far brighter source of the other sign the scatter of the rings around it.
+
+    Beyond its core, companions make no dips. Calibration errors make as many dips as bumps, and
+    both then lose their S/N.
+    """
+    cdef Rings rings
+    cdef double photons[N_KNOTS]
+    cdef double dips[N_KNOTS]
+    cdef double variance, chance, distance, deviation = 0, most = field.tuning.ripple_contrast
+    cdef double contrast
+    cdef const Guess *other
+    cdef int i, index = -1, crowd = 0
+    if not field.library.has_halos:
+        return 0
+    for i in range(field.near(peak.position, field.tuning.ripple_reach * peak.fwhm, SUBTRACTED)):
+        other = &field.sources[field.neighbour(i)].guess
+        contrast = -other.height / peak.height
+        distance = field.canvas.distance(peak.position, other.position) / apparent_fwhm(other)
+        # A dip in any higher source's core is that one's own misfit, as of an unsplit pair.
+        if contrast > 3 and distance < field.tuning.round_radius and (
+            field.sources[field.neighbour(i)].ripples[0] == 0
+        ):
+            return 0
+        crowd += contrast > 10
+        if contrast > most:
+            index, most = field.neighbour(i), contrast
+    if index < 0 or crowd > field.tuning.crowd_count or field.sources[index].blames > 2:
+        return 0
+    cdef Source *source = field.sources + index
+    distance = field.canvas.distance(peak.position, source.guess.position)
+    distance /= apparent_fwhm(&source.guess)
+    source.blames += 1
+    collect_rings(field, &source.guess, field.tuning.ripple_reach + distance, &rings)
+    fit_rings(&rings)
+    mean_variances(&rings, photons)
+    measure_dips(&rings, copysign(1, source.guess.height), dips)
+    for i in range(rings.n_knots - 2, -1, -1):
+        variance = square(1.43 * rings.scatter[rings.n_knots - 1]) + photons[i]
+        # Chance moves the variance of a ring of n pixels by up to 4·FWHM / √n, either way.
+        chance = 1 + 4 * source.guess.fwhm / sqrt(max(rings.weights[i], 1))
+        if square(dips[i]) > chance * variance:
+            deviation = max(deviation, sqrt(chance * square(dips[i]) - variance))
+        if deviation == 0 and field.knot_radius(i) < field.tuning.round_radius:
+            return 0
+        # The deepest dips are tried first, so more than this scatter is that of a crowd.
+        source.ripples[i] = max(source.ripples[i], min(
+            deviation, fabs(peak.height) * distance / max(field.knot_radius(i), 1) / 2
+        ))
+    field.update_error(index, True)
+    for i in range(field.near(source.guess.position, source.error.fwhm * field.knot_radius(
+        source.error.n_knots
+    ), SUBTRACTED)):
+        field.sources[field.neighbour(i)].is_stale = True
+    return 0
