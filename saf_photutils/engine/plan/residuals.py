@@ -57,10 +57,14 @@ def measure_excess(blocks: list[Clearing], excess: Excess) -> Excess:
         stack, radii, terms = _residuals(chosen)
     bright_envelope = _envelope(*_residuals(saturated)[:2], bank) if saturated else 0 * KNOTS
     excess = replace(excess, linear_height=linear_height, bright_envelope=bright_envelope)
+    elongation = 0 * KNOTS
     if not bank.shape.is_learnt and _fit_extents(chosen):
         # What points leave of galaxies would pass for photon noise and for the template's error.
+        # But galaxies lie at every angle, so an elongation that all share is the template's.
+        if is_tested:
+            elongation = _envelope(stack - _round_part(stack, radii), radii, bank)
         stack, radii, terms = _residuals(chosen)
-    envelope = _envelope(stack, radii, bank) if is_tested else np.zeros(len(KNOTS))
+    envelope = np.maximum(_envelope(stack, radii, bank), elongation) if is_tested else 0 * KNOTS
     # Errors that are independent between pixels need no allowance for the core's area.
     area = chosen[0][0].search.plan.design.rung(0).area
     in_core, in_wings = np.sqrt(is_tested * terms[:, 1:].max(axis=0) / area)
@@ -165,6 +169,12 @@ def _envelope(stack: Array, radii: Array, bank: FilterBank) -> Array:
     lacking = np.interp(np.maximum(KNOTS, 1), np.arange(reach + 1) / _STACK_SAMPLES, lacking)
     wings = np.minimum(envelope, np.maximum(2 * lacking, _LEAST_WINGS))
     return np.asarray(np.maximum(envelope, np.maximum.accumulate(wings * steepness) / steepness))
+
+
+def _round_part(stack: Array, radii: Array) -> Array:
+    """Return each source's mean residual at each sample's radius."""
+    is_same = np.isclose(radii[:, np.newaxis], np.unique(radii.round(9)))
+    return np.asarray(stack @ (is_same / is_same.sum(axis=0)) @ is_same.T)
 
 
 def _may_be_pairs(stack: Array, radii: Array) -> bool:
