@@ -106,6 +106,11 @@ cdef int compare_shapes(
     return 0
 
 
+cdef inline bint is_sky(const Trial *trial, const Guess *guess) noexcept nogil:
+    """Return whether a fit has grown as far as it may, as it does along a step or a ridge."""
+    return share_of_cells(trial, guess) > 0.95
+
+
 cdef int prefers_extent(
     Field field, const Trial *trial, const Verdict *verdict, double needed
 ) except -1 nogil:
@@ -118,6 +123,7 @@ cdef int prefers_extent(
     if not (
         verdict.gain > needed + field.library.misfit_margin * left
         and guess.extent.width > 1 + field.library.least_widening
+        and not is_sky(trial, guess)
     ):
         return False
     if guess.extent.width > 3 * guess.extent.elongation or trial.fit.members[0].is_pinned:
@@ -206,7 +212,9 @@ cdef int try_merging(Field field, int index) except -1 nogil:
         goal += field.tuning.extent_chi2
     start_model(both.parts, GAUSSIAN_PLANES, &alone)
     fit_extent(field, &trial, &alone, goal)
-    if not alone.chi2 < goal or is_two_blobs(field, &trial, &alone, &both):
+    if not alone.chi2 < goal or is_sky(&trial, alone.parts):
+        return False
+    if is_two_blobs(field, &trial, &alone, &both):
         return False
     adopt(field, index, &trial, alone.parts)
     field.sources[index].needs_shape = True

@@ -277,13 +277,19 @@ cdef int solve_model(
     return 0
 
 
+cdef inline double share_of_cells(const Trial *trial, const Guess *guess) noexcept nogil:
+    """Return a profile's major variance over the greatest that the cells can tell from sky."""
+    return eigenvalue(guess.extent.spread, 1) / square(trial.grid.cells.radius / 2.0)
+
+
 cdef int move_model(
     Field field, const Trial *trial, Model *model, const double *step, double share
 ) except -1 nogil:
     """Take a share of a step, or less if the model would be far from linear."""
     cdef double total[3]
     cdef double change[3]
-    cdef double length, trace, area
+    cdef double length, trace, area, reach = 0.8 * trial.grid.cells.radius
+    cdef const double *centre = &trial.fit.members[0].guess.position[0]
     cdef int part, axis
     cdef Guess *guess = model.parts
     if model.n_planes >= GAUSSIAN_PLANES:
@@ -302,9 +308,11 @@ cdef int move_model(
     for part in range(model.n_parts):
         guess = model.parts + part
         for axis in range(1, 1 if trial.fit.members[0].is_pinned else 3):
+            # Beyond the cells, only its tail would be seen, and its height could be anything.
             guess.position[axis] = clipped(
                 guess.position[axis] + share * step[3 * part + axis] / guess.height,
-                field.canvas.least[axis], field.canvas.most[axis],
+                max(field.canvas.least[axis], centre[axis] - reach),
+                min(field.canvas.most[axis], centre[axis] + reach),
             )
         field.library.place(guess, False)
     if model.n_planes < GAUSSIAN_PLANES:
@@ -312,8 +320,7 @@ cdef int move_model(
     combine(1, guess.extent.spread, share, change, guess.extent.spread)
     if model.n_planes == ALL_PLANES:
         guess.extent.cusp += share * step[CUSP] / guess.height
-    # What is much wider than the cells is only their sky.
-    length = eigenvalue(guess.extent.spread, 1) / square(trial.grid.cells.radius / 2.0)
+    length = share_of_cells(trial, guess)
     if length > 1:
         combine(1 / length, guess.extent.spread, 0, change, guess.extent.spread)
     return complete_extent(field.library, guess)
