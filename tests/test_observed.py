@@ -25,6 +25,12 @@ def test_m67_agrees_with_daostarfinder(observed):
     assert shares["Our rows that DAOStarFinder finds with no cuts"] >= 0.95
 
 
+def test_radio_fluxes_agree_with_pybdsf(observed):
+    found = fields.radio(observed)
+    assert found["Found within half a beam"] == found["PyBDSF's sources"]
+    assert found["Flux density over PyBDSF's"] == pytest.approx(1, abs=0.1)
+
+
 def test_psz2_clusters_are_found_in_the_y_map(observed):
     found = fields.ymap(observed)
     assert found["PSZ2 clusters"] >= 15

@@ -61,6 +61,7 @@ def main():
     report = Report("observed", options)
     report.table("spitzer", spitzer_rows(folder))
     report.table("m67", m67_rows(folder))
+    report.table("radio", side_by_side({"Abell 2255": fields.radio(folder)}))
     report.table("planck", planck_rows(folder, options.quick))
     report.table("xmm", xmm_rows(folder, options.quick))
     report.finish()

@@ -199,6 +199,27 @@ def test_lumpy_knots_make_no_spray():
     assert max(counts) <= 2
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_an_elongation_that_all_stars_share_makes_no_pairs(seed):
+    truth = grid(24)
+    peaks = np.random.default_rng(seed).uniform(50, 280, len(truth))
+    image = stars(truth, peaks, 4) + noise((256, 256), seed)
+    table = MatchedFinder(fwhm=4, ratio=0.7, refine_psf=False)(image)
+    assert len(table) == len(truth)
+    assert nearest(table, truth)[0].max() < 0.5
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_ridge_of_the_sky_is_no_galaxy(seed):
+    shape, rng = (400, 400), np.random.default_rng(seed)
+    truth, (y, x) = rng.uniform(5, 394, (1000, 2)), np.indices(shape)
+    image = stars(truth, 10 ** rng.uniform(0.5, 2.5, 1000), 2.5, shape) + noise(shape, seed)
+    ridge = 6 * np.exp(-(((y - 20) / 6) ** 2) - ((x - 200) / 150) ** 2)
+    table = MatchedFinder(fwhm=2.5)(image + ridge)
+    assert np.mean(nearest(table, truth)[0] < 1.5) > 0.97
+    assert table["major_fwhm"].max() < 20
+
+
 def test_calibration_residuals_make_no_spray():
     shape, truth = (256, 256), grid(50)
     radii = np.hypot(*(np.indices(shape)[::-1] - truth[12].reshape(2, 1, 1)))

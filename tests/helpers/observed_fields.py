@@ -6,8 +6,8 @@ import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
-from astropy.nddata import CCDData
-from astropy.stats import gaussian_fwhm_to_sigma, sigma_clipped_stats
+from astropy.nddata import CCDData, NDData
+from astropy.stats import gaussian_fwhm_to_sigma, mad_std, sigma_clipped_stats
 from astropy.table import Table
 from photutils.background import Background2D
 from photutils.detection import DAOStarFinder
@@ -80,6 +80,25 @@ def m67(folder):
         "Our rows that DAOStarFinder finds with no cuts": share_within(
             ours, pixels(uncut(data)), 3
         ),
+    }
+
+
+def radio(folder):
+    """Compare flux densities with those of PyBDSF's sources above S/N 10."""
+    image = NDData(saf.open_image(folder / "radio" / "image.fits"), unit="Jy/beam")
+    beam = image.meta["BMAJ"] * u.deg
+    ours = saf.MatchedFinder(fwhm=beam)(image)
+    theirs = Table.read(folder / "radio" / "pybdsf.fits")
+    theirs = theirs[theirs["Peak_flux"] > 10 * theirs["Isl_rms"]]
+    places = SkyCoord(theirs["RA"].value, theirs["DEC"].value, unit="deg", frame="fk5")
+    rows, offsets, _ = places.match_to_catalog_sky(ours["sky_centroid"])
+    ratios = ours["flux_density"][rows].to_value(u.Jy) / theirs["Total_flux"].value
+    ratios = np.asarray(ratios)[offsets < beam / 2]
+    return {
+        "PyBDSF's sources": len(theirs),
+        "Found within half a beam": len(ratios),
+        "Flux density over PyBDSF's": float(np.median(ratios)),
+        "Scatter of that": float(mad_std(ratios)),
     }
 
 

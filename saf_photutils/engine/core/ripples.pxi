@@ -25,7 +25,8 @@ cdef int blame_bright_source(Field field, const Guess *peak) except -1 nogil:
     cdef double contrast
     cdef const Guess *other
     cdef int i, index = -1, crowd = 0
-    if not field.library.has_halos:
+    # Saturated stars have an envelope of their own, and the dips around them are our model's.
+    if not field.library.has_halos or field.library.linear_height < INFINITY:
         return 0
     for i in range(field.near(peak.position, field.tuning.ripple_reach * peak.fwhm, SUBTRACTED)):
         other = &field.sources[field.neighbour(i)].guess
