@@ -22,7 +22,9 @@ cdef int gather_group(
     fit.count, fit.steps_allowed = 1, MAX_STEPS
     fit.moves_neighbours, fit.is_unfinished = True, False
     fit.least_gain, fit.gain, fit.moved, fit.sky = -INFINITY, 0, 0, 0
-    cdef double own = apparent_fwhm(guess)
+    # A profile's wings tie it to sources that a Gaussian of the same FWHM would not reach.
+    cdef double wings = min(guess.extent.cusp, 1) if is_extended(guess) else 0
+    cdef double own = apparent_fwhm(guess) * (1 + wings)
     distance = farthest * (own + min(field.widest, ratio * guess.fwhm)) / 2
     distance *= field.elongation(&guess.extent) if is_extended(guess) else 1
     for i in range(0 if is_alone else field.near(guess.position, distance, SUBTRACTED)):

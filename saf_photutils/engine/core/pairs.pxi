@@ -92,9 +92,9 @@ cdef int nearest_partner(Field field, int index) except -2 nogil:
     cdef double distance, least = field.library.rung(guess.rung).blend_distance * guess.fwhm
     if is_extended(guess):
         least = field.tuning.merge_distance * apparent_fwhm(guess)
-    for i in range(field.near(guess.position, least, SUBTRACTED)):
+    for i in range(field.near(guess.position, least * field.elongation(&guess.extent), SUBTRACTED)):
         other = field.sources + field.neighbour(i)
-        distance = field.canvas.distance(guess.position, other.guess.position)
+        distance = field.isophote(&guess.extent, other.guess.position, guess.position)
         if (
             0 < other.guess.height / guess.height < 1 and distance < least and other.plateau == 0
             and not other.is_forced and is_extended(&other.guess) <= is_extended(guess)

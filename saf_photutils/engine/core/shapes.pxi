@@ -294,7 +294,11 @@ cdef int reshape(Field field, int index, bint may_extend) except -1 nogil:
     cdef bint is_wide = False, has_changed = False
     cdef double needed = field.tuning.extent_chi2, score
     if is_extended(&start):
-        return refit_extent(field, index) or try_merging(field, index)
+        has_changed = refit_extent(field, index)
+        # Points that stood for the wings of its former shape may no longer be needed.
+        while is_extended(&field.sources[index].guess) and try_merging(field, index):
+            has_changed = True
+        return has_changed
     if may_extend and field.library.has_shapes and not source.is_forced:
         score = extent_score(field, source) / field.tuning.score_share
         if field.library.pair_margin < 0 or score > needed:
