@@ -299,7 +299,9 @@ cdef int reshape(Field field, int index, bint may_extend) except -1 nogil:
         while is_extended(&field.sources[index].guess) and try_merging(field, index):
             has_changed = True
         return has_changed
-    if may_extend and field.library.has_shapes and not source.is_forced:
+    # The sign that is not sought needs a higher S/N. It gets no row, and is not worth a shape.
+    may_extend &= not source.is_forced and source.least_snr < field.tuning.resolved_snr
+    if may_extend and field.library.has_shapes:
         score = extent_score(field, source) / field.tuning.score_share
         if field.library.pair_margin < 0 or score > needed:
             partner = nearest_partner(field, index)
