@@ -282,6 +282,8 @@ cdef int refit_extent(Field field, int index) except -1 nogil:
     adopt(field, index, &trial, verdict.extended.parts)
     source.snr = fabs(source.guess.height) / sqrt(verdict.extended.covariance[0])
     source.judged_level = field.level(source.guess.position, source.guess.fwhm)
+    # Each change costs a round, so one that keeps changing must do so by ever more.
+    change /= max(square(source.reshapes), 1)
     return change > field.library.rung(start.rung).matched.noise * trial.fit.level
 
 
