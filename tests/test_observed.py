@@ -1,9 +1,12 @@
 """The finders on observed images, against published catalogues and DAOStarFinder."""
 
+import numpy as np
 import observed_fields as fields
 import pytest
+from astropy.io import fits
+from scenes import grid, nearest, stars
 
-from saf_photutils import ScaleAdaptiveFinder
+from saf_photutils import MatchedFinder, ScaleAdaptiveFinder
 
 # The shallower one, where a single count beside a chip gap weighs most.
 OBSERVATION = fields.XMM_OBSERVATIONS[0]
@@ -29,6 +32,16 @@ def test_radio_fluxes_agree_with_pybdsf(observed):
     found = fields.radio(observed)
     assert found["Found within half a beam"] == found["PyBDSF's sources"]
     assert found["Flux density over PyBDSF's"] == pytest.approx(1, abs=0.1)
+
+
+def test_points_do_not_tile_the_clumps_of_a_cloud(observed):
+    cloud = np.squeeze(fits.getdata(observed / "gc_bolocam_gps.fits"))
+    truth = grid(24, cloud.shape)
+    truth = truth[np.abs(truth - 320).max(axis=1) < 240]
+    table = MatchedFinder(fwhm=4.6)(cloud + stars(truth, 0.3, 4.6, cloud.shape))
+    is_found = nearest(table, truth)[0] < 2
+    assert is_found.mean() > 0.8
+    assert len(table) - is_found.sum() < 300
 
 
 def test_psz2_clusters_are_found_in_the_y_map(observed):

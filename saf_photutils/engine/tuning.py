@@ -137,6 +137,10 @@ LEAST_TEMPLATE_ERROR, NOISELESS_TEMPLATE_ERROR = 2e-4, 3e-3
 # from this S/N. Fewer are swayed by blends and galaxies; fainter ones only add noise.
 TELLING_COUNT, TELLING_SNR = 30, 8.0
 
+# Their misfit is not the template's if this share of them are extended, and then fit. With less,
+# the clumps of a cloud would leave no envelope, and points would tile them.
+GALAXY_SHARE = 0.9
+
 # With fewer than this many, a few blends would pass for the template's error, so none is measured.
 LEAST_TELLING = 8
 

@@ -57,14 +57,14 @@ def measure_excess(blocks: list[Clearing], excess: Excess) -> Excess:
         stack, radii, terms = _residuals(chosen)
     bright_envelope = _envelope(*_residuals(saturated)[:2], bank) if saturated else 0 * KNOTS
     excess = replace(excess, linear_height=linear_height, bright_envelope=bright_envelope)
-    elongation = 0 * KNOTS
-    if not bank.shape.is_learnt and _fit_extents(chosen):
-        # What points leave of galaxies would pass for photon noise and for the template's error.
-        # But galaxies lie at every angle, so an elongation that all share is the template's.
-        if is_tested:
-            elongation = _envelope(stack - _round_part(stack, radii), radii, bank)
-        stack, radii, terms = _residuals(chosen)
-    envelope = np.maximum(_envelope(stack, radii, bank), elongation) if is_tested else 0 * KNOTS
+    envelope = _envelope(stack, radii, bank) if is_tested else np.zeros(len(KNOTS))
+    if not bank.shape.is_learnt and (extended_share := _fit_extents(chosen)):
+        # What points leave of galaxies would pass for photon noise, and for the template's error.
+        left, _, terms = _residuals(chosen)
+        is_plain = extended_share >= tuning.GALAXY_SHARE and is_tested
+        if is_plain and not _envelope(left, radii, bank).any():
+            # Galaxies lie at every angle, so an elongation that all share is the template's.
+            envelope = _envelope(stack - _round_part(stack, radii), radii, bank)
     # Errors that are independent between pixels need no allowance for the core's area.
     area = chosen[0][0].search.plan.design.rung(0).area
     in_core, in_wings = np.sqrt(is_tested * terms[:, 1:].max(axis=0) / area)
@@ -95,14 +95,17 @@ def _residuals(chosen: Chosen) -> tuple[Array, Array, Array]:
     return stack, radii, terms
 
 
-def _fit_extents(chosen: Chosen) -> bool:
-    """Let these sources become extended, and return whether any did."""
+def _fit_extents(chosen: Chosen) -> float:
+    """Let these sources become extended, and return the share that did."""
+    if EXTENDED not in chosen[0][0].search.plan.hypotheses:
+        return 0.0
     count = 0
     for block, sources in chosen:
-        if EXTENDED in block.search.plan.hypotheses:
-            block.search.scene.disturb(np.ascontiguousarray(sources["position"]), 0)
-            count += block.search.reshape()
-    return count > 0
+        block.search.scene.disturb(np.ascontiguousarray(sources["position"]), 0)
+        block.search.reshape()
+        now = block.search.sources()
+        count += np.count_nonzero(now["is_extended"][np.isin(now["index"], sources["index"])])
+    return count / sum(len(sources) for _, sources in chosen)
 
 
 def _are_suspect(chosen: Chosen, excess: Excess) -> bool:
