@@ -34,13 +34,14 @@ def test_radio_fluxes_agree_with_pybdsf(observed):
     assert found["Flux density over PyBDSF's"] == pytest.approx(1, abs=0.1)
 
 
-def test_points_do_not_tile_the_clumps_of_a_cloud(observed):
+@pytest.mark.parametrize("step", [24, 25])
+def test_the_clumps_of_a_cloud_are_not_tiled_and_hide_no_stars(observed, step):
     cloud = np.squeeze(fits.getdata(observed / "gc_bolocam_gps.fits"))
-    truth = grid(24, cloud.shape)
+    truth = grid(step, cloud.shape)
     truth = truth[np.abs(truth - 320).max(axis=1) < 240]
-    table = MatchedFinder(fwhm=4.6)(cloud + stars(truth, 0.3, 4.6, cloud.shape))
+    table = MatchedFinder(fwhm=4.6)(cloud + stars(truth, 0.8, 4.6, cloud.shape))
     is_found = nearest(table, truth)[0] < 2
-    assert is_found.mean() > 0.8
+    assert is_found.mean() > 0.85
     assert len(table) - is_found.sum() < 300
 
 

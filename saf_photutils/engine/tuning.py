@@ -347,6 +347,8 @@ CORE = {
     "descent_hope": 3.0,
     # An extended source that has moved this many F is tested for having left its point behind.
     "extent_drift": 0.5,
+    # One fit moves a model by at most this many of its own FWHM. Farther out, the cells are coarse.
+    "extent_reach": 3.0,
     # A source's shape is left as it is after this many changes. Those that go on never settle.
     "most_reshapes": 10,
     # The least error of an extended or a foreign source, as a share of its light. Less makes rows

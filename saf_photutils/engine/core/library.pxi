@@ -12,7 +12,7 @@ cdef struct Tuning:
     double halo_drift, faintest_variance, counts_sky_error, core_radius, hole_distance
     double hot_preference, hot_remainder, hot_share, hot_rise, nonlinear_range, halo_rise
     double extent_chi2, cusp_chi2, density_radius, score_share, descent_hope
-    double extent_drift, most_reshapes, profile_error, colour_snr, third_chi2
+    double extent_drift, extent_reach, most_reshapes, profile_error, colour_snr, third_chi2
     double split_chi2, split_distance, merge_chi2, merge_distance
 
 

@@ -164,6 +164,9 @@ cdef int open_trial(
                 scratch[0] = min(scratch[0], 1 / (1e-300 + square(
                     0.5 * member.guess.height * field.tuning.longest_shift * member.guess.fwhm
                 )))
+        elif level > 0:
+            # A wide cell cannot tell a neighbour from all the other light in it.
+            scratch[0] += 1 / (1e-300 + square(member.guess.height))
         trial.others[i * (n + 1)] += scratch[0]
     cholesky(trial.others, n, scratch)
     for i in range(trial.n_own):
@@ -288,7 +291,7 @@ cdef int move_model(
     """Take a share of a step, or less if the model would be far from linear."""
     cdef double total[3]
     cdef double change[3]
-    cdef double length, trace, area, reach = 0.8 * trial.grid.cells.radius
+    cdef double length, trace, area, reach
     cdef const double *centre = &trial.fit.members[0].guess.position[0]
     cdef int part, axis
     cdef Guess *guess = model.parts
@@ -307,8 +310,9 @@ cdef int move_model(
         share /= max(1, share * length / (field.tuning.longest_shift * apparent_fwhm(guess)))
     for part in range(model.n_parts):
         guess = model.parts + part
+        # Beyond the cells, or in one that is wider than itself, its height could be anything.
+        reach = min(0.8 * trial.grid.cells.radius, field.tuning.extent_reach * apparent_fwhm(guess))
         for axis in range(1, 1 if trial.fit.members[0].is_pinned else 3):
-            # Beyond the cells, only its tail would be seen, and its height could be anything.
             guess.position[axis] = clipped(
                 guess.position[axis] + share * step[3 * part + axis] / guess.height,
                 max(field.canvas.least[axis], centre[axis] - reach),
@@ -396,7 +400,7 @@ cdef double pattern_misfit(Field field, const Trial *trial, const Model *model) 
 cdef int move_neighbours(Field field, Trial *trial, const Guess *guess) except -1 nogil:
     """Give neighbouring points the heights and the positions that go with a new model."""
     cdef double step[MAX_UNKNOWNS]
-    cdef double low, high
+    cdef double low, high, most
     cdef int i, size = field.library.n_parameters
     cdef Member *member
     sum_planes(field, trial, guess, 1, trial.columns)
@@ -412,7 +416,11 @@ cdef int move_neighbours(Field field, Trial *trial, const Guess *guess) except -
         if is_extended(&member.guess):
             continue
         step_limits(field, member, i % size, &low, &high)
-        step[i] = clipped(step[i], low, high)
+        # It can gain no more than the light that the source had put on it.
+        most = fabs(member.guess.height) + fabs(trial.fit.members[0].guess.height)
+        step[i] = clipped(step[i], low, high) if i % size else clipped(
+            step[i], max(low, -most), min(high, most)
+        )
         if i % size == size - 1:
             take_step(field, member, step + i + 1 - size)
             field.move(member.index, &member.guess)
