@@ -104,7 +104,7 @@ def _fit_extents(chosen: Chosen) -> float:
         block.search.scene.disturb(np.ascontiguousarray(sources["position"]), 0)
         block.search.reshape()
         now = block.search.sources()
-        count += np.count_nonzero(now["is_extended"][np.isin(now["index"], sources["index"])])
+        count += int(now["is_extended"][np.isin(now["index"], sources["index"])].sum())
     return count / sum(len(sources) for _, sources in chosen)
 
 
