@@ -152,6 +152,14 @@ def bright_winged(size, rng):
     return replace(scene, image=scene.image + stars, neutral=places)
 
 
+def flat_tops(sky, fwhm):
+    """Return where stars are saturated over more than twice a FWHM², and their centres."""
+    labels, _ = ndimage.label(sky > 0.8 * sky.max())
+    large = 1 + np.flatnonzero(np.bincount(labels.ravel())[1:] > 2 * fwhm**2)
+    centres = np.reshape(ndimage.center_of_mass(labels > 0, labels, large), (-1, 2))
+    return ndimage.binary_dilation(np.isin(labels, large)), centres[:, ::-1]
+
+
 def observed(name, folder, size, rng):
     file, fwhm = OBSERVED[name]
     sky = np.squeeze(fits.getdata(folder / file)).astype(float)
@@ -171,8 +179,13 @@ def observed(name, folder, size, rng):
         return Scene(sky + sources, xy(truth)[kept], own + allowance(sky), fwhm, xy(truth)[~kept])
     noise = datasets.make_noise(sky.shape, SPECTRA["pink"], seed=rng)
     image = filled + 10 * mad_std(np.diff(filled)) * noise
+    truth = peaks(sharpened, 3 * deviation)[0]
+    # On a flat top, the Mexican hat has a ring of peaks and none at the centre.
+    is_top, centres = flat_tops(filled, fwhm)
+    on_top = is_top[pixel_index(truth)]
+    neutral = np.vstack([truth[on_top], centres])
     # The truth misses blended stars, so more detections that look false are allowed.
-    return Scene(image, peaks(sharpened, 3 * deviation)[0], 4 * allowance(sky), fwhm)
+    return Scene(image, truth[~on_top], 4 * allowance(sky), fwhm, neutral)
 
 
 HAZARDS = {"uneven": uneven, "holed": holed, "bright-winged": bright_winged}
