@@ -127,7 +127,7 @@ cdef int measure_scatter(Field field, int index) except -1 nogil:
     cdef double photons[N_KNOTS]
     cdef double core[3]
     cdef double noise = field.library.rung(guess.rung).matched.noise, variance, misfit
-    cdef double lumps = 0, total = 1e-300
+    cdef double roughness, lumps = 0, total = 1e-300
     cdef int i, last = 0
     if is_extended(guess):
         local_core(field.library, guess, 0, core)
@@ -151,13 +151,14 @@ cdef int measure_scatter(Field field, int index) except -1 nogil:
     last = rings.n_knots - 1
     for i in range(last):
         variance = square(1.43 * rings.scatter[last]) + photons[i]
-        misfit = max(square(1.43 * rings.scatter[i]) - 2 * variance, 0) + max(
+        roughness = max(square(1.43 * rings.scatter[i]) - 2 * variance, 0)
+        misfit = roughness + max(
             square(rings.profile[i] - rings.profile[last])
             - 9 * variance / clipped(rings.weights[i], 1e-9, 9), 0,
         )
         source.scatter[i] = max(source.scatter[i], min(sqrt(misfit), light[i]))
         if field.knot_radius(i) < 0.5:
-            lumps += rings.weights[i] * max(square(1.43 * rings.scatter[i]) - 2 * variance, 0)
+            lumps += rings.weights[i] * roughness
             total += rings.weights[i] * square(light[i])
     # Lumps in the core imply as many on the flanks, where they could be fitted as sources. The
     # core's own fit has taken up about half of them.

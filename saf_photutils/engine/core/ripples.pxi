@@ -13,7 +13,7 @@ cdef void measure_dips(const Rings *rings, double sign, double *deviations) noex
 
 
 cdef int blame_bright_source(Field field, const Guess *peak) except -1 nogil:
-    """Give a far brighter source of the other sign the scatter of the rings around it.
+    """Treat a dip near a far brighter source as calibration error, and add that to V around it.
 
     Beyond its core, companions make no dips. Calibration errors make as many dips as bumps, and
     both then lose their S/N.
@@ -58,7 +58,8 @@ cdef int blame_bright_source(Field field, const Guess *peak) except -1 nogil:
             deviation = max(deviation, sqrt(chance * square(dips[i]) - variance))
         if deviation == 0 and field.knot_radius(i) < field.tuning.round_radius:
             return 0
-        # The deepest dips are tried first, so more than this scatter is that of a crowd.
+        # Dips are tried deepest first, so this one bounds the ripples, taken to fall as 1 / r.
+        # Any more scatter comes from neighbouring sources.
         source.ripples[i] = max(source.ripples[i], min(
             deviation, fabs(peak.height) * distance / max(field.knot_radius(i), 1) / 2
         ))

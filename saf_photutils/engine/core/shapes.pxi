@@ -107,7 +107,7 @@ cdef int compare_shapes(
 
 
 cdef inline bint is_sky(const Trial *trial, const Guess *guess) noexcept nogil:
-    """Return whether a fit has grown as far as it may, as it does along a step or a ridge."""
+    """Return whether a profile is too wide to tell from the sky, as on a step or a ridge."""
     return share_of_cells(trial, guess) > 0.95
 
 

@@ -416,11 +416,11 @@ cdef int move_neighbours(Field field, Trial *trial, const Guess *guess) except -
         if is_extended(&member.guess):
             continue
         step_limits(field, member, i % size, &low, &high)
-        # It can gain no more than the light that the source had put on it.
-        most = fabs(member.guess.height) + fabs(trial.fit.members[0].guess.height)
-        step[i] = clipped(step[i], low, high) if i % size else clipped(
-            step[i], max(low, -most), min(high, most)
-        )
+        if i % size == 0:
+            # Its height can gain no more than the light that the source had put on it.
+            most = fabs(member.guess.height) + fabs(trial.fit.members[0].guess.height)
+            low, high = max(low, -most), min(high, most)
+        step[i] = clipped(step[i], low, high)
         if i % size == size - 1:
             take_step(field, member, step + i + 1 - size)
             field.move(member.index, &member.guess)
