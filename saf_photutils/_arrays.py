@@ -160,3 +160,25 @@ def groups(labels: Array) -> list[tuple[int, Any]]:
     least = int(labels.min())
     present = least + np.bincount(labels - least).nonzero()[0]
     return [(label, (labels == label).nonzero()[0]) for label in present.tolist()]
+
+
+def nan_median(values: Array) -> Array:
+    """Return the median along the last axis, without NaN. It is NaN where all are, and is fast."""
+    if values.shape[-1] == 0:
+        return np.full(values.shape[:-1], np.nan)
+    ordered = np.sort(values, axis=-1)
+    counts = np.count_nonzero(ordered == ordered, axis=-1, keepdims=True)
+    lower, upper = (np.take_along_axis(ordered, (counts - i) // 2, -1) for i in (1, 0))
+    return np.asarray((lower + upper)[..., 0] / 2)
+
+
+def scatter(values: Array) -> float:
+    """Return a robust standard deviation."""
+    return 1.483 * float(nan_median(np.abs(values - nan_median(values))))
+
+
+def in_parts(values: Array, count: int) -> Array:
+    """Return the median of each of some equal parts of the last axis."""
+    size = values.shape[-1] // count
+    starts = np.linspace(0, values.shape[-1] - size, count).astype(int)
+    return nan_median(values[..., starts[:, np.newaxis] + np.arange(size)])

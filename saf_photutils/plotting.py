@@ -32,6 +32,9 @@ _MARK, _SNR_MARK, _ASIDE, _GAP = "tab:red", "#00a000", "tab:purple", "#d9cfb8"
 # The most detections that are marked, strongest first. More hide the image under their marks.
 _MOST_MARKS = 1000
 
+# The kinds of artifact that have no one place, and the most of their pixels that are drawn.
+_LONG, _MOST_DOTS = ("line", "bleed", "step"), 50_000
+
 # The most filters that are drawn. More cannot be told apart.
 _MOST_FILTERS = 3
 
@@ -73,7 +76,7 @@ def plot_result(result: FinderResult, figure: Figure | None = None) -> Figure:
     """Draw the image with its detections, the S/N map, the spectrum and the S/N histogram.
 
     A large image is binned tile by tile, a cube is seen along its first axis, and of several
-    bands the first is shown. Extended sources get ellipses, and artifacts crosses.
+    bands the first is shown. Extended sources get ellipses, and artifacts crosses or dots.
 
     Parameters
     ----------
@@ -277,8 +280,20 @@ def _draw_images(data_ax: Axes, snr_ax: Axes, result: FinderResult, preview: Pre
             linewidths=0.8 if len(sizes) < 200 else 0.4,
         )
         ax.add_collection(rings, autolim=False)
-        if len(aside := result.artifacts[:_MOST_MARKS]):
-            ax.plot(aside["x"], aside["y"], "x", color=_ASIDE, markersize=4, markeredgewidth=0.8)
+        _draw_artifacts(ax, result)
+
+
+def _draw_artifacts(ax: Axes, result: FinderResult) -> None:
+    """Cross the compact artifacts, and dot the pixels of the long ones."""
+    if len(aside := result.artifacts[~np.isin(result.artifacts["kind"], _LONG)][:_MOST_MARKS]):
+        size = 4 if len(aside) < 200 else 2
+        ax.plot(
+            aside["x"], aside["y"], "x", color=_ASIDE, markersize=size, markeredgewidth=size / 5
+        )
+    if long := [each.pixels for each in result._outcome.artifacts if each.kind in _LONG]:
+        pixels = np.concatenate(long)
+        pixels = pixels[:: len(pixels) // _MOST_DOTS + 1]
+        ax.plot(pixels[:, -1], pixels[:, -2], ",", color=_ASIDE, alpha=0.6)
 
 
 def _smoothed(image: Array, sigma: float) -> Array:

@@ -6,11 +6,12 @@ import pytest
 from astropy.nddata import NDData
 from astropy.visualization.wcsaxes import WCSAxes
 from astropy.wcs import WCS
+from defects import trail
 from fits_headers import sky_header
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from photutils.utils import NoDetectionsWarning
-from scenes import noise, stars
+from scenes import noise, star_field, stars
 
 from saf_photutils import (
     CompletenessTable,
@@ -150,3 +151,10 @@ def test_purity_is_drawn_with_its_intervals():
     table = PurityTable(rows=[(4, 0.7, 0.6, 0.75), (9, np.nan, np.nan, np.nan)], names=names)
     (bars,) = table.plot(Figure().add_subplot()).collections
     assert_allclose(bars.get_segments()[0], [[4, 0.6], [4, 0.75]])
+
+
+def test_a_trail_is_drawn_along_its_length():
+    image = star_field()[0] + trail((128, 100), 0, 20)
+    (dots,) = panels(MatchedFinder(fwhm=3).analyze(image))[0].lines
+    assert np.ptp(dots.get_xdata()) == 255
+    assert_allclose(dots.get_ydata(), 100, atol=3)

@@ -27,6 +27,7 @@ examples:
 _CONFLICTS = {
     "fwhm": ("profile", "psf"),
     "save_psf": ("profile", "psf", "scales", "no_refine_psf", "positions"),
+    "save_artifacts": ("keep_artifacts", "positions"),
     "error": ("weight",),
     "background": ("background_box",),
     "sed": ("sz",),
@@ -198,6 +199,11 @@ _GROUPS: dict[str, list[tuple[str, str, dict[str, Any]]]] = {
         ("--cl", "an angular power spectrum, as a table of ell and cl", _value("FILE", Path)),
         ("--gamma", "a spectrum proportional to q**-N; 0 is white noise", _value("N", float)),
     ],
+    "defects": [
+        ("--saturation", "distrust pixels from this level, or inf (default: SATURATE, or found)",
+         _value("N", values.quantity)),
+        ("--keep-artifacts", "give hot pixels, cosmic rays and trails rows like any peak", _SWITCH),
+    ],
     "the cuts": [
         ("--n-sigma", "the least S/N (default: 5, unless --threshold is given)",
          _value("N", float)),
@@ -232,6 +238,8 @@ _GROUPS: dict[str, list[tuple[str, str, dict[str, Any]]]] = {
         ("--plot", "a summary figure, such as .png or .pdf (needs matplotlib)", _value("FILE")),
         ("--save-spectrum", "ECSV: the power spectrum used, for --spectrum", _value("FILE")),
         ("--save-psf", "FITS: the PSF that was learnt, for --psf", _value("FILE")),
+        ("--save-artifacts", "a table of what was set aside, in a catalogue's formats",
+         _value("FILE")),
         ("--overwrite", "replace existing outputs, though never an input", _SWITCH),
     ],
     "running": [

@@ -19,7 +19,7 @@ DEFAULT_CATALOG = "{name}_sources.ecsv"
 _CATALOG_SUFFIXES = tuple(suffix for suffixes in SUFFIXES.values() for suffix in suffixes)
 _FITS_SUFFIX = re.compile(r"(\.(fits?|fts|img))?(\.(gz|fz|bz2))?$", re.IGNORECASE)
 
-Kind = Literal["catalog", "regions", "maps", "plot", "spectrum", "psf"]
+Kind = Literal["catalog", "regions", "maps", "plot", "spectrum", "psf", "artifacts"]
 
 
 @dataclass(frozen=True)
@@ -108,6 +108,11 @@ def _templates(options: Namespace) -> Iterator[tuple[Kind, str]]:
         if has_bands(options):
             raise UsageError("--save-psf takes one band at a time: leave out --sed or --sz")
         yield "psf", _check_suffix("save_psf", options.save_psf, SUFFIXES["fits"])
+    if options.save_artifacts is not None:
+        yield (
+            "artifacts",
+            _check_suffix("save_artifacts", options.save_artifacts, _CATALOG_SUFFIXES),
+        )
     if options.maps is not None:
         yield "maps", _check_suffix("maps", options.maps, (".fits", ".fit"))
     if options.plot is not None:

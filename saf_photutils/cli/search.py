@@ -2,6 +2,7 @@
 
 import warnings
 from argparse import Namespace
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -63,7 +64,14 @@ def search(job: Job, options: Namespace, say: Say, *, progress: bool) -> None:
         else:
             _write_analysis(kind, result, path, overwrite)
     noun = ("source" if result else "position") + ("" if len(catalog) == 1 else "s")
-    say(f"{len(catalog) or 'no'} {noun}, written to {', '.join(str(p) for _, p in outputs)}")
+    aside = _count_artifacts(result.artifacts["kind"]) if result else ""
+    say(f"{len(catalog) or 'no'} {noun}{aside}, written to {', '.join(str(p) for _, p in outputs)}")
+
+
+def _count_artifacts(kinds: Any) -> str:
+    """Return words such as " and 3 artifacts (2 pixel, 1 line)", or none if there are none."""
+    counts = ", ".join(f"{count} {kind}" for kind, count in Counter(kinds).most_common())
+    return f" and {len(kinds)} artifact{'s' * (len(kinds) > 1)} ({counts})" if counts else ""
 
 
 def _describe(psf: MeasuredPSF) -> str:
@@ -111,6 +119,8 @@ def _background(image: NDData, mask: NDData | None, box: int) -> Background2D:
 def _write_analysis(kind: str, result: Any, path: Path, overwrite: bool) -> None:
     if kind in ("spectrum", "psf"):
         getattr(result, kind).write(path, overwrite=overwrite)
+    elif kind == "artifacts":
+        write_catalog(result.artifacts, path, overwrite=overwrite)
     elif kind == "maps":
         write_maps(
             ((name, getattr(result, name)) for name in _MAP_NAMES), path, overwrite=overwrite

@@ -55,6 +55,7 @@ _PASSED_ON = (
     *("fwhm", "ratio", "theta", "discretize", "flux_radius", "wavelet", "statistic", "ndim"),
     *("n_sigma", "threshold", "min_scales", "n_brightest", "peak_max", "min_separation"),
     *("sharpness_range", "roundness_range", "exclude_border", "sed", "scales", "workers"),
+    "saturation",
 )
 _PROFILE_COLUMNS = {
     "radius": ("r", "theta", "angle", "distance"),
@@ -71,6 +72,7 @@ def build_finder(options: Namespace, images: list[NDData], say: Say, *, progress
     settings |= {
         "sign": SIGNS.get(options.sign),
         "refine_psf": not options.no_refine_psf,
+        "reject_artifacts": not options.keep_artifacts,
         "profile": _profile(options),
         "spectrum": _spectrum(options, images[0]),
     }

@@ -5,13 +5,20 @@ or measures given `Targets`, and `map_tile` makes the maps of the outcome.
 """
 
 from saf_photutils.engine.daofind import DaofindKernel
-from saf_photutils.engine.data.frame import Band, Frame, Layer, Plane
+from saf_photutils.engine.data.frame import Band, Defects, Frame, Layer, Plane
 from saf_photutils.engine.data.pixels import CONSTANT_SIDE, EXPOSURE_SIDE, read_pixels
 from saf_photutils.engine.data.schedule import Scheduler, is_dask
 from saf_photutils.engine.data.tiles import Region, Tile, shifted, tile_grid
+from saf_photutils.engine.defects.ledger import Artifact
 from saf_photutils.engine.flags import SourceFlag
 from saf_photutils.engine.forced import Targets
-from saf_photutils.engine.maps import FILTERED_MAPS, MapTask, expected_counts, map_tile
+from saf_photutils.engine.maps import (
+    FILTERED_MAPS,
+    MapTask,
+    artifact_tile,
+    expected_counts,
+    map_tile,
+)
 from saf_photutils.engine.measure import Columns, take
 from saf_photutils.engine.model.plan import Plan, Request
 from saf_photutils.engine.model.variation import psf_widths, relative_peaks
@@ -24,9 +31,11 @@ __all__ = [
     "CONSTANT_SIDE",
     "EXPOSURE_SIDE",
     "FILTERED_MAPS",
+    "Artifact",
     "Band",
     "Columns",
     "DaofindKernel",
+    "Defects",
     "Frame",
     "Layer",
     "MapTask",
@@ -41,6 +50,7 @@ __all__ = [
     "Targets",
     "Task",
     "Tile",
+    "artifact_tile",
     "estimate",
     "expected_counts",
     "is_dask",

@@ -10,11 +10,9 @@ from saf_photutils.engine import tuning
 from saf_photutils.engine.core import Canvas, Scene
 from saf_photutils.engine.data.cutouts import gather, project
 from saf_photutils.engine.data.patch import Patch
+from saf_photutils.engine.defects.ledger import FOREIGN, Ledger
 from saf_photutils.engine.model.plan import Plan
 from saf_photutils.filters.bank import MATCHED, FilterBank
-
-#: What is listed of a source that is fitted and set aside. The position is in the image.
-Artifacts = dict[str, Array]
 
 
 def chance_chi2(sigmas: float, freedom: int) -> float:
@@ -130,20 +128,15 @@ class ForeignPoints:
             reach = self._plan.bank.points.margin
             self._sought.disturb(np.ascontiguousarray(changed["position"]), reach)
 
-    def listed(self) -> Artifacts:
-        """Return the points in the tile's core, with the pixels in which they beat the noise."""
+    def list_in(self, ledger: Ledger) -> None:
+        """List the points, with the pixels in which they beat the noise."""
         if self._scene is None:
-            return {}
+            return
         patch, sources = self._patch, self._scene.sources()
-        positions = sources["position"][:, -patch.ndim :] + patch.tile.start
-        is_owned = patch.tile.holds(positions)
-        *_, chi2 = self._scene.measure_bands(sources["index"][is_owned])
+        *_, chi2 = self._scene.measure_bands(sources["index"])
         template = np.abs(self._plan.bank.points.kernels[0].stamp).max(axis=0)
-        ordered = np.sort(template.ravel())
-        lower = np.searchsorted(ordered, 1 / np.abs(sources["height"][is_owned]))
-        return {
-            "position": positions[is_owned],
-            "n_pixels": np.maximum(len(ordered) - lower, 1),
-            "snr": np.sign(sources["height"][is_owned]) * as_sigmas(chi2, len(patch.bands)),
-            "kind": np.full(len(chi2), "foreign"),
-        }
+        for source, snr in zip(sources, as_sigmas(chi2, len(patch.bands)), strict=True):
+            position, height = source["position"][-patch.ndim :], source["height"]
+            offsets = np.argwhere(template >= min(1 / abs(height), template.max()))
+            pixels = offsets - len(template) // 2 + np.rint(position).astype(int)
+            ledger.add(FOREIGN, pixels, np.sign(height) * snr, position)

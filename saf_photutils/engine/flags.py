@@ -15,7 +15,7 @@ class SourceFlag(IntFlag):
 
     #: The image ends within 1.5 FWHM.
     NEAR_EDGE = 1
-    #: A pixel within about one FWHM is missing.
+    #: A pixel within about one FWHM is missing, or belongs to an artifact such as a trail.
     MASKED_CORE = 2
     #: Another source is within two FWHM, or a bright one's misfit raises the errors by half.
     BLENDED = 4
@@ -27,3 +27,5 @@ class SourceFlag(IntFlag):
     NO_DATA = 32
     #: The source is significantly wider than the PSF, and was fitted as such.
     EXTENDED = 64
+    #: The core is saturated, and the source was fitted on its wings.
+    SATURATED = 128

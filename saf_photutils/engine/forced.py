@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 from saf_photutils._arrays import Array
 from saf_photutils.engine import tuning
 from saf_photutils.engine.core import SOURCE
+from saf_photutils.engine.flags import SourceFlag
 from saf_photutils.engine.measure import Columns, measure_sources, take
 from saf_photutils.engine.search import Search
 
@@ -41,7 +42,11 @@ def measure_targets(search: Search, targets: Targets) -> list[Columns]:
         chosen = chosen[patch.tile.holds(targets.positions[rows[chosen]])]
         distinct, places = np.unique(indices[chosen], return_inverse=True)
         columns = measure_sources(search, distinct, are_pinned=not targets.recentres)
-        return take(columns, places) | {"row": rows[chosen]}
+        columns = take(columns, places) | {"row": rows[chosen]}
+        # A recentred position may have left the artifact that it was given on.
+        is_on_artifact = search.ledger.touches(local[rows[chosen]], 1)
+        columns["flags"][is_on_artifact] |= SourceFlag.MASKED_CORE
+        return columns
 
     if targets.recentres:
         results, waiting = [measured(np.flatnonzero(match >= 0))], np.flatnonzero(match < 0)
@@ -50,8 +55,8 @@ def measure_targets(search: Search, targets: Targets) -> list[Columns]:
         scene.pin()
         scene.remove(indices[match >= 0])
         rivals = np.flatnonzero(match >= 0)
-        rivals = rivals[detected["is_extended"][match[rivals]] > 0]
-        for name in ("height", "spread", "cusp", "is_extended"):
+        rivals = rivals[(detected["is_extended"] + detected["plateau"])[match[rivals]] > 0]
+        for name in ("height", "spread", "cusp", "is_extended", "plateau", "is_fixed"):
             given[name][rivals] = detected[name][match[rivals]]
         results, waiting = [], np.arange(len(rows))
     leaders, turns = _turns(_rounded(search, given[waiting]), given["fwhm"][waiting])

@@ -10,6 +10,7 @@ from saf_photutils.engine.data.frame import Frame
 from saf_photutils.engine.data.patch import Patch
 from saf_photutils.engine.data.tiles import Tile, shifted
 from saf_photutils.engine.data.windows import filtered_map
+from saf_photutils.engine.defects.cleaning import set_defects_aside
 from saf_photutils.engine.model.plan import Plan
 from saf_photutils.engine.noise.base import Noise, bare_canvas
 from saf_photutils.engine.run import Outcome
@@ -72,7 +73,8 @@ def _source_model(patch: Patch, task: MapTask) -> Array:
 
 
 def _without_sources(patch: Patch, task: MapTask) -> tuple[Noise, Array]:
-    """Subtract the catalogue from a patch, and return its background and that model."""
+    """Take the catalogue and the defects from a patch, and return its background and that model."""
+    set_defects_aside(patch, task.plan)
     noise, model = make_noise(patch, task.plan), _source_model(patch, task)
     patch.residual -= model if patch.missing is None else model * ~patch.missing
     # The second update starts from the first's estimate.
@@ -104,6 +106,7 @@ def _filtered(tile: Tile, frame: Frame, task: MapTask) -> Array:
     chosen = np.full([side.stop - side.start for side in core], np.nan)
     if patch.is_empty:
         return chosen
+    no_data = patch.missing[trailing(core)].all(axis=0) if patch.has_holes else False  # type: ignore[index]
     # Sources would leak into the filling of gaps, so they are filtered apart.
     noise, model = _without_sources(patch, task)
     variances, best = noise.variance(), np.full(chosen.shape, -np.inf)
@@ -130,6 +133,15 @@ def _filtered(tile: Tile, frame: Frame, task: MapTask) -> Array:
         strength = np.abs(snr) if len(plan.signs) > 1 else plan.signs[0] * snr
         np.copyto(chosen, maps[task.name], where=strength > best)
         np.maximum(best, strength, out=best)
-    if patch.has_holes and patch.missing is not None:
-        chosen[patch.missing[trailing(core)].all(axis=0)] = np.nan
-    return chosen
+    return np.where(no_data, np.nan, chosen)
+
+
+def artifact_tile(tile: Tile, frame: Frame, shared: tuple[Plan, Array]) -> Array:
+    """Return where some pixels of the image lie in a tile's core, and where that has no data."""
+    plan, pixels = shared
+    patch, core = Patch(tile, frame, plan.calibration, plan.bank.margin), tile.local(tile.core)
+    planes = np.zeros((2, *patch.shape), bool)
+    planes[0][tuple((pixels[tile.holds(pixels)] - tile.start).T)] = True
+    if patch.missing is not None:
+        planes[1] = patch.missing.all(axis=0)
+    return planes[trailing(core)]

@@ -67,6 +67,8 @@ def measure_sources(search: Search, indices: Array, *, are_pinned: bool = False)
         name: rows[name].copy()
         for name in ("fwhm", "snr_share", "error_share", "kept", "reduced_chi2")
     }
+    if rows["plateau"].any():
+        _amend_saturated(search, rows, columns)
     if search.plan.design.has_extent:
         columns["extent_snr"] = np.maximum(np.sign(rows["height"]) * rows["extent_snr"], 0)
     if search.plan.hypotheses or search.plan.lists_bands:
@@ -75,6 +77,20 @@ def measure_sources(search: Search, indices: Array, *, are_pinned: bool = False)
         columns |= _best_model(search, sources, columns, gains)
         columns["position_err"] *= not are_pinned
     return columns
+
+
+def _amend_saturated(search: Search, rows: Array, columns: Columns) -> None:
+    """Give saturated sources at least their top's S/N, and errors where no fit has given any."""
+    tops, fixed = rows["plateau"] > 0, rows["is_fixed"] > 0
+    noises = np.array([kernel.noise for kernel in search.plan.bank.kernels])
+    least = search.patch.ceiling / (noises * columns["mesh_levels"][tops])
+    columns["snr"][tops] = np.fmax(columns["snr"][tops], least)
+    columns["kept"][tops] = 1
+    of_flux, of_position = tuning.UNFITTED_ERRORS
+    columns["amplitude_err"][fixed] = of_flux * columns["amplitude"][fixed]
+    errors = of_position * (rows["plateau"] + rows["fwhm"])[fixed, np.newaxis]
+    columns["position_err"][fixed] = errors * (columns["position_err"][fixed] != 0)
+    columns["error_share"][fixed] = 0
 
 
 def _best_model(search: Search, sources: Array, columns: Columns, gains: Array) -> Columns:
@@ -179,15 +195,21 @@ def _flags(
     if search.plan.bank.shape.is_learnt:
         share = max(share, tuning.POOR_SCATTER * search.plan.excess.least_error)
     least_misfit = np.maximum(tuning.POOR_MISFIT, share * rows["plain_snr"])
+    patch, local = search.patch, rows["position"][:, -search.patch.ndim :]
+    is_saturated, has_holes = rows["plateau"] > 0, rows["holes"] > 0
+    if patch.saturated is not None:
+        centres = tuple(np.rint(local).astype(int).T)
+        is_saturated |= patch.saturated[centres]
+        has_holes &= ~is_saturated | patch.lacks_data(centres)
+    reach = tuning.CORE["hole_distance"] * search.plan.bank.widths[0]
     conditions = {
         SourceFlag.NEAR_EDGE: room.min(axis=1) + 0.5 < tuning.EDGE_DISTANCE * rows["fwhm"],
-        SourceFlag.MASKED_CORE: rows["holes"] > 0,
+        SourceFlag.MASKED_CORE: has_holes | (search.ledger.touches(local, reach) & ~is_saturated),
         SourceFlag.BLENDED: (rows["clearance"] < tuning.NEIGHBOUR_DISTANCE)
         | (rows["clutter"] > tuning.CLUTTERED),
         SourceFlag.SCALE_LIMIT: (np.minimum(steps, highest - steps) <= _AT_END)
         & (highest > 0 and not are_pinned),
-        SourceFlag.POOR_FIT: (rows["misfit"] > least_misfit)
-        | (rows["plateau"] > 0)
-        | (rows["ripples"] > 0),
+        SourceFlag.POOR_FIT: (rows["misfit"] > least_misfit) | is_saturated | (rows["ripples"] > 0),
+        SourceFlag.SATURATED: is_saturated,
     }
     return np.asarray(sum(int(flag) * holds for flag, holds in conditions.items()), np.int32)

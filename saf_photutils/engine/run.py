@@ -8,12 +8,13 @@ from scipy.spatial import KDTree
 
 from saf_photutils._arrays import Array, trailing
 from saf_photutils.engine import tuning
-from saf_photutils.engine.colours import Artifacts
 from saf_photutils.engine.daofind import DaofindKernel
 from saf_photutils.engine.data.frame import Frame
 from saf_photutils.engine.data.patch import Patch
 from saf_photutils.engine.data.schedule import Scheduler
 from saf_photutils.engine.data.tiles import Tile, tile_grid
+from saf_photutils.engine.defects.joining import join_artifacts
+from saf_photutils.engine.defects.ledger import Artifact
 from saf_photutils.engine.flags import SourceFlag
 from saf_photutils.engine.footprint import footprint_columns
 from saf_photutils.engine.forced import Targets, measure_targets
@@ -84,14 +85,14 @@ class Outcome:
     meshes: list[MeshBetween] | None
     #: The measured noise over the spectrum's, or NaN.
     noise_ratio: float
-    artifacts: Artifacts = field(default_factory=dict)
+    artifacts: list[Artifact] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
 class _TileResult:
     parts: list[Columns]
     cells: list[tuple[Array, Array]]
-    artifacts: Artifacts
+    artifacts: list[Artifact]
 
 
 def tiles_for(plan: Plan, shape: tuple[int, ...]) -> list[Tile]:
@@ -125,7 +126,8 @@ def run(frame: Frame, task: Task, scheduler: Scheduler) -> Outcome:
     if columns and task.targets is None and len(tiles) > 1:
         owners = np.repeat(np.arange(len(parts)), [len(part["position"]) for part in parts])
         columns = take(columns, ~_are_copies(columns, owners, tiles))
-    return Outcome(columns, meshes, ratio, _joined([each.artifacts for each in results]))
+    artifacts = join_artifacts([result.artifacts for result in results], tiles)
+    return Outcome(columns, meshes, ratio, artifacts)
 
 
 def _joined(parts: list[Columns]) -> Columns:
@@ -137,7 +139,7 @@ def _search_tile(tile: Tile, frame: Frame, task: Task) -> _TileResult:
     plan = task.plan
     patch = Patch(tile, frame, plan.calibration, plan.bank.margin)
     if patch.is_empty:
-        return _TileResult([], [], {})
+        return _TileResult([], [], [])
     search = Search(patch, plan)
     search.run(takes_strongest=max(tile.image_shape) < patch.margin)
     if task.targets is None:
@@ -146,13 +148,23 @@ def _search_tile(tile: Tile, frame: Frame, task: Task) -> _TileResult:
         parts = [_measure_found(search, _LOCAL_SHARE * max(task.snr, least))]
     else:
         parts = measure_targets(search, task.targets)
-        parts = [take(part, part["kept"] > _LEAST_KEPT) for part in parts]
+        parts = [take(part, _can_be_measured(search, part)) for part in parts]
     parts = [part for part in parts if len(part["position"])]
     for part in parts:
         signs = np.where(part["amplitude"] < 0, -1, 1)
         part.update(footprint_columns(patch, task.footprint, part["position"], signs))
-    artifacts = search.foreign.listed() if search.foreign else {}
-    return _TileResult(parts, search.noise.cell_sums(), artifacts)
+    return _TileResult(parts, search.noise.cell_sums(), search.artifacts())
+
+
+def _can_be_measured(search: Search, columns: Columns) -> Array:
+    """Return which given positions have data. One that a defect hides keeps its row, flagged."""
+    is_seen = columns["kept"] > _LEAST_KEPT
+    if is_seen.all() or not search.ledger:
+        return is_seen
+    pixels = tuple(np.rint(columns["position"] - search.patch.tile.start).astype(int).T)
+    is_hidden = ~is_seen & search.ledger.mask()[pixels] & ~search.patch.lacks_data(pixels)
+    columns["flags"][is_hidden] |= SourceFlag.MASKED_CORE
+    return np.asarray(is_seen | is_hidden)
 
 
 def _measure_found(search: Search, snr: float) -> Columns:

@@ -8,7 +8,9 @@ from saf_photutils.engine.colours import ForeignPoints, odd_points, try_colours
 from saf_photutils.engine.core import PEAK, Scene
 from saf_photutils.engine.data.patch import Patch
 from saf_photutils.engine.data.schedule import checkpoint
-from saf_photutils.engine.flat_tops import find_flat_tops
+from saf_photutils.engine.defects.cleaning import set_defects_aside
+from saf_photutils.engine.defects.ledger import Artifact
+from saf_photutils.engine.defects.sharp import hide_on_sources
 from saf_photutils.engine.model.design import COLOURED, EXTENDED
 from saf_photutils.engine.model.plan import Plan
 from saf_photutils.engine.noise.base import Noise
@@ -40,8 +42,10 @@ class Search:
 
     def __init__(self, patch: Patch, plan: Plan) -> None:
         self.patch, self.plan = patch, plan
+        self.ledger, self._tops = set_defects_aside(patch, plan)
         self.noise = make_noise(patch, plan)
-        self.scene = Scene(self.noise.canvas, plan.design, patch.start)
+        tries_pixels = patch.defects[0].rejects and not plan.design.is_white
+        self.scene = Scene(self.noise.canvas, plan.design, patch.start, tries_pixels)
         #: The S/N from which a dip and a bump are modelled.
         self.floors = [
             tuning.MODELLED_SNR if s in plan.signs else tuning.UNSOUGHT_SNR for s in (-1, 1)
@@ -55,7 +59,7 @@ class Search:
         self.fits_shapes = True
         #: Among several bands, the points that are fitted but not sought.
         self.foreign: ForeignPoints | None = None
-        if len(patch.bands) > 1 and COLOURED not in plan.hypotheses:
+        if len(patch.bands) > 1 and COLOURED not in plan.hypotheses and patch.defects[0].rejects:
             self.foreign = ForeignPoints(patch, plan, self.noise.canvas, self.scene)
 
     def run(self, rounds: int = tuning.MAX_ROUNDS, *, takes_strongest: bool = False) -> None:
@@ -76,14 +80,14 @@ class Search:
         """Try every peak of the residual's maps, and return how many changed it."""
         scene, is_first = self.scene, self._rounds == 0
         self.look()
-        n_foreign = self._find_foreign()
+        n_foreign = self._find_foreign() + (self._add_tops() if is_first else 0)
         is_whole = is_first or self.floors != self._scanned_floors
         peaks = scene.peaks(self.floors, has_lobes=not is_first, is_whole=is_whole)
         self._scanned_floors = list(self.floors)
-        count = self._try(peaks, may_be_flat=is_first)
+        count = self._try(peaks)
         if count == 0 and not self._has_tried_drowned:
             self._has_tried_drowned = True
-            count = self._try(self._drowned_peaks(), may_be_flat=True)
+            count = self._try(self._drowned_peaks())
         if self._rounds == 1 or (count == 0 and self._may_hide_wide):
             count += self._find_wide()
         if count == 0 and is_first and takes_strongest:
@@ -99,8 +103,34 @@ class Search:
         # While a crowd is still being peeled, the next round would disturb every source again.
         if is_first or count < _PEELING_SHARE * self._found or self._rounds > 2:
             self.settle(tuning.ROUND_PASSES)
+            if is_first or (self._rounds == 2 and self.ledger):
+                count += self._uncover_defects()
             count += self.reshape(may_extend=self.fits_shapes)
         return count
+
+    def _add_tops(self) -> int:
+        """Subtract the saturated sources, whose wings would make a ring of peaks."""
+        if count := len(self.scene.add(self._tops)):
+            self._unmeasured += count
+            self.look()
+        return count
+
+    def _uncover_defects(self) -> int:
+        """Hide the bad pixels that lay under sources, and fit those sources again."""
+        patch = self.patch
+        if not patch.defects[0].has_any or patch.calibration.is_counts or patch.ndim != 2:
+            return 0
+        sources = self.sources()
+        sources = sources[(sources["snr"] > tuning.HIDING_SNR) & (sources["plateau"] == 0)]
+        if len(sources) == 0:
+            return 0
+        pixels = hide_on_sources(self.noise.canvas, patch, self.plan, self.ledger, sources)
+        if len(pixels):
+            self.noise.update()
+            self.scene.invalidate(True)
+            self.scene.disturb(pixels, self.plan.bank.widths[0])
+            self.settle(tuning.ROUND_PASSES)
+        return len(pixels)
 
     def _find_foreign(self) -> int:
         """Subtract foreign points before the first round, and those that it has uncovered."""
@@ -142,14 +172,11 @@ class Search:
             self.settle(tuning.ROUND_PASSES)
         return count
 
-    def _try(self, peaks: Array, *, may_be_flat: bool) -> int:
+    def _try(self, peaks: Array) -> int:
         checkpoint()
-        count, is_plain = 0, len(self.patch.bands) == 1 and not self.plan.calibration.is_counts
-        if may_be_flat and is_plain:
-            count = len(self.scene.add(find_flat_tops(self.patch, self.plan.bank, peaks)))
         is_sought = np.isin(np.sign(peaks["value"]), self.plan.signs)
         ranks = peaks["snr"] * np.where(is_sought, 1, _UNSOUGHT_RANK)
-        return count + self.scene.try_peaks(peaks[np.argsort(-ranks, kind="stable")], self.floors)
+        return self.scene.try_peaks(peaks[np.argsort(-ranks, kind="stable")], self.floors)
 
     def _drowned_peaks(self) -> Array:
         """Return the peaks that are strong against the spectrum's own noise."""
@@ -200,6 +227,15 @@ class Search:
         noise = max(design.kernel.noise * np.max(sweep.noise_levels) for sweep, design in pairs)
         variance = self.noise.variance()
         return float(noise if variance is None else noise * np.sqrt(variance.max()))
+
+    def artifacts(self) -> list[Artifact]:
+        """Return what the finished search has set aside in the tile's core."""
+        if self.foreign:
+            self.foreign.list_in(self.ledger)
+        if len(replaced := self.scene.replaced_pixels()):
+            pixels = replaced["pixel"][:, -self.patch.ndim :].astype(int)
+            self.ledger.add_bad_pixels(pixels, replaced["snr"])
+        return self.ledger.listed()
 
     def sources(self) -> Array:
         """Return the subtracted and the faint sources."""

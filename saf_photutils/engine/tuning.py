@@ -223,6 +223,64 @@ SERSIC_ERRORS = (0.004, 0.004)
 # The degrees of freedom of an extended source's misfit: `N_PATTERNS` in the core.
 MISFIT_FREEDOM = 9
 
+# Defects
+
+# No ceiling is sought below this many times the noise, and no blanked core below the second.
+LEAST_CEILING_SNR, LEAST_BLANKED_SNR = 10.0, 50.0
+
+# A header's level is wrong if sources are this many times as high. Less refuses one that the flat
+# field has scattered; more keeps a default value.
+CLAIM_SLACK = 1.15
+
+# Pixels pile up at a ceiling if a bin of ln(value) has this many times those below it. The ridge of
+# a close pair gives up to 1.6; more misses the ceiling of a photograph.
+PILE_UP = 2.2
+
+# The relative error of a flux that the template's wings do not give, and that of such a source's
+# position over its top's radius.
+UNFITTED_ERRORS = (0.5, 0.05)
+
+# A source may be this share as wide as the PSF, and its flanks this share as high again, before it
+# is a cosmic ray. Higher shares take sharp stars; lower ones miss faint defects.
+SHARP_WIDTH_SHARE, SHARP_RATIO_SHARE = 0.86, 0.95
+
+# Nor is it one, however significantly, above this share of that width. Higher takes the stars of a
+# field whose galaxies gave the PSF.
+NARROWEST_SHARE = 0.7
+
+# A template is taken for the true PSF if bright sources miss it by less than this share of their
+# height. More takes narrower stars for cosmic rays; less leaves those that are two pixels wide.
+TRUE_PSF_ERROR = 0.1
+
+# In a subtracted source, a pixel may be wrong by this share of the height, with an untested and
+# with a true PSF. Less takes the PSF's own errors for defects; more lets dead pixels bias fluxes.
+SHARP_SOURCE_ERRORS = (0.1, 0.025)
+
+# Only sources of this S/N are searched for the defects that they hid. Fainter ones hide none.
+HIDING_SNR = 8.0
+
+# A step and a line need this S/N. Lower values cost time on chance ones; higher ones leave faint
+# trails, which raise the rate of false sources along them.
+STEP_SNR, LINE_SNR = 6.0, 7.5
+
+# A line is fitted if a sum of clipped pixels along it has this S/N.
+HINT_SNR = 6.5
+
+# A streak loses this share of its light across its ends, and a galaxy loses up to half.
+ABRUPT_END = 0.6
+
+SHARP = {
+    # A pixel is tested if it stands this many sigma out from its neighbours. Lower costs time.
+    "trigger_snr": 4.5,
+    # It is a defect if it has the first S/N, which noise has once in 10⁹ pixels, and is sharper
+    # than the PSF by the second, which a star is less than once in 4000.
+    "alone_snr": 6.0,
+    "bound_snr": 3.5,
+    # Beside a defect it needs only these. Lower values take noise; higher ones leave a fringe.
+    "fringe_snr": 3.2,
+    "fringe_bound_snr": 2.0,
+}
+
 # Flags
 
 # The distances in F within which an edge and a neighbour are flagged.
@@ -304,8 +362,9 @@ CORE = {
     "halo_drift": 0.15,
     # The envelope of saturated sources applies in full from this many times the linear height.
     "nonlinear_range": 1.25,
-    # The error of a halo, as a share of it.
+    # The error of a halo, as a share of it, and that of a saturated source, which has spikes.
     "halo_error": 0.05,
+    "saturated_error": 0.15,
     # The lumps in a source that is wider than every scale, as a share of its height. With less,
     # a nearby cluster's subclumps become rows; with more, it hides the clusters around it.
     "substructure": 0.05,

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import astropy.units as u
@@ -16,11 +17,11 @@ from astropy.wcs.wcsapi import (
     SlicedLowLevelWCS,
 )
 
-from saf_photutils.engine import Band, Frame, Layer, Plane
+from saf_photutils.engine import Band, Defects, Frame, Layer, Plane
 from saf_photutils.finders.containers import Contents, Index, mask_planes, select, unpack
 from saf_photutils.finders.geometry import WCS_LOCK, Geometry, grid_offset
 from saf_photutils.finders.validators import as_numbers, describe
-from saf_photutils.io.headers import Beam, header_beam, header_wcs
+from saf_photutils.io.headers import Beam, card_value, header_beam, header_wcs
 
 # Bands share a grid if their pixels agree to this many pixels. Tighter refuses headers that
 # differ only by rounding; looser lets a misalignment bias amplitudes.
@@ -101,6 +102,7 @@ def read_inputs(
                 error=_layer(deviation, "error", image.unit, factor),
                 background=_layer(backgrounds[band], "background", image.unit, factor),
                 exposure=_layer(exposures[band], "exposure", exposure_unit),
+                defects=Defects(claimed_saturation=_claimed_saturation(image, factor)),
             )
         )
     boxes = [item.box for item in backgrounds if item and item.box]
@@ -118,6 +120,19 @@ def read_inputs(
         tuple(header_beam(image.header) if image.header else None for image in images),
         tuple(image.unit for image in images),
     )
+
+
+def _claimed_saturation(image: Contents, factor: float) -> float | None:
+    """Return the header's ``SATURATE`` in the first band's unit, if it is a number."""
+    level = card_value(image.header, "SATURATE") if image.header else None
+    is_number = isinstance(level, Real) and not isinstance(level, bool)
+    return factor * float(level) if is_number and np.isfinite(float(level)) else None  # type: ignore[arg-type]
+
+
+def with_defects(frame: Frame, **settings: Any) -> Frame:
+    """Return a frame with some of each band's `Defects` changed."""
+    bands = (replace(band, defects=replace(band.defects, **settings)) for band in frame.bands)
+    return replace(frame, bands=tuple(bands))
 
 
 def as_layer(value: Any, name: str, observation: Observation) -> Layer:

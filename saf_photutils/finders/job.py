@@ -30,7 +30,13 @@ from saf_photutils.filters.bank import MATCHED, SCALE_ADAPTIVE
 from saf_photutils.filters.templates import render
 from saf_photutils.finders.beams import beam_as_source, beams_as_psfs
 from saf_photutils.finders.geometry import Geometry
-from saf_photutils.finders.inputs import Observation, as_layer, in_data_unit, read_inputs
+from saf_photutils.finders.inputs import (
+    Observation,
+    as_layer,
+    in_data_unit,
+    read_inputs,
+    with_defects,
+)
 from saf_photutils.finders.request import daofind_kernel, flux_per_amplitude, make_request
 from saf_photutils.finders.settings import FinderSettings
 
@@ -192,6 +198,16 @@ def prepare(
         request = make_request(settings, kind, geometry, asked)
     else:
         request = make_request(_changed(settings, fwhm=ASSUMED_FWHM), kind, geometry)
+    level = settings.saturation
+    frame = with_defects(
+        frame,
+        saturation=None if level is None else in_data_unit(level, "saturation", observation.unit),
+        rejects=settings.reject_artifacts,
+        is_from_detector=request.seeks_points
+        and settings.ndim == 2
+        and not observation.is_beam_map,
+    )
+    if not settings._has_shape:
         scheduler = Scheduler(settings.workers)
         psfs = measure_psfs(frame, request.signs, request.sed, scheduler)
         request, origin = (with_psfs(request, psfs), "measured") if psfs else (request, "assumed")

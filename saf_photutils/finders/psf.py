@@ -6,7 +6,7 @@ import numpy as np
 
 from saf_photutils.engine import Scheduler, measure_psfs
 from saf_photutils.finders.geometry import Geometry
-from saf_photutils.finders.inputs import read_inputs
+from saf_photutils.finders.inputs import read_inputs, with_defects
 from saf_photutils.finders.validators import describe, length
 from saf_photutils.psf import MeasuredPSF
 
@@ -50,7 +50,7 @@ def estimate_psf(
     (3.4, 3.4)
     """
     observation = read_inputs(data, mask, error=error, background=background)
-    frame, width = observation.frame, None
+    frame, width = with_defects(observation.frame, rejects=True, is_from_detector=True), None
     if fwhm is not None:
         width = Geometry(observation.wcs, frame.shape).to_pixels(length(fwhm, "fwhm"), "fwhm")
     psfs = measure_psfs(frame, (1,), np.ones(1), Scheduler(), width)

@@ -8,7 +8,16 @@ import numpy as np
 from astropy.nddata import NDData
 from astropy.table import QTable
 
-from saf_photutils.engine import FILTERED_MAPS, Columns, MapTask, Outcome, Plan, map_tile, tiles_for
+from saf_photutils.engine import (
+    FILTERED_MAPS,
+    Columns,
+    MapTask,
+    Outcome,
+    Plan,
+    artifact_tile,
+    map_tile,
+    tiles_for,
+)
 from saf_photutils.finders.job import Job
 from saf_photutils.finders.selection import in_order_asked
 from saf_photutils.finders.table import amplitude_unit, artifact_table, build_table, in_unit
@@ -55,8 +64,18 @@ class FinderResult:
 
     @cached_property
     def artifacts(self) -> QTable:
-        """What was fitted and set aside, with the columns in :ref:`artifacts`. It may be empty."""
+        """What was set aside, with the columns in :ref:`artifacts`. It may be empty."""
         return artifact_table(self._outcome.artifacts, len(self._job.frame.shape))
+
+    @cached_property
+    def artifact_mask(self) -> NDData:
+        """True on the pixels of `artifacts`."""
+        job, plan = self._job, self._usable_plan
+        none = np.empty((0, len(job.frame.shape)), np.int32)
+        pixels = np.concatenate([none, *(each.pixels for each in self._outcome.artifacts)])
+        tiles = tiles_for(plan, job.frame.shape)
+        planes = job.scheduler.assemble(artifact_tile, tiles, job.frame, (plan, pixels), (2,), bool)
+        return NDData(planes[0], mask=planes[1], wcs=job.observation.wcs)
 
     @property
     def psf(self) -> MeasuredPSF | tuple[MeasuredPSF, ...] | None:
@@ -98,7 +117,7 @@ class FinderResult:
 
     @cached_property
     def snr(self) -> NDData:
-        """The significance at each pixel's best scale, with no source subtracted."""
+        """The significance at each pixel's best scale, with the sources in and the defects out."""
         return self._map("snr")
 
     @cached_property
@@ -108,7 +127,7 @@ class FinderResult:
 
     @cached_property
     def residual(self) -> NDData:
-        """The data less the background, if one was given, and less `model`."""
+        """The data less the background, if one was given, and less `model`. Artifacts stay."""
         return self._map("residual")
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
@@ -144,7 +163,7 @@ class FinderResult:
 
     def _map(self, name: str) -> NDData:
         job, task = self._job, self._map_task(name)
-        frame, plan, dtype = job.observation.frame, task.plan, task.dtype
+        frame, plan, dtype = job.frame, task.plan, task.dtype
         is_filtered = name in FILTERED_MAPS
         leading = () if is_filtered else (len(frame.bands),)
         values = job.scheduler.assemble(

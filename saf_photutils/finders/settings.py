@@ -32,6 +32,8 @@ _VALIDATORS: dict[str, Validator] = {
     "profile": check.shapes,
     "psf": check.shapes,
     "refine_psf": check.flag,
+    "saturation": optional(check.level),
+    "reject_artifacts": check.flag,
     "scales": optional(check.scale_grid),
     "min_scales": check.count,
     "flux_radius": optional(check.radius),
@@ -118,6 +120,8 @@ class FinderSettings:
     profile: Any
     psf: Any
     refine_psf: bool
+    saturation: float | u.Quantity | None
+    reject_artifacts: bool
     scales: Any
     min_scales: int
     flux_radius: float | u.Quantity | None
@@ -158,6 +162,8 @@ class FinderSettings:
         profile: Any = None,
         psf: Any = None,
         refine_psf: bool = True,
+        saturation: float | u.Quantity | None = None,
+        reject_artifacts: bool = True,
         scales: ArrayLike | u.Quantity | None = None,
         min_scales: int = 1,
         flux_radius: float | u.Quantity | None = None,

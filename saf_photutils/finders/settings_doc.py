@@ -36,6 +36,13 @@ refine_psf : bool, optional
     that Gaussian and are within a factor of two of its width. ``scale``, ``kernel``,
     ``threshold`` and DAOFIND's columns still follow ``fwhm``. It has no effect with ``scales``,
     on counts, or on a map with a beam.
+saturation : float or `~astropy.units.Quantity`, optional
+    The level from which pixels are not trusted, before any background is removed. By default it
+    is the header's ``SATURATE``, or is found in the data. ``numpy.inf`` turns that off. A saturated
+    source is fitted on its wings: see :doc:`/raw_frames`.
+reject_artifacts : bool, optional
+    Whether hot pixels, cosmic rays, lines and steps are set aside, and listed in
+    `FinderResult.artifacts`. If `False`, every peak gets a row.
 scales : sequence of float or `~astropy.units.Quantity`, optional
     Up to 64 values of the profile's scale to search. A source gets one row, with its scale
     refined between them.

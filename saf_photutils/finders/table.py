@@ -12,7 +12,7 @@ from astropy.table import QTable
 
 from saf_photutils._arrays import Array
 from saf_photutils._version import __version__
-from saf_photutils.engine import Columns, Plan, psf_widths
+from saf_photutils.engine import Artifact, Columns, Plan, psf_widths
 from saf_photutils.finders.flux_density import jansky_per_flux
 from saf_photutils.finders.job import Job
 from saf_photutils.finders.validators import describe
@@ -30,6 +30,8 @@ _KEYS = {
     "profile": "PROFILE",
     "psf": "PSF",
     "refine_psf": "REFINE",
+    "saturation": "SATLEVEL",
+    "reject_artifacts": "REJECT",
     "scales": "SCALES",
     "min_scales": "MINSCAL",
     "flux_radius": "FLUXRAD",
@@ -148,13 +150,15 @@ def _best_model(job: Job, columns: Columns) -> dict[str, Any]:
     return table
 
 
-def artifact_table(artifacts: Columns, ndim: int) -> QTable:
+def artifact_table(artifacts: list[Artifact], ndim: int) -> QTable:
     """Return what was set aside, the strongest first."""
-    none = {"n_pixels": np.empty(0, int), "snr": np.empty(0), "kind": np.empty(0, str)}
-    table = dict(zip("xyz", artifacts.get("position", np.empty((0, ndim))).T[::-1], strict=False))
-    table |= {name: artifacts.get(name, empty) for name, empty in none.items()}
-    order = np.argsort(-np.abs(table["snr"]), kind="stable")
-    return QTable({name: values[order] for name, values in table.items()})
+    artifacts = sorted(artifacts, key=lambda each: -abs(each.snr))
+    positions = np.reshape([each.centre for each in artifacts], (-1, ndim))
+    table = dict(zip("xyz", positions.T[::-1], strict=False))
+    table["n_pixels"] = np.array([len(each.pixels) for each in artifacts], int)
+    table["snr"] = np.array([each.snr for each in artifacts], float)
+    table["kind"] = np.array([each.kind for each in artifacts], str)
+    return QTable(table)
 
 
 def _magnitudes(values: Array) -> Array:

@@ -282,3 +282,23 @@ def test_observed_images_read_back_from_every_format(saf_find, observed, line):
         assert table["flux"].unit == first["flux"].unit != u.one
         assert_array_equal(table["flux"], first["flux"])
         assert table["sky_centroid"].separation(first["sky_centroid"]).max() < 1 * u.mas
+
+
+def test_artifacts_are_counted_saved_or_kept(saf_find):
+    image = (NOISE[0] + stars((20, 30), 900, shape=X.shape)).clip(max=600)
+    image[10, 60] = image[50, 60:63] = 200
+    fits.writeto("a.fits", image)
+    printed = saf_find("a.fits --fwhm 3 --saturation 500 --save-artifacts aside.vot")
+    assert "1 source and 2 artifacts (1 cosmic_ray, 1 pixel), written" in printed.out
+    assert list(read_catalog("aside.vot")["kind"]) == ["cosmic_ray", "pixel"]
+    assert read_catalog(CATALOG)["flags"][0] & 128
+    assert "artifact" not in saf_find("a.fits --fwhm 3 --keep-artifacts --overwrite").out
+    assert len(read_catalog(CATALOG)) >= 3
+
+
+@pytest.mark.parametrize("suffix", ["ecsv", "fits", "vot", "csv"])
+def test_no_artifacts_are_an_empty_table(saf_find, suffix):
+    fits.writeto("a.fits", NOISE[0] + stars((20, 30), 90, shape=X.shape))
+    saf_find(f"a.fits --fwhm 3 --saturation inf --save-artifacts aside.{suffix}")
+    table = read_catalog(f"aside.{suffix}")
+    assert (len(table), table.colnames) == (0, ["x", "y", "n_pixels", "snr", "kind"])

@@ -2,9 +2,13 @@
 
 from saf_photutils.engine.core._core import (
     PEAK,
+    RIDGE,
     SOURCE,
     Canvas,
+    Ridges,
     Scene,
+    SharpPixels,
+    edge_scores,
     fill_with_sky,
     sample_spline,
     shrunk_levels,
@@ -12,13 +16,18 @@ from saf_photutils.engine.core._core import (
     spline_normal,
     spline_sums,
     subtract_sources,
+    survey_tops,
 )
 
 __all__ = [
     "PEAK",
+    "RIDGE",
     "SOURCE",
     "Canvas",
+    "Ridges",
     "Scene",
+    "SharpPixels",
+    "edge_scores",
     "fill_with_sky",
     "sample_spline",
     "shrunk_levels",
@@ -26,4 +35,5 @@ __all__ = [
     "spline_normal",
     "spline_sums",
     "subtract_sources",
+    "survey_tops",
 ]

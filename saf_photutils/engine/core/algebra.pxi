@@ -1,12 +1,14 @@
 # Scratch memory, dense linear algebra and polynomials.
 
 cimport cython
-from libc.math cimport (INFINITY, M_PI, NAN, ceil, copysign, exp, fabs, fabsf, floor, hypot, log,
-                        log1p, sqrt, sqrtf)
+from libc.math cimport (INFINITY, M_PI, NAN, ceil, copysign, cos, exp, fabs, fabsf, floor, hypot,
+                        log, log1p, sin, sqrt, sqrtf)
 from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport uint32_t
 from libc.stdlib cimport calloc, free, realloc
 from libc.string cimport memchr, memcmp, memcpy, memset
+
+import math
 
 import numpy as np
 
@@ -36,6 +38,14 @@ cdef extern from "vectors.h" nogil:
         float yy, xy, xx, weight, growth, trend
     void saf_add_gaussian(float *out, ptrdiff_t pitch, int n_planes, const SafGaussian *gaussian,
                           float dy, float dx, int n)
+
+
+cdef extern from "scans.h" nogil:
+    int saf_sharpness(float *out, const float *row, ptrdiff_t pitch, float limit, ptrdiff_t n)
+    void saf_clipped_differences(float *along, float *across, const float *row, ptrdiff_t pitch,
+                                 float limit, ptrdiff_t n)
+    void saf_clipped_ridge(short *out, const float *row, float factor, float limit, ptrdiff_t n)
+    int saf_add_shorts(short *out, const short *first, const short *second, ptrdiff_t n)
 
 
 cdef enum:

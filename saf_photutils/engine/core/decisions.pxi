@@ -178,13 +178,16 @@ cdef int note_fit(Field field, int index, const Fit *fit) except -1 nogil:
         source.safe_level = fit.level / field.tuning.notable_fall
     cdef double noise = field.library.rung(source.guess.rung).matched.noise
     source.inflation = max(1, sqrt(fit.lone_variance / variance) / noise)
-    if not field.library.has_halos or source.is_forced:
+    if not field.library.has_halos or (source.is_forced and source.plateau == 0):
         return 0
     cdef double snr = fabs(source.guess.height) / noise
     # The rings of a bright source can pass for a high level of noise.
     variance = min(variance, 9 * fit.seen.depth) + fit.seen.excess
     snr /= sqrt(variance)
-    if snr > 2 * field.tuning.halo_misfit:
+    if source.plateau > 0:
+        # The gap hides the misfit of its core.
+        misfit = field.tuning.halo_error * snr
+    elif snr > 2 * field.tuning.halo_misfit:
         misfit = curvature_misfit(field, fit, variance)
         if field.library.lowest < field.library.highest:
             # A fitted scale hides the misfit of the core, but not that of the wings.
@@ -212,7 +215,7 @@ cdef int refit(Field field, int index, Fit *fit) except -1 nogil:
     for _attempt in range(MAX_FITS):
         # The neighbours of a source with a halo would take up its misfit.
         gather_group(field, &source.guess, index, has_halo, fit)
-        if source.plateau > 0:
+        if source.is_fixed:
             fit.steps_allowed = 0
         run_fit(field, fit)
         if (has_halo or field.library.is_foreign or (is_new and fit.count == 1)) and has_strayed(
@@ -374,12 +377,9 @@ cdef int try_peak(
         snr = fabs(guess.height) / (sweep.kernel.noise * level)
         if was_rejected(field, guess, snr):
             return 0
-        if (
-            clearance > 1
-            and not field.canvas.is_counts
-            and repair_hot_pixel(field, &sweep.kernel, guess, guess.height, level)
-        ):
-            return 1
+        if field.tries_pixels and clearance > 1:
+            if repair_hot_pixel(field, &sweep.kernel, guess, guess.height, level):
+                return 1
         if height < 0 or least_snr > field.tuning.resolved_snr:
             blame_bright_source(field, guess)
     cdef Guess start = guess[0]

@@ -186,6 +186,7 @@ cdef int fit_halo(Field field, int index, double misfit, const Radial *former) e
     cdef double photons[N_KNOTS]
     cdef double top = source.plateau / source.guess.fwhm, change = 0, noise, deviation = 0
     cdef double lumps = 0
+    cdef double share = field.tuning.saturated_error if top > 0 else field.tuning.halo_error
     cdef int i, last, calmest
     cdef bint has_halo = top > 0 or misfit > field.tuning.halo_misfit * (
         0.5 if former.n_knots else 1
@@ -232,13 +233,11 @@ cdef int fit_halo(Field field, int index, double misfit, const Radial *former) e
                 deviation,
                 sqrt(
                     max(square(1.43 * rings.scatter[i]) - 2 * noise, 0)
-                    + square(field.tuning.halo_error * halo.values[i])
+                    + square(share * halo.values[i])
                     + square(lumps / (1 + square(field.knot_radius(i))))
                 ),
             )
             source.scatter[i] = deviation
-            if top > 0 and field.knot_radius(i) < top + 0.5:
-                source.scatter[i] = max(deviation, fabs(source.guess.height))
     for i in range(N_KNOTS):
         change = max(change, fabs(halo.values[i] - former.values[i]) * min(0.2 * (i + 1), 1))
     field.draw_radial(halo, 1, NULL)

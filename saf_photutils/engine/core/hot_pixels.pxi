@@ -1,4 +1,7 @@
-# The hypothesis that a peak is one bad pixel.
+# The hypothesis that a peak is one bad pixel, under a coloured spectrum.
+#
+# On a smooth background the filter trusts the highest frequencies, so a pixel that is far too weak
+# to stand out from its neighbours can still make a peak.
 
 cdef int repair_hot_pixel(
     Field field, const Kernel *kernel, const Guess *guess, double value, double level
@@ -41,7 +44,7 @@ cdef int repair_hot_pixel(
         # Between pixels or beside a gap, the template can do far better than its filter.
         fit_new(field, guess, False, -INFINITY, &fit)
         if gain > fit.gain + field.tuning.hot_preference:
-            field.replace_pixel(hot_band, hot, expected)
+            field.replace_pixel(hot_band, hot, expected, copysign(sqrt(gain), excess))
             return 1
     return 0
 

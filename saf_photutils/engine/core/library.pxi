@@ -8,7 +8,7 @@ cdef struct Tuning:
     double peak_share, lobe_share, scan_share, gap_scan_share, lobe_distance, hidden_misfit
     double longest_shift, longest_stretch, settled_chi2, notable_change, anchor_slack
     double knot_spacing, knot_growth, halo_misfit, round_share, round_radius, halo_error
-    double substructure, ripple_contrast, ripple_reach
+    double saturated_error, substructure, ripple_contrast, ripple_reach
     double halo_drift, faintest_variance, counts_sky_error, core_radius, hole_distance
     double hot_preference, hot_remainder, hot_share, hot_rise, nonlinear_range, halo_rise
     double extent_chi2, cusp_chi2, density_radius, score_share, descent_hope

@@ -11,7 +11,7 @@ cdef struct Measurement:
     double clutter  # the factor by which the neighbours' template errors raise the error
     double kept  # the share of the information that gaps and edges leave
     double plain_snr  # the height over the noise in which the misfit is measured
-    double misfit, reduced_chi2, plateau, clearance, holes, ripples
+    double misfit, reduced_chi2, plateau, clearance, holes, ripples, is_fixed
 
 
 # The same layout, for Python.
@@ -22,7 +22,7 @@ ROW = np.dtype(
     + [(name, float) for name in (
         "own_height", "own_variance", "own_snr", "extent_snr", "snr_share", "error_share",
         "clutter", "kept", "plain_snr", "misfit", "reduced_chi2", "plateau", "clearance", "holes",
-        "ripples",
+        "ripples", "is_fixed",
     )]
 )
 
@@ -168,7 +168,7 @@ cdef int measure_source(
         out.snr_share = background / (background + min(seen.excess + seen.misfit, added))
     out.position, out.height = source.guess.position, height
     out.steps, out.fwhm = guess.steps, guess.fwhm
-    out.covariance, out.plateau = fit.covariance, source.plateau
+    out.covariance, out.plateau, out.is_fixed = fit.covariance, source.plateau, source.is_fixed
     place_errors(field, &fit, out)
     out.clutter = sqrt(1 + others / background)
     out.error_share = background / clipped(

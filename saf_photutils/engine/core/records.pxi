@@ -28,7 +28,8 @@ cdef struct Source:
     double shaped_level  # the mesh's when it was last judged
     double judged_level  # and when its present extent last beat every rival, or 0
     bint has_changed  # since its surroundings were last searched for companions
-    double plateau  # the radius of a flat top, which no fit moves
+    double plateau  # the radius of its saturated top
+    bint is_fixed  # whether that top is too wide for the template, so that no fit changes it
     double inflation  # its error over the filter's own
     double safe_level  # if the mesh falls below this, it needs another fit
     double scanned_level  # the mesh's when its surroundings were last searched
@@ -41,3 +42,24 @@ cdef struct Source:
     double first_fit[3]
     double birth_snr
     long changed_at
+
+
+cdef struct Marked:
+    # A bad pixel.
+    double pixel[3]
+    double band, snr
+
+
+MARKED = np.dtype([("pixel", float, 3), ("band", float), ("snr", float)])
+
+
+cdef object marked_pixels(const Buffer *marked, int count):
+    found = (<char *>marked.memory)[: count * sizeof(Marked)] if count else b""
+    return np.frombuffer(found, MARKED)
+
+
+cdef int mark_pixel(Buffer *marked, int count, int band, const int *at, double snr) except -1 nogil:
+    """Add a pixel to a list of some length, and return the new length."""
+    cdef Marked *out = <Marked *>reserve(marked, (count + 1) * sizeof(Marked)) + count
+    out.pixel[0], out.pixel[1], out.pixel[2], out.band, out.snr = at[0], at[1], at[2], band, snr
+    return count + 1

@@ -2,7 +2,10 @@
 
 @cython.final
 cdef class Scene:
-    """One tile's search, on a canvas whose window starts at `start` in the image."""
+    """One tile's search, on a canvas whose window starts at `start` in the image.
+
+    With `tries_pixels`, one bad pixel is a rival of each new source.
+    """
 
     cdef Field field
     cdef Kernel kernels[64]
@@ -11,11 +14,12 @@ cdef class Scene:
     cdef bint has_new_levels
     cdef readonly list sweeps
 
-    def __init__(self, Canvas canvas not None, design, start):
+    def __init__(self, Canvas canvas not None, design, start, bint tries_pixels=False):
         library = Library(design, canvas.ndim, canvas.n_bands, start)
         self.design = design
         self.sweeps = [Sweep(canvas, library, each, start) for each in design.sweeps]
         self.field = Field(canvas, library, self.sweeps)
+        self.field.tries_pixels = tries_pixels
         for i, each in enumerate(design.sweeps):
             self.steps[i] = each.steps
 
@@ -235,12 +239,13 @@ cdef class Scene:
             for i in range(count):
                 self.locate(&guess, rows[i].position, rows[i].height, rows[i].steps)
                 take_extent(self.field.library, rows + i, &guess)
-                index = self.field.enter(&guess)
+                index = self.field.enter(&guess, rows[i].is_fixed != 0)
                 source = self.field.sources + index
                 source.is_stale, source.is_forced, source.is_pinned = True, are_forced, are_pinned
                 source.plateau = clipped(rows[i].plateau, 0, 1e4)
-                if source.plateau > 0:
-                    self.field.file(index)
+                self.field.file(index)
+            for index in range(first, first + count):
+                if self.field.sources[index].plateau > 0:
                     refit(self.field, index, &fit)
         return np.arange(first, self.field.count)
 
@@ -298,6 +303,10 @@ cdef class Scene:
             for i in range(self.field.count):
                 self.field.draw_radial(&self.field.sources[i].halo, sign, NULL)
 
+    def replaced_pixels(self):
+        """Return the `MARKED` pixels that have beaten the template."""
+        return marked_pixels(&self.field.replaced, self.field.n_replaced)
+
     def sources(self):
         """Return the subtracted and the faint sources, with the fields of `SOURCE`."""
         table = np.zeros(self.field.count + 1, SOURCE)
@@ -312,7 +321,7 @@ cdef class Scene:
             out.position, out.height = source.guess.position, source.guess.height
             out.steps, out.fwhm = source.guess.steps, source.guess.fwhm
             out.snr, out.plateau, out.has_halo = source.snr, source.plateau, source.halo.n_knots > 0
-            out.is_faint, out.index = source.state == FAINT, i
+            out.is_faint, out.index, out.is_fixed = source.state == FAINT, i, source.is_fixed
             out.spread, out.cusp = source.guess.extent.spread, source.guess.extent.cusp
             out.is_extended, out.has_colours = is_extended(&source.guess), source.guess.tints > 0
             count += 1

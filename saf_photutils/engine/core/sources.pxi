@@ -15,7 +15,9 @@ cdef class Field:
     cdef int[:, :, ::1] heads  # each cell's first source
     cdef double widest
     cdef long clock
-    cdef Buffer storage, found, stamp, cutout, weights, columns, colours
+    cdef Buffer storage, found, stamp, cutout, weights, columns, colours, replaced
+    cdef int n_replaced
+    cdef bint tries_pixels
 
     def __cinit__(self, Canvas canvas not None, Library library not None, list sweeps not None):
         cdef Sweep sweep
@@ -37,6 +39,7 @@ cdef class Field:
         free(self.weights.memory)
         free(self.columns.memory)
         free(self.colours.memory)
+        free(self.replaced.memory)
 
     cdef double level(self, const double *position, double fwhm) noexcept nogil:
         """Return the local noise over the spectrum's, interpolated between the swept widths."""
@@ -127,7 +130,7 @@ cdef class Field:
         return least
 
     cdef double strength(self, int index) except? -1 nogil:
-        """Return a source's height over its filter's noise. A flat top outranks all."""
+        """Return a source's height over its filter's noise. A saturated one outranks all."""
         cdef const Source *source = self.sources + index
         if source.plateau > 0:
             return INFINITY
@@ -278,6 +281,9 @@ cdef class Field:
             if is_extended(guess):
                 # The profile smooths the PSF's error away. Its own is in the scatter.
                 share = rung.error[knot] / square(square(guess.extent.width))
+            elif source.is_fixed:
+                # Its wings are all in its halo, and their error in the scatter.
+                share = 0
             error.values[knot] = sqrt(rung.area) * max(
                 fabs(guess.height) * share, source.scatter[knot], source.ripples[knot]
             )
@@ -370,9 +376,10 @@ cdef class Field:
         self.update_error(index, False)
         return self.announce(index, change)
 
-    cdef int enter(self, const Guess *guess) except -1 nogil:
+    cdef int enter(self, const Guess *guess, bint is_fixed=False) except -1 nogil:
         """Subtract a new source, and return its index."""
         cdef int index = self.append(guess, SUBTRACTED)
+        self.sources[index].is_fixed = is_fixed
         self.draw(guess, NULL)
         self.update_error(index, True)
         self.announce(index, fabs(guess.height), True)
@@ -392,8 +399,11 @@ cdef class Field:
         self.file(index)
         return 0
 
-    cdef int replace_pixel(self, int band, const int *pixel, double value) except -1 nogil:
+    cdef int replace_pixel(
+        self, int band, const int *pixel, double value, double snr
+    ) except -1 nogil:
         cdef int i
+        self.n_replaced = mark_pixel(&self.replaced, self.n_replaced, band, pixel, snr)
         self.canvas.residual[band, pixel[0], pixel[1], pixel[2]] = value
         for i in range(self.n_sweeps):
             (<Sweep>self.sweeps[i]).touch(pixel, (<Sweep>self.sweeps[i]).radius)

@@ -4,7 +4,7 @@ cdef struct Listed:
     double position[3]
     double height, steps, fwhm, snr, plateau, has_halo, is_faint, index, has_colours
     double spread[3]
-    double cusp, is_extended
+    double cusp, is_extended, is_fixed
 
 
 # The same layout, for Python.
@@ -13,7 +13,7 @@ SOURCE = np.dtype(
     + [(name, float) for name in (
         "height", "steps", "fwhm", "snr", "plateau", "has_halo", "is_faint", "index", "has_colours",
     )]
-    + [("spread", float, 3), ("cusp", float), ("is_extended", float)]
+    + [("spread", float, 3), ("cusp", float), ("is_extended", float), ("is_fixed", float)]
 )
 
 

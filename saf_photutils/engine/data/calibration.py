@@ -7,6 +7,7 @@ import numpy as np
 
 from saf_photutils._arrays import Array
 from saf_photutils.engine.data.frame import Frame
+from saf_photutils.engine.data.mosaic import remove_mosaic
 from saf_photutils.engine.data.pixels import Pixels, constant_regions, read_pixels
 
 # With no noise to measure, this share of the highest pixel stands in for it. Lower turns
@@ -221,6 +222,8 @@ def _noise_level(pixels: Pixels, is_sparse: bool) -> float:
     for gap in (pixels.missing, constant):
         if gap is not None:
             values[gap] = np.nan
+    if pixels.has_patterns and not is_sparse:
+        remove_mosaic(values, None)
     lines = np.moveaxis(values, int(np.argmax(values.shape)), -1)
     lines = lines[:: lines.size // _MAX_SAMPLES + 1] if lines.ndim > 1 else lines
     bends = np.abs(np.diff(lines, 2)).ravel()

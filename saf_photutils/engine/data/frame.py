@@ -45,6 +45,25 @@ class Layer:
 
 
 @dataclass(frozen=True)
+class Defects:
+    """What a band is searched for besides its sources. Levels are in the data's unit."""
+
+    #: The level from which pixels are not trusted, or `None` if it is to be found.
+    saturation: float | None = None
+    #: The level that the header claims, which the data may refute.
+    claimed_saturation: float | None = None
+    #: Whether artifacts are set aside at all.
+    rejects: bool = False
+    #: Whether it is an image of points from a detector, in which every kind of defect may be.
+    is_from_detector: bool = False
+
+    @property
+    def has_any(self) -> bool:
+        """Whether cosmic rays, lines and steps are looked for, and not only hot pixels."""
+        return self.rejects and self.is_from_detector
+
+
+@dataclass(frozen=True)
 class Band:
     """One image and what is known about it. Every plane has the image's shape."""
 
@@ -53,6 +72,7 @@ class Band:
     error: Layer | None = None
     background: Layer | None = None
     exposure: Layer | None = None
+    defects: Defects = Defects()
 
 
 @dataclass(frozen=True)
@@ -74,10 +94,13 @@ class Frame:
             return layer and replace(layer, plane=function(layer.plane))
 
         bands = tuple(
-            Band(
-                apply(band.data),
-                tuple(map(function, band.masks)),
-                *map(apply, (band.error, band.background, band.exposure)),
+            replace(
+                band,
+                data=apply(band.data),
+                masks=tuple(map(function, band.masks)),
+                **{
+                    name: apply(getattr(band, name)) for name in ("error", "background", "exposure")
+                },
             )
             for band in self.bands
         )

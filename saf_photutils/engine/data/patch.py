@@ -1,5 +1,7 @@
 """A tile's pixels in the engine's units, and what the error maps say of their variance."""
 
+from typing import Any
+
 import numpy as np
 from scipy import ndimage
 
@@ -35,12 +37,17 @@ class Patch:
         self.bands = [
             read_pixels(band, masks_constants=calibration.masks_constants) for band in frame.bands
         ]
+        self.defects = [band.defects for band in frame.bands]
         self.threshold = None if frame.threshold is None else frame.threshold.read()
         self.residual = np.empty((len(self.bands), *self.shape), np.float32)
         #: Where there is no data, outside the image too, or `None` if there is data everywhere.
         self.missing: Array | None = None
         #: Whether any pixel of the image itself is missing.
         self.has_holes = False
+        #: The gaps that are the tops of saturated sources, in any band, or `None`.
+        self.saturated: Array | None = None
+        #: The height of the lowest of them, in the engine's units.
+        self.ceiling = np.inf
         #: How often `hide` has added to the gaps.
         self.times_hidden = 0
         #: The stated variance over the typical one, as the factor on the spectrum and what lies
@@ -171,8 +178,23 @@ class Patch:
         core = trailing(self.tile.local(self.tile.core))
         return self.has_holes and bool(self._gaps()[core].all())
 
-    def hide(self, where: Array) -> None:
-        """Treat more pixels as missing, in every band."""
-        self._gaps()[:, where] = True
-        self.residual[:, where] = 0
+    def with_nan(self, band: int) -> Array:
+        """Return a copy of a band's residual, with NaN in its gaps."""
+        values = self.residual[band]
+        return (
+            values.copy() if self.missing is None else np.where(self.missing[band], np.nan, values)
+        )
+
+    def lacks_data(self, pixels: tuple[Array, ...]) -> Array:
+        """Return which pixels were missing in the first band before any were hidden."""
+        missing = self.bands[0].missing
+        if missing is None:
+            return np.zeros(len(pixels[0]), bool)
+        sides = zip(pixels, self.inside, missing.shape, strict=True)
+        return np.asarray(missing[tuple((at - s.start).clip(0, n - 1) for at, s, n in sides)])
+
+    def hide(self, where: Any) -> None:
+        """Treat more pixels as missing. ``where`` indexes the residual."""
+        self._gaps()[where] = True
+        self.residual[where] = 0
         self.has_holes, self.times_hidden = True, self.times_hidden + 1

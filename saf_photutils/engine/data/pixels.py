@@ -39,6 +39,8 @@ class Pixels:
     error: Array | None
     background: Array | None
     exposure: Array | None
+    #: Whether the detector may have left a pattern in them, which is to be removed.
+    has_patterns: bool
 
     def usable(self, values: Array) -> Array:
         """Return the values at pixels that hold data."""
@@ -87,7 +89,7 @@ def read_pixels(band: Band, *, masks_constants: bool) -> Pixels:
         missing = _union([missing, exposure < LEAST_EXPOSURE * nearby])
     if masks_constants:
         missing = _union([missing, constant_regions(raw, missing)])
-    return Pixels(raw, signal, missing, error, background, exposure)
+    return Pixels(raw, signal, missing, error, background, exposure, band.defects.has_any)
 
 
 def _blanks(values: Array, masked: Array | None) -> Array:

@@ -42,6 +42,8 @@ class Excess:
     least_error: float = tuning.LEAST_TEMPLATE_ERROR
     #: Whether enough bright sources have shown the template's error.
     is_tested: bool = False
+    #: Whether they have shown that error to be small.
+    is_confirmed: bool = False
     #: Whether many of them are resolved.
     has_galaxies: bool = False
     #: Rising shares of a kernel's weight on data, and how much noisier the map is at each.

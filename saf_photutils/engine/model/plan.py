@@ -59,6 +59,11 @@ class Plan:
         """Whether the filtered map has the last word on its own noise."""
         return self.calibration.is_noisy and self.origin not in ("given", "poisson")
 
+    @property
+    def has_true_psf(self) -> bool:
+        """Whether no source is much narrower than the template."""
+        return self.bank.shape.is_learnt or self.excess.is_confirmed
+
     @cached_property
     def design(self) -> Design:
         """The filters and the excess variance, as the compiled core reads them."""

@@ -218,7 +218,8 @@ class _Sample:
         for block in blocks:
             block.brightness = brightness
         excess = measure_excess(blocks, self._excess)
-        self._excess = replace(excess, has_galaxies=has_galaxies(blocks))
+        is_confirmed = excess.is_tested and bool(excess.envelope.max() < tuning.TRUE_PSF_ERROR)
+        self._excess = replace(excess, has_galaxies=has_galaxies(blocks), is_confirmed=is_confirmed)
 
     def cleared_spectrum(self) -> tuple[Spectrum, str]:
         """Return the spectrum of the blocks without their sources, and its origin."""

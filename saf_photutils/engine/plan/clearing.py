@@ -44,11 +44,11 @@ class Clearing:
 
     def __init__(self, plan: Plan, patch: Patch) -> None:
         self.patch, widths = patch, plan.bank.widths
-        #: The block as it was.
-        self.original = patch.residual.copy()
         self.area = int(np.prod(patch.upper - patch.lower))
         self._is_small = bool(self.area < _SMALL_SAMPLE * max(1, widths[-1] / 3) ** patch.ndim)
         self.search = Search(patch, plan)
+        #: The block as it was, without its defects.
+        self.original = patch.residual.copy()
         self.search.fits_shapes = False
         self.search.look()
         peaks = self.search.scene.peaks(self.search.floors, has_lobes=False)
@@ -111,7 +111,7 @@ class Clearing:
                 ratios[patch.aside.any(axis=0)] = 0
             if np.any(ratios > _HIDDEN_EXCESS):
                 least = np.quantile(ratios[patch.trusted], 1 - _MOST_HIDDEN)
-                patch.hide(ratios > max(least, _HIDDEN_EXCESS))
+                patch.hide((slice(None), ratios > max(least, _HIDDEN_EXCESS)))
         if patch.has_holes:
             self.search.noise.update()
         if self.brightness is not None:

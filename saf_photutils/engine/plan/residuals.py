@@ -28,6 +28,9 @@ _PAIR_DIP = 0.05
 # Up to this share of a source's height, any misfit may stand for wings that the template lacks.
 _LEAST_WINGS = 0.1
 
+# A core shows its misfit if its mean squared light is this many times the noise's variance.
+_TELLING_LIGHT = 25.0
+
 # The photon noise is fitted to bins of light that are this factor apart and hold this many pixels.
 _BIN_STEP, _LEAST_IN_BIN = 2.0, 8
 
@@ -71,7 +74,8 @@ def measure_excess(blocks: list[Clearing], excess: Excess) -> Excess:
     envelope = np.maximum(envelope, in_wings * _wings(KNOTS) * (_STACK_RADIUS[2] > KNOTS))
     if is_tested and len(stack) < tuning.LEAST_TELLING:
         # So few stars cannot tell their common misfit from their own, so all of it counts.
-        envelope = np.maximum(envelope, math.sqrt(_core_misfit(chosen)) * _wings(KNOTS) ** 2)
+        misfit = _core_misfit(chosen, core_variances(bank, bank.scales[0]).mean())
+        envelope = np.maximum(envelope, math.sqrt(misfit) * _wings(KNOTS) ** 2)
     heights = np.concatenate([np.abs(sources["height"]) for _, sources in chosen])
     # An error that is below the noise of the brightest source only costs time.
     if envelope.max() * heights.max() < bank.kernels[0].noise:
@@ -207,9 +211,12 @@ def _common_part(stack: Array, radii: Array, reach: int) -> Array:
     return np.asarray(np.sqrt(np.maximum(squares - chance * variances, 0) / counts))
 
 
-def _core_misfit(chosen: Chosen) -> float:
-    """Return the median Σ residual² / Σ light² of the sources' cores, as before their fits."""
-    ratios = []
+def _core_misfit(chosen: Chosen, noise: float = 0.0) -> float:
+    """Return the median Σ residual² / Σ light² of the sources' cores, as before their fits.
+
+    The variance of any ``noise`` is left out, and so are the sources that it hides.
+    """
+    parts = []
     for block, sources in chosen:
         ndim, radius = block.patch.ndim, min(round(np.median(sources["fwhm"])), block.patch.margin)
         anchors = np.rint(sources["position"][:, -ndim:]).astype(int)
@@ -217,9 +224,11 @@ def _core_misfit(chosen: Chosen) -> float:
             gather(plane, anchors, radius).reshape(len(sources), -1).astype(float)
             for plane in (block.patch.residual, block.original)
         )
-        ratios.append(left.var(axis=1) / (np.square(data - left).mean(axis=1) + 1e-30))
+        parts.append([left.var(axis=1) - noise, np.square(data - left).mean(axis=1) + 1e-30])
+    misfits, lights = np.hstack(parts)
+    is_telling = lights >= min(_TELLING_LIGHT * noise, lights.max())
     # A fit takes up about half of the variance in a narrow core.
-    return 2 * float(np.median(np.concatenate(ratios)))
+    return 2 * max(float(np.median((misfits / lights)[is_telling])), 0)
 
 
 def _wings(radii: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from saf_photutils._arrays import Array
 from saf_photutils.engine.data.calibration import Calibration, calibrate, useless_pixels
 from saf_photutils.engine.data.frame import Frame
+from saf_photutils.engine.data.mosaic import remove_mosaic
 from saf_photutils.engine.data.pixels import read_pixels
 from saf_photutils.engine.data.schedule import Scheduler
 from saf_photutils.engine.data.tiles import Tile
@@ -77,9 +78,13 @@ def _scaled(frame: Frame, calibration: Calibration) -> Array:
     with np.errstate(all="ignore"):
         values = pixels.signal if pixels.exposure is None else pixels.signal / pixels.exposure
         values = ((values - np.float64(pixels.typical(values))) / calibration.units[0]).astype("f4")
-    for gaps in (pixels.missing, useless_pixels(pixels, calibration.errors[0])):
+    level = frame.bands[0].defects.saturation
+    tops = None if level is None else pixels.raw >= level
+    for gaps in (pixels.missing, useless_pixels(pixels, calibration.errors[0]), tops):
         if gaps is not None:
             values[gaps] = np.nan
+    if pixels.has_patterns and calibration.masks_constants:
+        remove_mosaic(values, None)
     return values
 
 

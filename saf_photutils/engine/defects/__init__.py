@@ -1,0 +1,1 @@
+"""What a detector adds to an image, and the sky cannot have made."""

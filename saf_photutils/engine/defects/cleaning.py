@@ -1,0 +1,45 @@
+"""Take a patch's defects out of it, before its sources are sought."""
+
+import numpy as np
+
+from saf_photutils._arrays import Array, lattice
+from saf_photutils.engine.data.mosaic import remove_mosaic
+from saf_photutils.engine.data.patch import Patch
+from saf_photutils.engine.defects.ledger import STEP, Ledger
+from saf_photutils.engine.defects.lines import remove_lines
+from saf_photutils.engine.defects.sharp import hide_sharp_pixels
+from saf_photutils.engine.defects.steps import hide_blank_counts, remove_steps, suspect_edges
+from saf_photutils.engine.defects.tops import hide_tops
+from saf_photutils.engine.model.plan import Plan
+
+
+def set_defects_aside(patch: Patch, plan: Plan) -> tuple[Ledger, Array]:
+    """Return what was subtracted or hidden, and the saturated sources, which are yet to be fitted.
+
+    Each kind would pass for the ones after it: a bleed trail for a line, a line for cosmic rays.
+    """
+    ledger, calibration, defects = Ledger(patch), patch.calibration, patch.defects[0]
+    has_patterns = defects.has_any and calibration.masks_constants
+    noises = (calibration.noise / calibration.units).tolist() * has_patterns
+    if defects.rejects and calibration.is_counts:
+        hide_blank_counts(patch, ledger)
+    edges = []
+    for band, noise in enumerate(noises):
+        _even_out(patch, band, ledger)
+        edges.append(suspect_edges(patch, band, noise))
+        remove_steps(patch, band, noise, ledger, edges[band])
+    tops = hide_tops(patch, plan, ledger)
+    for band, noise in enumerate(noises):
+        fwhm = plan.bank.widths[0] * plan.bank.elongation
+        remove_lines(patch, band, fwhm, noise, ledger, edges[band])
+    if defects.rejects:
+        hide_sharp_pixels(patch, plan, ledger)
+    return ledger, tops
+
+
+def _even_out(patch: Patch, band: int, ledger: Ledger) -> None:
+    missing = patch.missing[band][patch.inside] if patch.has_holes else None  # type: ignore[index]
+    period, snr = remove_mosaic(patch.residual[band][patch.inside], missing)
+    if period and not any(side.start for side in patch.tile.region):
+        # The image's first cell stands for the whole pattern.
+        ledger.add(STEP, lattice(range(period), 2) - np.array(patch.tile.start), snr)

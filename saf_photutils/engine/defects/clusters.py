@@ -1,0 +1,22 @@
+"""Which pixels touch."""
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from saf_photutils._arrays import Array
+
+
+def linked(pairs: Array, count: int) -> list[Array]:
+    """Return the numbers of some items, in the groups that pairs of them link."""
+    if len(pairs) == 0:
+        return list(np.arange(count)[:, np.newaxis])
+    links = coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), (count, count))
+    labels = connected_components(links, directed=False)[1]
+    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+
+
+def touching_pairs(pixels: Array) -> Array:
+    """Return the pairs of pixels that share a side or a corner."""
+    return np.asarray(KDTree(pixels).query_pairs(1, np.inf, output_type="ndarray"))

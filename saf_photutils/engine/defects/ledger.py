@@ -1,0 +1,108 @@
+"""The record of what one patch has set aside."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from saf_photutils._arrays import Array, lattice
+from saf_photutils.engine.data.patch import Patch
+from saf_photutils.engine.data.tiles import Tile
+from saf_photutils.engine.defects.clusters import linked, touching_pairs
+
+PIXEL, COSMIC_RAY, LINE = "pixel", "cosmic_ray", "line"
+BLEED, STEP, FOREIGN = "bleed", "step", "foreign"
+
+
+@dataclass(frozen=True)
+class Artifact:
+    """One thing that was set aside, or the part of it in one tile's core."""
+
+    kind: str
+    #: Its pixels in the image, as (pixel, axis).
+    pixels: Array
+    snr: float
+    #: Its position, if that was fitted.
+    position: Array | None = None
+
+    @property
+    def centre(self) -> Array:
+        """Its position, or else the mean of its pixels."""
+        return np.asarray(self.pixels.mean(axis=0)) if self.position is None else self.position
+
+
+class Ledger:
+    """A patch's artifacts, in its own coordinates until they are listed."""
+
+    def __init__(self, patch: Patch) -> None:
+        self._patch = patch
+        self._entries: list[Artifact] = []
+        self._bad: list[tuple[Array, Array]] = []
+
+    def __bool__(self) -> bool:
+        return bool(self._entries or self._bad)
+
+    def add(self, kind: str, pixels: Array, snr: float, position: Array | None = None) -> None:
+        """Note an artifact, with its pixels as (pixel, axis)."""
+        self._entries.append(Artifact(kind, pixels, float(snr), position))
+
+    def add_bad_pixels(self, pixels: Array, snr: Array) -> None:
+        """Note hot or cold pixels, each with its S/N. Those that touch are listed as one."""
+        self._bad.append((pixels, snr))
+
+    def mask(self, without: tuple[str, ...] = ()) -> Array:
+        """Return where the artifacts are, apart from some kinds."""
+        mask = np.zeros(self._patch.shape, bool)
+        kept = [entry.pixels for entry in self._entries if entry.kind not in without]
+        if kept := kept + [pixels for pixels, _ in self._bad]:
+            mask[tuple(np.concatenate(kept).clip(0, np.subtract(mask.shape, 1)).T)] = True
+        return mask
+
+    def touches(self, positions: Array, reach: float) -> Array:
+        """Return which positions in the patch have a bad pixel or a line within a distance."""
+        if not self or len(positions) == 0:
+            return np.zeros(len(positions), bool)
+        offsets = lattice(range(-round(reach), round(reach) + 1), self._patch.ndim)
+        offsets = offsets[np.linalg.norm(offsets, axis=1) <= round(reach)]
+        pixels = np.rint(positions).astype(int)[:, np.newaxis] + offsets
+        pixels = pixels.clip(0, np.subtract(self._patch.shape, 1))
+        mask = self.mask(without=(STEP, FOREIGN))
+        return np.asarray(mask[tuple(np.moveaxis(pixels, -1, 0))].any(axis=1))
+
+    def listed(self) -> list[Artifact]:
+        """Return the parts that lie in the tile's core, in the image's coordinates."""
+        tile = self._patch.tile
+        parts = [part for entry in self._entries if (part := _in_core(entry, tile))]
+        if not self._bad:
+            return parts
+        pixels, snr = map(np.concatenate, zip(*self._bad, strict=True))
+        # A pixel may be bad in several bands.
+        pixels, rows = np.unique((pixels + tile.start).astype(np.int32), axis=0, return_index=True)
+        is_owned = tile.holds(pixels)
+        pixels, snr = pixels[is_owned], snr[rows[is_owned]]
+        clusters = linked(touching_pairs(pixels), len(pixels))
+        return parts + [cluster_of(pixels[rows], snr[rows].tolist()) for rows in clusters]
+
+
+def cluster_of(pixels: Array, snr: list[float]) -> Artifact:
+    """Return bad pixels that touch as a cosmic ray, unless they are cold."""
+    total = in_quadrature(snr)
+    return Artifact(COSMIC_RAY if len(pixels) > 1 and total > 0 else PIXEL, pixels, total)
+
+
+def in_quadrature(snr: list[float]) -> float:
+    """Return the significance of several parts, with the sign of the strongest."""
+    return math.copysign(math.hypot(*snr), max(snr, key=abs))
+
+
+def _in_core(entry: Artifact, tile: Tile) -> Artifact | None:
+    pixels = (entry.pixels + tile.start).astype(np.int32)
+    if entry.position is not None:
+        position = entry.position + tile.start
+        pixels = pixels[((pixels >= 0) & (pixels < tile.image_shape)).all(axis=1)]
+        is_owned = tile.holds(position[np.newaxis])[0]
+        return Artifact(entry.kind, pixels, entry.snr, position) if is_owned else None
+    pixels = pixels[tile.holds(pixels)]
+    # The parts' significances add in quadrature.
+    snr = entry.snr * (len(pixels) / len(entry.pixels)) ** 0.5
+    return Artifact(entry.kind, pixels, snr) if len(pixels) else None

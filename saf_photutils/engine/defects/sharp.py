@@ -1,0 +1,143 @@
+"""Hot and cold pixels and cosmic rays, which are sharper than the PSF and become gaps."""
+
+from functools import partial
+
+import numpy as np
+
+from saf_photutils._arrays import Array, lattice, resized
+from saf_photutils.engine import tuning
+from saf_photutils.engine.core import Canvas, SharpPixels
+from saf_photutils.engine.data.patch import Patch
+from saf_photutils.engine.defects.clusters import touching_pairs
+from saf_photutils.engine.defects.ledger import Ledger
+from saf_photutils.engine.model.plan import Plan
+from saf_photutils.engine.noise.base import bare_canvas, in_core_axes
+from saf_photutils.filters.bank import FilterBank
+
+# The directions in which the core compares pixels, by dimension, and its number of lags.
+_STEPS: dict[int, list[tuple[int, ...]]] = {
+    1: [(1,)],
+    2: [(0, 1), (1, 0), (1, 1), (1, -1)],
+    3: [(0, 0, 1), (0, 1, 0), (1, 0, 0)],
+}
+_N_LAGS = 3
+
+# A template's sharpness is read where it is above this share of its peak. Fainter parts of a
+# learnt PSF are noisy.
+_LEAST_LIGHT = 0.05
+
+# A cosmic ray's fringe has at least this S/N, and at most this share of the pixel beside it. More
+# than that is a source under it.
+_FRINGE_SNR, _FRINGE_SHARE = 2.5, 0.35
+
+
+def hide_sharp_pixels(patch: Patch, plan: Plan, ledger: Ledger) -> None:
+    """Hide the defects of a patch from which no source has been subtracted."""
+    canvas = bare_canvas(patch.residual, patch, plan.bank)
+    if patch.missing is not None:
+        canvas.set_gaps(in_core_axes(patch.missing, patch.ndim), patch.has_holes)
+    if (variance := _known_variance(patch)) is not None:
+        canvas.set_excess(in_core_axes(variance, patch.ndim))
+    searches = _searches(canvas, patch, plan)
+    _hide([search.everywhere() for search in searches], patch, ledger)
+
+
+def hide_on_sources(
+    canvas: Canvas, patch: Patch, plan: Plan, ledger: Ledger, sources: Array
+) -> Array:
+    """Hide the defects that the subtraction of some sources has uncovered. Return their pixels."""
+    searches = _searches(canvas, patch, plan)
+    return _hide([search.on_sources(sources) for search in searches], patch, ledger)
+
+
+def _known_variance(patch: Patch) -> Array | None:
+    """Return what the pixels' scatter does not show of their variance."""
+    if not patch.calibration.is_counts:
+        return patch.surplus
+    variance = np.maximum(patch.residual + np.float32(patch.offsets[0]), 0)
+    if (exposure := patch.bands[0].exposure) is not None:
+        relative = np.where(exposure > 0, exposure / patch.calibration.exposures[0], 1)
+        variance[0][patch.inside] /= relative
+    return np.asarray(variance)
+
+
+def _searches(canvas: Canvas, patch: Patch, plan: Plan) -> list[SharpPixels]:
+    bank, calibration = plan.bank, patch.calibration
+    has_tracks = patch.defects[0].has_any and patch.ndim == 2 and calibration.is_noisy
+    is_trusted = has_tracks and plan.has_true_psf
+    settings = tuning.SHARP | {
+        "has_tracks": has_tracks,
+        "is_trusted": is_trusted,
+        "source_error": tuning.SHARP_SOURCE_ERRORS[is_trusted] * max(3 / bank.widths[0], 1) ** 2,
+    }
+    ratios = bank.cached(
+        ("flanks", is_trusted), partial(_flank_ratios, bank, is_trusted=is_trusted)
+    )
+    floors = calibration.noise / calibration.units
+    return [
+        SharpPixels(canvas, band, ratios[band], floors[band], plan.excess.gains[band], settings)
+        for band in range(len(patch.bands))
+    ]
+
+
+def _flank_ratios(bank: FilterBank, *, is_trusted: bool) -> Array:
+    """Return ρ, the least mean of two flanks over their centre, as (band, direction, lag, 2).
+
+    The last axis has it for a source of about the template's width, and for the narrowest source.
+    For a Gaussian it is 2^(-4·lag² / FWHM²), so a narrower source has a power of it.
+    """
+    kernel, ndim = bank.kernels[0], bank.ndim
+    radius = min(int(2 * kernel.fwhm) + 1, kernel.stamp.shape[-1] // 2)
+    stamps = np.abs(resized(kernel.stamp, radius + _N_LAGS, ndim))
+    centres = resized(stamps, radius, ndim).reshape(len(stamps), -1)
+    is_lit = centres > _LEAST_LIGHT * centres.max(axis=1, keepdims=True)
+    ratios = np.zeros((len(stamps), len(_STEPS[2]), _N_LAGS))
+    for direction, step in enumerate(np.array(_STEPS[ndim])):
+        for lag in range(_N_LAGS):
+            corners = _N_LAGS + (lag + 1) * step, _N_LAGS - (lag + 1) * step
+            first, second = (stamps[:, *map(slice, at, at + 2 * radius + 1)] for at in corners)
+            shares = (first + second).reshape(len(stamps), -1) / (2 * centres + 1e-30)
+            ratios[:, direction, lag] = shares.min(axis=1, where=is_lit, initial=1)
+    narrowing = tuning.SHARP_WIDTH_SHARE
+    for varying in filter(None, bank.shape.variations):
+        least = varying.widths.min() / varying.typical.scale
+        narrowing = min(narrowing, tuning.SHARP_WIDTH_SHARE**2 * least)
+    squares = np.outer([1, 1, 4 - ndim, 2], np.arange(1, _N_LAGS + 1) ** 2)
+    narrowest = np.maximum(
+        2 ** (-4 * squares / tuning.NARROWEST_STAR**2),
+        is_trusted * ratios ** (1 / (narrowing * tuning.NARROWEST_SHARE) ** 2),
+    )
+    return np.stack([tuning.SHARP_RATIO_SHARE * ratios ** (1 / narrowing**2), narrowest], axis=-1)
+
+
+def _hide(bands: list[Array], patch: Patch, ledger: Ledger) -> Array:
+    """Hide and list each band's marked pixels, and return them along the core's three axes."""
+    if not any(map(len, bands)):
+        return np.empty((0, 3))
+    marked = np.concatenate(bands)
+    if patch.defects[0].has_any and patch.ndim == 2 and not patch.calibration.is_counts:
+        marked = np.concatenate([marked, _fringe(marked[marked["snr"] > 0], patch)])
+    pixels = marked["pixel"][:, -patch.ndim :].astype(int)
+    patch.hide((marked["band"].astype(int), *pixels.T))
+    ledger.add_bad_pixels(pixels, marked["snr"])
+    return np.ascontiguousarray(marked["pixel"])
+
+
+def _fringe(marked: Array, patch: Patch) -> Array:
+    """Return the pixels beside cosmic rays into which a part of their charge has diffused."""
+    pairs = touching_pairs(marked["pixel"] + 3 * marked["band"][:, np.newaxis] * [1, 0, 0])
+    rays = marked[np.unique(pairs)]
+    offsets = lattice(range(-2, 3), 2)
+    is_inner, bands = np.abs(offsets).max(axis=1) < 2, rays["band"].astype(int)[:, np.newaxis]
+    pixels = (rays["pixel"][:, np.newaxis, 1:].astype(int) + offsets).clip(
+        0, np.subtract(patch.shape, 1)
+    )
+    at = (bands, pixels[..., 0], pixels[..., 1])
+    values = patch.residual[at] / (patch.calibration.noise / patch.calibration.units)[bands]
+    values -= np.median(values[:, ~is_inner], axis=1, keepdims=True)
+    is_lit = is_inner & (values > _FRINGE_SNR) & (values < _FRINGE_SHARE * rays["snr"][:, None])
+    if patch.missing is not None:
+        is_lit &= ~patch.missing[at]
+    fringe = rays[np.nonzero(is_lit)[0]]
+    fringe["pixel"][:, 1:], fringe["snr"] = pixels[is_lit], values[is_lit]
+    return fringe
