@@ -61,3 +61,19 @@ def test_abell_907_is_one_extended_source(xmm):
 def test_sources_beside_chip_gaps_are_real(xmm):
     assert xmm["Beside a gap, confirmed"] > 0
     assert xmm["Beside a gap, not confirmed"] == 0
+
+
+def test_round_saturated_tops_have_one_row_at_their_centre(observed):
+    is_round, rows, offsets = fields.m67_tops(observed)
+    assert is_round.sum() >= 40
+    assert np.all((rows == 1)[is_round] & (offsets < 1)[is_round])
+    assert np.all(rows[~is_round] <= 2)
+
+
+def test_an_untrimmed_frame(observed):
+    result = fields.saao(observed)
+    # Model-labelled: five stars, and the brightest one's companion.
+    truth = [(169, 38), (451, 434), (402, 316), (123, 497), (334, 440), (451, 422)]
+    assert nearest(result.catalog, truth)[0].max() < 3
+    assert len(result.catalog) <= 8
+    assert {"step", "cosmic_ray"} <= set(result.artifacts["kind"])

@@ -85,6 +85,7 @@ def test_clean_skies_lose_no_star(kind):
     assert len(result.artifacts) == 0 or kind == "striped"
 
 
+@pytest.mark.filterwarnings("ignore:The filtered map is")
 @given(st.integers(0, 10**6), st.floats(1.5, 6))
 def test_no_sum_of_stars_is_sharp(seed, fwhm):
     rng, shape = np.random.default_rng(seed), (64, 64)

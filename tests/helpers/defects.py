@@ -59,3 +59,18 @@ def bled(image, full_well, upwards=0.5):
 
 def kinds(result):
     return set(result.artifacts["kind"])
+
+
+def raw_frame(image, rng, full_well=65535.0, noise_level=18.0):
+    """Return a frame of electrons with every kind of defect."""
+    shape, side = image.shape, len(image)
+    image = image + noise_level * cosmic_rays(side**2 // 3000, 12, rng, shape)
+    image += noise_level * (rng.random(shape) < 1e-3) * 10 ** rng.uniform(0.5, 2.5, shape)
+    image[rng.random(shape) < 1e-3] = 0
+    image += trail(rng.uniform(0.3, 0.7, 2) * side, rng.uniform(0, 180), 100, shape=shape)
+    image += trail(rng.uniform(0.1, 0.9, 2) * side, rng.uniform(0, 180), 300, 40, shape=shape)
+    image[rng.integers(side // 2) :, rng.integers(side)] += 200
+    image[:, rng.integers(side)] *= 0.4
+    image = bled(image, full_well)
+    image[: side // 2] = (image[: side // 2] + 80).clip(max=full_well)
+    return image
