@@ -167,9 +167,13 @@ def nan_median(values: Array) -> Array:
     if values.shape[-1] == 0:
         return np.full(values.shape[:-1], np.nan)
     ordered = np.sort(values, axis=-1)
-    counts = np.count_nonzero(ordered == ordered, axis=-1, keepdims=True)
-    lower, upper = (np.take_along_axis(ordered, (counts - i) // 2, -1) for i in (1, 0))
-    return np.asarray((lower + upper)[..., 0] / 2)
+    if values.ndim == 1:
+        count = np.count_nonzero(ordered == ordered)
+        return np.asarray((ordered[(count - 1) // 2] + ordered[count // 2]) / 2)
+    ordered = ordered.reshape(-1, values.shape[-1])
+    rows, counts = np.arange(len(ordered)), (ordered == ordered).sum(axis=1)
+    medians = (ordered[rows, (counts - 1) // 2] + ordered[rows, counts // 2]) / 2
+    return np.asarray(medians.reshape(values.shape[:-1]))
 
 
 def scatter(values: Array) -> float:

@@ -72,8 +72,6 @@ def test_round_saturated_tops_have_one_row_at_their_centre(observed):
 
 def test_an_untrimmed_frame(observed):
     result = fields.saao(observed)
-    # Model-labelled: five stars, and the brightest one's companion.
-    truth = [(169, 38), (451, 434), (402, 316), (123, 497), (334, 440), (451, 422)]
-    assert nearest(result.catalog, truth)[0].max() < 3
+    assert nearest(result.catalog, fields.SAAO_STARS)[0].max() < 3
     assert len(result.catalog) <= 8
     assert {"step", "cosmic_ray"} <= set(result.artifacts["kind"])

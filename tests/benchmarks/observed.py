@@ -9,6 +9,7 @@ from pathlib import Path
 
 from photutils.detection import DAOStarFinder
 from reporting import Report, parser
+from scipy.spatial import KDTree
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "helpers"))
 
@@ -38,6 +39,21 @@ def m67_rows(folder):
     ]
 
 
+def raw_rows(folder):
+    is_round, rows, offsets = fields.m67_tops(folder)
+    is_centred = (rows == 1) & (offsets < 1)
+    result = fields.saao(folder)
+    found = (KDTree(fields.pixels(result.catalog)).query(fields.SAAO_STARS)[0] < 3).sum()
+    counts = {
+        "M67: of the 50 largest tops, those with one row within 1 pixel": is_centred.sum(),
+        "M67: the round ones": is_round.sum(),
+        "M67: the round ones with one row within 1 pixel": (is_centred & is_round).sum(),
+        "SAAO: stars found, of 6": found,
+        "SAAO: other rows": len(result.catalog) - found,
+    }
+    return [{"Measure": name, "Count": count} for name, count in counts.items()]
+
+
 def planck_rows(folder, quick):
     columns = {"y map": fields.ymap(folder)}
     return side_by_side(columns if quick else columns | {"Six bands": fields.six_bands(folder)})
@@ -61,6 +77,7 @@ def main():
     report = Report("observed", options)
     report.table("spitzer", spitzer_rows(folder))
     report.table("m67", m67_rows(folder))
+    report.table("raw", raw_rows(folder))
     report.table("radio", side_by_side({"Abell 2255": fields.radio(folder)}))
     report.table("planck", planck_rows(folder, options.quick))
     report.table("xmm", xmm_rows(folder, options.quick))

@@ -24,6 +24,8 @@ HFI_BEAMS = [9.66, 7.27, 5.01, 4.86, 4.84, 4.63] * u.arcmin
 CLUSTER_SCALES = np.geomspace(2, 32, 9) * u.arcmin
 COMA = SkyCoord(194.93, 27.95, unit="deg")
 ABELL_907 = SkyCoord(149.5923, -11.0597, unit="deg")
+# Model-labelled: five stars, and the brightest one's companion.
+SAAO_STARS = [(169, 38), (451, 434), (402, 316), (123, 497), (334, 440), (451, 422)]
 XMM_OBSERVATIONS = ("0201903501", "0404910601")
 XMM_PIXEL, XMM_BEAM = [4.35, 8] * u.arcsec
 XMM_SCALES = [2, 4, 8, 16, 32, 64] * u.arcsec

@@ -102,7 +102,7 @@ def followed(image: Array, track: Track, fwhm: float) -> Track | None:
         on = strip.on(track) & np.isfinite(heights)
         if on.sum() < max(2 * fwhm, 6):
             return None
-        height, noise = float(np.median(heights[on])), scatter(np.diff(heights[on])) / math.sqrt(2)
+        height, noise = float(nan_median(heights[on])), scatter(np.diff(heights[on])) / math.sqrt(2)
         snr = height * math.sqrt(on.sum()) / (1.25 * noise + 1e-30)
         if not snr > 0.6 * tuning.HINT_SNR:
             return None
@@ -135,13 +135,13 @@ def _brightest_part(strip: Strip, track: Track, heights: Array, fwhm: float) -> 
 
 
 def _robust_polynomial(rows: Array, shifts: Array, order: int) -> Array:
-    weights, middle = np.ones(len(rows)), rows.mean()
-    terms = np.vander(rows - middle, order + 1)
+    # In double precision, the columns' different sizes do no harm up to a parabola.
+    weights, terms = np.ones(len(rows)), np.vander(rows.astype(float), order + 1)
     for _ in range(1 + 2 * (len(rows) > 3)):
         solution = np.linalg.lstsq(terms * weights[:, None], shifts * weights, rcond=None)[0]
         misses = np.abs(terms @ solution - shifts)
-        weights = 1 / np.hypot(1, misses / (2 * np.median(misses) + 1e-9))
-    return np.asarray(np.poly1d(solution)(np.poly1d([1, -middle])).coefficients)
+        weights = 1 / np.hypot(1, misses / (2 * nan_median(misses) + 1e-9))
+    return np.asarray(solution)
 
 
 def _extent(
