@@ -266,6 +266,10 @@ STEP_SNR, LINE_SNR = 6.0, 7.5
 # A line is fitted if a sum of clipped pixels along it has this S/N.
 HINT_SNR = 6.5
 
+# A dark one needs more, since the lanes between crowded stars are dark too. Lower values spend a
+# tenth of a crowd's time on those; higher ones leave dark trails that dim the stars on them.
+DARK_HINT_SNR = 8.0
+
 # A streak loses this share of its light across its ends, and a galaxy loses up to half.
 ABRUPT_END = 0.6
 

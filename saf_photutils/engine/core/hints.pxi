@@ -65,7 +65,8 @@ def survey_tops(const float[:, :] values, int lag, float least, float flat_share
     """Return the highest pixel of an image with no sky, and whether any top may be saturated.
 
     That needs a height of `least`, and then a tie for the highest value, a bright pixel that keeps
-    `flat_share` of its value at `lag` on every side, or one beside which `pit_share` is left.
+    `flat_share` of its value at `lag` on every side, or one beside which two pixels in a row have
+    less than `pit_share` of it. One alone is a dead pixel or a dead column.
     """
     check_rows(values, 1)
     cdef ptrdiff_t height = values.shape[0], width = values.shape[1], y, x, run, row = 0, column = 0
@@ -87,13 +88,26 @@ def survey_tops(const float[:, :] values, int lag, float least, float flat_share
                     if value == highest:
                         ties, row, column = ties + 1, y, x
                     is_suspect |= value > 0.4 * highest and (
-                        lowest_around(values, y, x, 1) < pit_share * value
+                        has_pit(values, y, x, pit_share * value)
                         or (
                             value > 0.6 * highest
                             and lowest_around(values, y, x, lag) > flat_share * value
                         )
                     )
     return (row, column), is_suspect or ties > 1
+
+
+cdef bint has_pit(const float[:, :] values, ptrdiff_t y, ptrdiff_t x, float low) except -1 nogil:
+    cdef int i, step
+    for i in range(2):
+        step = 2 * i - 1
+        if 0 <= y + 2 * step < values.shape[0]:
+            if max(values[y + step, x], values[y + 2 * step, x]) < low:
+                return True
+        if 0 <= x + 2 * step < values.shape[1]:
+            if max(values[y, x + step], values[y, x + 2 * step]) < low:
+                return True
+    return False
 
 
 cdef inline float lowest_around(

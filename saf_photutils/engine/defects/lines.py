@@ -74,6 +74,7 @@ def remove_lines(
     for _ in range(_MOST_PASSES):
         values = patch.residual[band][patch.inside]
         hints = Ridges(values, fwhm, tuning.HINT_SNR).hints()
+        hints = hints[(hints["snr"] > 0) | (hints["snr"] < -tuning.DARK_HINT_SNR)]
         if any(edges):
             hints, edges = np.concatenate([hints, _between_edges(values, edges, noise)]), []
         if len(hints):

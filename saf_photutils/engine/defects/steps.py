@@ -1,7 +1,7 @@
 """Steps along the rows and the columns: amplifiers' offsets, overscan strips and blank borders."""
 
 import math
-from itertools import pairwise
+from itertools import compress, pairwise
 
 import numpy as np
 from scipy import ndimage
@@ -57,7 +57,7 @@ def remove_steps(
     # Each of these has its edges between columns.
     views, corner = (image, image.T), np.array([side.start for side in patch.inside])
     edges = [
-        [x for x in sorted(own) if any(_jump(run, x)[0] for run in _runs(view))]
+        [x for x in sorted(own) if any(_jump(run, x)[0] for run in _steep_runs(view, x))]
         for view, own in zip(views, hints, strict=True)
     ]
     for turn, view in enumerate(views):
@@ -106,9 +106,17 @@ def _between(view: Array, cuts: list[int], noise: float) -> list[int]:
     return found
 
 
-def _runs(view: Array) -> list[Array]:
+def _steep_runs(view: Array, x: int) -> list[Array]:
+    """Return all the rows, and the runs of them that may have a step of their own."""
     count = _count_runs(len(view))
-    return [view, *np.array_split(view, count)] if count > 1 else [view]
+    if count == 1:
+        return [view]
+    runs = np.array_split(view, count)
+    size = len(runs[-1])
+    differences = np.array([run[:size, x + 1] - run[:size, x] for run in runs])
+    heights = nan_median(differences)
+    errors = 1.86 * nan_median(np.abs(differences - heights[:, np.newaxis])) / math.sqrt(size)
+    return [view, *compress(runs, np.abs(heights) > (tuning.STEP_SNR - 1.5) * errors)]
 
 
 def _jump(rows: Array, x: int) -> tuple[bool, float, float]:

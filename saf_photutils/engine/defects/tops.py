@@ -30,6 +30,9 @@ _FULL_SHARE = 0.7
 # Holes are blanked cores if one's wings imply this many times the highest pixel.
 _BLANKED_CONTRAST = 1.5
 
+# A quarter of that one's rim has this share of the highest pixel. The rest may run along a trail.
+_BRIGHT_RIM = 0.1
+
 # Saturated pixels with no wings are a line from this many, and otherwise hot or a cosmic ray.
 _LEAST_LINE = 64
 
@@ -157,7 +160,7 @@ def _blanked(patch: Patch, plan: Plan, bright: BrightPixels) -> list[Seed]:
     rim, axis, side = np.nonzero(is_pit)
     pits = rims[rim] + np.eye(2, dtype=int)[axis] * (2 * side - 1)[:, np.newaxis]
     pits = pits[((pits >= patch.lower) & (pits < patch.upper)).all(axis=1)]
-    is_done, found = np.zeros(patch.shape, bool), []
+    is_done, holes = np.zeros(patch.shape, bool), []
     for pit in map(tuple, pits):
         if is_done[pit] or (patch.saturated is not None and patch.saturated[pit]):
             continue
@@ -167,21 +170,32 @@ def _blanked(patch: Patch, plan: Plan, bright: BrightPixels) -> list[Seed]:
         hole = _hole(values[region], gaps, tuple(pit - corner), highest)
         is_done[region] |= hole
         if hole.any():
-            seeds = seeds_on(values[region], hole, gaps | hole, highest, plan, 0)[:1]
-            found += [
-                (region, hole, replace(seed, centre=seed.centre + corner))
-                for seed in seeds
-                if seed.is_described
-            ]
+            holes.append((region, hole, gaps))
+    if not any(_is_core(values[region], hole, highest) for region, hole, _ in holes):
+        return []
+    found = [
+        (region, hole, replace(seed, centre=seed.centre + [side.start for side in region]))
+        for region, hole, gaps in holes
+        for seed in seeds_on(values[region], hole, gaps | hole, highest, plan, 0)[:1]
+        if seed.is_described and seed.height > highest
+    ]
     if not any(
         seed.height > _BLANKED_CONTRAST * highest and hole.sum() > 2 for _, hole, seed in found
     ):
         return []
-    found, hidden = [each for each in found if each[2].height > highest], np.zeros_like(is_done)
+    hidden = np.zeros_like(is_done)
     for region, hole, _ in found:
         hidden[region] |= hole
     _mark(patch, 0, hidden, highest)
     return [seed for *_, seed in found]
+
+
+def _is_core(values: Array, hole: Array, highest: float) -> bool:
+    """Return whether a hole has several pixels and a bright rim, as a chance gap has not."""
+    if np.count_nonzero(hole) <= 2:
+        return False
+    rim = values[ndimage.binary_dilation(hole) & ~hole]
+    return bool(np.count_nonzero(rim > _BRIGHT_RIM * highest) > rim.size / 4)
 
 
 def _hole(values: Array, gaps: Array, pit: tuple[int, ...], highest: float) -> Array:
