@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import star_fields
 from astropy.nddata import NDData
 from defects import kinds, ordinary_stars, trail, winged, winged_flux
 from numpy.testing import assert_allclose
@@ -24,6 +25,14 @@ def searched(light, cls=MatchedFinder, fwhm=3.0, seed=0):
 @pytest.mark.parametrize("peak", [1.5, 20, 1000])
 def test_a_trail_at_any_angle(degrees, peak):
     assert len(searched(trail((125.3, 131.7), degrees, peak), seed=int(degrees)).artifacts) == 1
+
+
+@pytest.mark.parametrize(("seed", "degrees", "peak"), [(16, 102, 377), (32, 29, 852), (142, 4, 59)])
+def test_the_dips_beside_a_trail_do_not_hide_it(seed, degrees, peak):
+    field = star_fields.scattered(star_fields.PSFS["seeing"], 600, 400, seed)
+    light = trail((200, 200), degrees, peak, fwhm=3.5, shape=field.image.shape)
+    result = MatchedFinder().analyze(field.image + light)
+    assert result.artifact_mask.data[light > peak / 2].mean() > 0.9
 
 
 @every_finder

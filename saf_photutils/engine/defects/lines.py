@@ -126,7 +126,9 @@ def _lines(image: Array, hints: Array, corner: Array, fwhm: float, noise: float)
         line = track and _fitted(view, track, (fwhm, width), noise)
         is_open[number] = False
         if line or width == fwhm:
-            is_open &= ~_lead_to(own.mean(axis=1), track or start, width)
+            # A hint that fails may be the dip beside a line of the other sign.
+            is_spent = bool(line) | (hints["snr"] * start.sign > 0)
+            is_open &= ~(is_spent & _lead_to(own.mean(axis=1), track or start, width))
         failures = 0 if line else failures + 1
         if line:
             view[line.pixels] -= line.light
