@@ -53,6 +53,15 @@ def test_other_widths(fwhm):
     searched(trail((120, 130), 33, 10, fwhm=fwhm), fwhm=fwhm)
 
 
+@pytest.mark.parametrize("degrees", [15, 89, 130])
+def test_a_sharp_trail_among_trailed_stars(degrees):
+    field = star_fields.scattered(star_fields.PSFS["trailed"], 100, 400, degrees)
+    light = trail((200, 200), degrees, 100, shape=field.image.shape)
+    result = MatchedFinder().analyze(field.image + light)
+    assert result.artifact_mask.data[light > 50].mean() > 0.9
+    assert len(result.catalog) <= len(field.xy)
+
+
 def test_a_trail_that_curves_or_tumbles():
     searched(trail((128, 128), 25, 40, bend=1.5e-4))
     searched(trail((128, 128), 25, 20) * (1 + 0.3 * np.sin(np.arange(SHAPE[1]) / 25)))

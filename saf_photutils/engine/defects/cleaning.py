@@ -8,6 +8,7 @@ from saf_photutils.engine.data.patch import Patch
 from saf_photutils.engine.defects.ledger import STEP, Ledger
 from saf_photutils.engine.defects.lines import remove_lines
 from saf_photutils.engine.defects.sharp import hide_sharp_pixels
+from saf_photutils.engine.defects.spikes import remove_spikes
 from saf_photutils.engine.defects.steps import hide_blank_counts, remove_steps, suspect_edges
 from saf_photutils.engine.defects.tops import hide_tops
 from saf_photutils.engine.model.plan import Plan
@@ -29,9 +30,11 @@ def set_defects_aside(patch: Patch, plan: Plan) -> tuple[Ledger, Array]:
         edges.append(suspect_edges(patch, band, noise))
         remove_steps(patch, band, noise, ledger, edges[band])
     tops = hide_tops(patch, plan, ledger)
+    fwhm = plan.bank.widths[0]
     for band, noise in enumerate(noises):
-        fwhm = plan.bank.widths[0] * plan.bank.elongation
-        remove_lines(patch, band, fwhm, noise, ledger, edges[band])
+        remove_lines(patch, band, (fwhm, fwhm * plan.bank.elongation), noise, ledger, edges[band])
+    if len(tops) and patch.ndim == 2 and calibration.is_noisy:
+        remove_spikes(patch, tops, fwhm, calibration.noise[0] / calibration.units[0])
     if defects.rejects:
         hide_sharp_pixels(patch, plan, ledger)
     return ledger, tops

@@ -31,6 +31,9 @@ _WIDEST, _LEAST_LENGTH = 2.2, 4.0
 # and shorter than this many pixels, it is a cosmic ray.
 _SHARP_WIDTH, _LONGEST_RAY = 0.65, 48
 
+# No cosmic ray is this many pixels wide. A satellite stays sharp where the stars have trailed.
+_WIDEST_RAY = 2.0
+
 # The FWHM of the filter that follows one to three bad columns.
 _COLUMN_WIDTH = 1.8
 
@@ -63,17 +66,24 @@ class _Line:
 
 
 def remove_lines(
-    patch: Patch, band: int, fwhm: float, noise: float, ledger: Ledger, edges: list[list[int]]
+    patch: Patch,
+    band: int,
+    widths: tuple[float, float],
+    noise: float,
+    ledger: Ledger,
+    edges: list[list[int]],
 ) -> None:
     """Subtract a band's lines, and add their errors to its variance.
 
-    ``edges`` lists the columns, and then the rows, after which the level may jump.
+    ``widths`` are the sources' mean and greatest FWHM. ``edges`` lists the columns, and then the
+    rows, after which the level may jump.
     """
+    mean_fwhm, fwhm = widths
     corner = np.array([side.start for side in patch.inside])
     is_taken = np.zeros(patch.shape, bool)
     for _ in range(_MOST_PASSES):
         values = patch.residual[band][patch.inside]
-        hints = Ridges(values, fwhm, tuning.HINT_SNR).hints()
+        hints = Ridges(values, mean_fwhm, tuning.HINT_SNR).hints()
         hints = hints[(hints["snr"] > 0) | (hints["snr"] < -tuning.DARK_HINT_SNR)]
         if any(edges):
             hints, edges = np.concatenate([hints, _between_edges(values, edges, noise)]), []
@@ -166,7 +176,7 @@ def _fitted(image: Array, track: Track, widths: tuple[float, float], noise: floa
     peak = profile.max()
     fine = np.interp(np.arange(knots[0], knots[-1], 0.1), knots, profile)
     width = 0.1 * np.count_nonzero(fine > peak / 2)
-    is_sharp = width < max(_SHARP_WIDTH * fwhm, 1.2)
+    is_sharp = width < np.clip(_SHARP_WIDTH * fwhm, 1.2, np.inf if is_aligned else _WIDEST_RAY)
     is_ray = not is_aligned or (track.length < _LONGEST_RAY and track.sign > 0)
     if not 0 < width < min(_WIDEST * fwhm, track.length / _LEAST_LENGTH) or (is_sharp and is_ray):
         return None

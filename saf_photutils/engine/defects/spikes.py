@@ -1,0 +1,136 @@
+"""The diffraction spikes of saturated stars, which reach far beyond what fainter stars show."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from saf_photutils._arrays import Array, in_parts, nan_median
+from saf_photutils.engine.data.patch import Patch
+
+# Spikes are read in rings. Each is at least this many FWHM and this many pixels wide, so that a
+# median along it passes over a star, and at least this share of its radius.
+_RING_FWHM, _RING_PIXELS, _RING_SHARE = 4.0, 10.0, 0.4
+
+# The inner rings may show only the halo, so at least this many are read.
+_LEAST_RINGS = 3
+
+# A spike is compared with the light to each side, at this many FWHM or radians, whichever is more.
+_FLANK_FWHM, _FLANK_ANGLE = 2.0, 0.25
+
+# It needs the first S/N on both sides of the star, and goes on while it keeps the second. Lower
+# values take the wings of neighbours for spikes; higher ones leave rows on a spike's end.
+_FIRST_SNR, _FURTHER_SNR = 3.0, 1.5
+
+# It also needs this share of its flanks, which an elliptical halo lacks.
+_LEAST_CONTRAST = 0.2
+
+
+@dataclass(frozen=True)
+class _Ring:
+    """A ring's radii, and the angles below π at which a spike may cross it."""
+
+    radii: Array
+    angles: Array
+    #: The greatest light within a pixel of each angle, and that at it on each side of the star.
+    peaks: Array
+    light: Array
+
+    def is_near(self, angles: Array) -> Array:
+        """Return which of some angles continue its spikes."""
+        turns = np.abs(np.sin(angles[:, np.newaxis] - self.angles))
+        return np.asarray((turns * self.radii[-1] < 1.5).any(axis=1))
+
+    def at(self, offsets: Array, fwhm: float) -> tuple[Array, Array]:
+        """Return the light at some (axis, pixel) offsets, and the greatest within a FWHM."""
+        turned = (offsets[1] + 1j * offsets[0])[:, np.newaxis] * np.exp(-1j * self.angles)
+        nearest, rows = np.abs(turned.imag).argmin(axis=1), np.arange(len(turned))
+        own = turned[rows, nearest]
+        light = self.light[(own.real < 0).astype(int), nearest]
+        light *= np.abs(own.imag) < max(1, fwhm / 3)
+        peaks = np.max((np.abs(turned.imag) < fwhm + 0.5) * self.peaks, axis=1)
+        # A spike falls as 1 / r².
+        fall = (self.radii.mean() / np.abs(own)).clip(max=1.4) ** 2
+        return light * fall, peaks * fall
+
+
+def remove_spikes(patch: Patch, tops: Array, fwhm: float, noise: float) -> None:
+    """Subtract the spikes of saturated sources from the first band, and add to its variance."""
+    image = patch.with_nan(0)
+    across = np.arange(-fwhm, fwhm + 0.1, 0.5)[:, np.newaxis, np.newaxis]
+    sides = np.array([0, np.pi]).reshape(2, 1, 1, 1)
+    for centre, radius in zip(tops["position"][:, 1:], tops["plateau"], strict=True):
+        for ring in _spikes(image, centre, radius, fwhm, noise):
+            radii = np.arange(ring.radii[0], ring.radii[-1] + 1, 0.5)
+            angles = sides + ring.angles[:, np.newaxis] + across / radii
+            pixels, is_inside = _pixels(image, centre, radii, angles)
+            pixels = np.unique(pixels[is_inside])
+            where = np.unravel_index(pixels[np.isfinite(image.take(pixels))], image.shape)
+            light, peaks = ring.at(np.array(where) - centre[:, np.newaxis], fwhm)
+            # Rings share the pixels on their borders, which must lose their light only once.
+            patch.residual[0][where] = image[where] - light
+            if patch.surplus is None:
+                patch.surplus = np.zeros_like(patch.residual)
+            # The model is rough, and a spike's beads are coherent over the area of a source.
+            variance = np.square(fwhm * peaks / noise)
+            patch.surplus[0][where] = np.maximum(patch.surplus[0][where], variance)
+
+
+def _spikes(image: Array, centre: Array, radius: float, fwhm: float, noise: float) -> list[_Ring]:
+    """Return the rings that spikes cross, each with those that go on in a ring beside it."""
+    rings: list[_Ring] = []
+    inner, angles, dips = radius + _FLANK_FWHM * fwhm, np.zeros(1), np.full((2, 1), np.inf)
+    while len(rings) < _LEAST_RINGS or len(rings[-1].angles):
+        outer = inner + max(_RING_FWHM * fwhm, _RING_PIXELS, _RING_SHARE * inner)
+        radii, finer = np.arange(inner, outer), np.arange(0, np.pi, max(1, fwhm / 3) / outer)
+        if len(rings) >= _LEAST_RINGS:
+            finer = finer[rings[-1].is_near(finer)]
+        dips, angles = dips[:, np.searchsorted(angles, finer).clip(max=len(angles) - 1)], finer
+        own, beside = _samples(image, centre, radii, angles, fwhm)
+        halo, light = nan_median(beside), nan_median(own - beside)
+        # A spike only fades outwards, whereas the light dips between the star and a neighbour.
+        levels = in_parts(own, 3) + 1.5 * noise * math.sqrt(3 / len(radii))
+        levels = np.fmin(np.fmin.accumulate(_widened(levels), axis=2), dips[..., np.newaxis])
+        light, dips = np.minimum(light, levels[..., 1] - halo), levels[..., 2]
+        # Diffraction is symmetric about the star.
+        peaks = np.fmin(*_widened(light))
+        error = 1.53 * noise / math.sqrt(len(radii))
+        is_known = rings[-1].is_near(angles) if rings else False
+        least = np.where(is_known, _FURTHER_SNR, _FIRST_SNR) * error
+        is_lit = peaks > least + _LEAST_CONTRAST * np.fmin(*halo).clip(0)
+        light = np.fmin(light, peaks).clip(0)
+        rings.append(_Ring(radii, angles[is_lit], peaks[is_lit], light[:, is_lit]))
+        inner = outer
+    kept = []
+    for number, ring in enumerate(rings):
+        others = rings[max(number - 1, 0) : number] + rings[number + 1 : number + 2]
+        if (goes_on := np.any([other.is_near(ring.angles) for other in others], axis=0)).any():
+            radii = ring.radii if number else np.arange(radius + fwhm, ring.radii[-1] + 1)
+            parts = (part[..., goes_on] for part in (ring.angles, ring.peaks, ring.light))
+            kept.append(_Ring(radii, *parts))
+    return kept
+
+
+def _widened(values: Array) -> Array:
+    """Return the greatest of each three angles, since a star's centre may be a pixel off."""
+    return np.asarray(np.fmax.reduce([np.roll(values, shift, axis=1) for shift in (-1, 0, 1)]))
+
+
+def _samples(
+    image: Array, centre: Array, radii: Array, angles: Array, fwhm: float
+) -> tuple[Array, Array]:
+    """Return a ring's pixels and the mean of their flanks, as (side of the star, angle, radius)."""
+    places = angles[:, np.newaxis] + np.array([0, np.pi])[:, np.newaxis, np.newaxis]
+    offsets = np.maximum(_FLANK_FWHM * fwhm / radii, _FLANK_ANGLE)
+    places = places + np.array([0, -1, 1]).reshape(3, 1, 1, 1) * offsets
+    pixels, is_inside = _pixels(image, centre, radii, places)
+    own, left, right = np.where(is_inside, image.take(pixels), np.nan)
+    return own, (np.fmin(left, right) + np.fmax(left, right)) / 2
+
+
+def _pixels(image: Array, centre: Array, radii: Array, angles: Array) -> tuple[Array, Array]:
+    """Return the flat indices of some polar places, and which of them are in the image."""
+    y = np.rint(centre[0] + radii * np.sin(angles)).astype(int)
+    x = np.rint(centre[1] + radii * np.cos(angles)).astype(int)
+    is_inside = (y >= 0) & (y < image.shape[0]) & (x >= 0) & (x < image.shape[1])
+    return (y * image.shape[1] + x) * is_inside, is_inside
