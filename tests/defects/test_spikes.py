@@ -1,4 +1,4 @@
-"""The diffraction spikes of saturated stars make no chains of rows, and hide no stars beside them."""
+"""The spikes of saturated stars make no chains of rows, and hide no stars beside them."""
 
 import numpy as np
 import pytest

@@ -1,6 +1,7 @@
 """The diffraction spikes of saturated stars, which reach far beyond what fainter stars show."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,10 @@ from saf_photutils.engine.data.patch import Patch
 # Spikes are read in rings. Each is at least this many FWHM and this many pixels wide, so that a
 # median along it passes over a star, and at least this share of its radius.
 _RING_FWHM, _RING_PIXELS, _RING_SHARE = 4.0, 10.0, 0.4
+
+# The optics give every star the same spikes, so this many of the largest tops show their angles.
+# Smaller tops are given up after the second number in a row have had none.
+_N_GUIDES, _MOST_MISSES = 2, 4
 
 # The inner rings may show only the halo, so at least this many are read.
 _LEAST_RINGS = 3
@@ -36,10 +41,10 @@ class _Ring:
     peaks: Array
     light: Array
 
-    def is_near(self, angles: Array) -> Array:
-        """Return which of some angles continue its spikes."""
+    def is_near(self, angles: Array, radius: float = math.inf) -> Array:
+        """Return which of some angles continue its spikes, at its own or a lesser radius."""
         turns = np.abs(np.sin(angles[:, np.newaxis] - self.angles))
-        return np.asarray((turns * self.radii[-1] < 1.5).any(axis=1))
+        return np.asarray((turns * min(radius, self.radii[-1]) < 1.5).any(axis=1))
 
     def at(self, offsets: Array, fwhm: float) -> tuple[Array, Array]:
         """Return the light at some (axis, pixel) offsets, and the greatest within a FWHM."""
@@ -59,8 +64,8 @@ def remove_spikes(patch: Patch, tops: Array, fwhm: float, noise: float) -> None:
     image = patch.with_nan(0)
     across = np.arange(-fwhm, fwhm + 0.1, 0.5)[:, np.newaxis, np.newaxis]
     sides = np.array([0, np.pi]).reshape(2, 1, 1, 1)
-    for centre, radius in zip(tops["position"][:, 1:], tops["plateau"], strict=True):
-        for ring in _spikes(image, centre, radius, fwhm, noise):
+    for centre, rings in _spiked_stars(image, tops, fwhm, noise):
+        for ring in rings:
             radii = np.arange(ring.radii[0], ring.radii[-1] + 1, 0.5)
             angles = sides + ring.angles[:, np.newaxis] + across / radii
             pixels, is_inside = _pixels(image, centre, radii, angles)
@@ -76,15 +81,35 @@ def remove_spikes(patch: Patch, tops: Array, fwhm: float, noise: float) -> None:
             patch.surplus[0][where] = np.maximum(patch.surplus[0][where], variance)
 
 
-def _spikes(image: Array, centre: Array, radius: float, fwhm: float, noise: float) -> list[_Ring]:
+def _spiked_stars(
+    image: Array, tops: Array, fwhm: float, noise: float
+) -> Iterator[tuple[Array, list[_Ring]]]:
+    """Yield the centre and the rings of each star, from the largest top down to the last spike."""
+    guides: list[_Ring] = []
+    misses = 0
+    for rank, top in enumerate(tops[np.argsort(-tops["plateau"], kind="stable")]):
+        rings = _spikes(image, top, fwhm, noise, None if rank < _N_GUIDES else guides)
+        guides += rings[1:] * (rank < _N_GUIDES)
+        misses = 0 if rings else misses + 1
+        yield top["position"][1:], rings
+        if misses >= (_MOST_MISSES if guides else _N_GUIDES):
+            return
+
+
+def _spikes(
+    image: Array, top: Array, fwhm: float, noise: float, guides: list[_Ring] | None
+) -> list[_Ring]:
     """Return the rings that spikes cross, each with those that go on in a ring beside it."""
     rings: list[_Ring] = []
+    centre, radius = top["position"][1:], top["plateau"]
     inner, angles, dips = radius + _FLANK_FWHM * fwhm, np.zeros(1), np.full((2, 1), np.inf)
     while len(rings) < _LEAST_RINGS or len(rings[-1].angles):
         outer = inner + max(_RING_FWHM * fwhm, _RING_PIXELS, _RING_SHARE * inner)
         radii, finer = np.arange(inner, outer), np.arange(0, np.pi, max(1, fwhm / 3) / outer)
         if len(rings) >= _LEAST_RINGS:
             finer = finer[rings[-1].is_near(finer)]
+        elif guides:
+            finer = finer[np.any([guide.is_near(finer, outer) for guide in guides], axis=0)]
         dips, angles = dips[:, np.searchsorted(angles, finer).clip(max=len(angles) - 1)], finer
         own, beside = _samples(image, centre, radii, angles, fwhm)
         halo, light = nan_median(beside), nan_median(own - beside)
