@@ -172,7 +172,7 @@ def _measure_found(search: Search, snr: float) -> Columns:
     search.list_faint(snr, _least_height(search.patch, search.plan))
     sources, tile = search.sources(), search.patch.tile
     is_wanted = tile.holds(search.in_image(sources["position"]), _SEAM_SLACK)
-    is_wanted &= np.isin(np.sign(sources["height"]), search.plan.signs)
+    is_wanted &= search.plan.seeks(sources["height"])
     lobes = _dipole_lobes(sources) if len(search.plan.signs) > 1 else np.empty((2, 0), int)
     is_wanted[lobes[1]] = False
     columns = measure_sources(search, sources["index"][is_wanted])
@@ -186,7 +186,7 @@ def _measure_found(search: Search, snr: float) -> Columns:
     # A fit that presses on the image's edge has its centre beyond it.
     room = np.minimum(columns["position"], np.subtract(tile.image_shape, 1) - columns["position"])
     least = np.where(room.min(axis=1) > -0.498, _RETURNED_SHARE * snr, tuning.OFF_EDGE_SNR)
-    return take(columns, (best > least) & np.isin(signs, search.plan.signs))
+    return take(columns, (best > least) & search.plan.seeks(signs))
 
 
 def _dipole_lobes(sources: Array) -> Array:

@@ -146,7 +146,7 @@ class Search:
         count = 0
         if self.fits_shapes and EXTENDED in self.plan.hypotheses:
             peaks = self._drowned_peaks()
-            peaks = peaks[np.isin(np.sign(peaks["value"]), self.plan.signs)]
+            peaks = peaks[self.plan.seeks(peaks["value"])]
             count = self.scene.try_peaks(peaks, self.floors, are_wide=True)
         self._may_hide_wide = count > 0
         self._unmeasured += count * self._found
@@ -174,7 +174,7 @@ class Search:
 
     def _try(self, peaks: Array) -> int:
         checkpoint()
-        is_sought = np.isin(np.sign(peaks["value"]), self.plan.signs)
+        is_sought = self.plan.seeks(peaks["value"])
         ranks = peaks["snr"] * np.where(is_sought, 1, _UNSOUGHT_RANK)
         return self.scene.try_peaks(peaks[np.argsort(-ranks, kind="stable")], self.floors)
 

@@ -237,11 +237,9 @@ def _measure(
         return q, radial, None
     # The mean over angle first includes the stripes, and then sheds them.
     independent = np.maximum(0.8 * counts, 1)
+    distinct, places = np.unique(independent, return_inverse=True)
     lowest, highest = (
-        special.gammaincinv(np.unique(independent), chance)[
-            np.unique(independent, return_inverse=True)[1]
-        ]
-        / independent
+        special.gammaincinv(distinct, chance)[places] / independent
         for chance in (STRIPE_CHANCE, 1 - STRIPE_CHANCE)
     )
     log_q = np.log(np.maximum(window.q, q[0]))

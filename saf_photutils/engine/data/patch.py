@@ -48,6 +48,8 @@ class Patch:
         self.saturated: Array | None = None
         #: The height of the lowest of them, in the engine's units.
         self.ceiling = np.inf
+        #: The lines that have been fitted, by band. Patches of the same pixels may share them.
+        self.lines: dict[int, list[Any]] = {}
         #: How often `hide` has added to the gaps.
         self.times_hidden = 0
         #: The stated variance over the typical one, as the factor on the spectrum and what lies

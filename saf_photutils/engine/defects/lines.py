@@ -78,6 +78,11 @@ def remove_lines(
     ``widths`` are the sources' mean and greatest FWHM. ``edges`` lists the columns, and then the
     rows, after which the level may jump.
     """
+    if band in patch.lines:
+        for line in patch.lines[band]:
+            _subtract(patch, band, line, noise, ledger)
+        return
+    patch.lines[band] = []
     mean_fwhm, fwhm = widths
     corner = np.array([side.start for side in patch.inside])
     is_taken = np.zeros(patch.shape, bool)
@@ -98,6 +103,7 @@ def remove_lines(
         for line in lines:
             _subtract(patch, band, line, noise, ledger)
             is_taken[line.pixels] = True
+        patch.lines[band] += lines
         if not lines:
             return
 

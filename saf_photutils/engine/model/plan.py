@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from saf_photutils._arrays import Array
 from saf_photutils.engine.data.calibration import Calibration
 from saf_photutils.engine.model.design import COLOURED, EXTENDED, FOREIGN, Design
@@ -63,6 +65,10 @@ class Plan:
     def has_true_psf(self) -> bool:
         """Whether no source is much narrower than the template."""
         return self.bank.shape.is_learnt or self.excess.is_confirmed
+
+    def seeks(self, heights: Array) -> Array:
+        """Return which heights have a sign that is wanted."""
+        return np.asarray((np.abs(heights) if len(self.signs) > 1 else heights * self.signs[0]) > 0)
 
     @cached_property
     def design(self) -> Design:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -129,6 +130,7 @@ class _Sample:
         self._blocks, self._margin, self._sides = blocks, margin, sides
         is_plain = len(calibration.units) == 1 or COLOURED in request.hypotheses
         self._starts_white = is_plain and calibration.is_noisy
+        self._lines: dict[tuple[int, ...], dict[int, list[Any]]] = {}
         self._unused = self._open(fills=not self._starts_white)
         self._deviation = sampled_deviation(self._unused)
         self._excess = Excess(np.zeros(len(calibration.units)))
@@ -145,9 +147,13 @@ class _Sample:
         )
 
     def _open(self, *, fills: bool = False) -> list[Patch]:
-        return open_blocks(
+        patches = open_blocks(
             self._blocks, self.calibration, self._margin, self._scheduler, fills=fills
         )
+        # Lines do not depend on the filters, and are slow to fit.
+        for patch in patches:
+            patch.lines = self._lines.setdefault(tuple(patch.start), patch.lines)
+        return patches
 
     def plan(
         self, asked: Request, spectrum: Spectrum, origin: str, kept_snr: float = KEPT_SNR

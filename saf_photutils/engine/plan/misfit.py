@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from saf_photutils._arrays import Array, lattice
+from saf_photutils._arrays import Array, lattice, nan_median
 from saf_photutils.engine import tuning
 from saf_photutils.engine.data.cutouts import gather
 from saf_photutils.engine.plan.clearing import Clearing
@@ -40,7 +40,7 @@ def template_misfit(blocks: list[Clearing]) -> bool | None:
     scores = pulls / noise[..., np.newaxis]
     shares = pulls / (ordered.reshape(-1, 1, 1) * unit)
     for count in {min(max(round(part * len(ordered)), _FEWEST), len(ordered)) for part in _SHARES}:
-        score, share = (np.abs(np.median(each[:count], axis=0)) for each in (scores, shares))
+        score, share = (np.abs(nan_median(each[:count].T)) for each in (scores, shares))
         chance = 1.25 / math.sqrt(count)
         if np.any((score > _DOUBTFUL * chance) & (share > tuning.NEGLIGIBLE_MISMATCH)):
             return True
