@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 from defects import bled, ordinary_stars, winged
-from scenes import SHAPE, draw, exactly, nearest
+from scenes import SHAPE, draw, exactly, nearest, noise
+from scipy import ndimage
 
 from saf_photutils import MatchedFinder, SourceFlag
 
@@ -34,6 +35,17 @@ def test_a_saturated_star_with_spikes(centre, degrees, count):
     assert len(others) <= 2
     assert np.all(others["snr"] < 7)
     assert np.count_nonzero(found["flags"] & SourceFlag.SATURATED) == 1
+
+
+@pytest.mark.parametrize("zoom", [2, 4])
+def test_several_wide_stars_share_their_spikes(zoom):
+    centres = np.array([(64.3, 60.8), (190.1, 70.4), (70.6, 195.2), (185.5, 188.9)])
+    light = sum(spikes(centre, 23, 4) for centre in centres) / 2
+    light += draw(winged(), centres, [3e4] * 4, SHAPE, reach=100)
+    image = ndimage.zoom(light, zoom, order=1, grid_mode=True, mode="nearest")
+    found = MatchedFinder(fwhm=3.0 * zoom)((image + zoom * noise(image.shape)).clip(max=FULL_WELL))
+    assert nearest(found, zoom * (centres + 0.5) - 0.5)[0].max() < 0.5 * zoom
+    assert len(found) <= 3 * len(centres)
 
 
 def test_neighbours_that_face_each_other_are_no_spike():

@@ -41,14 +41,15 @@ def test_edge_scores(height, width, seed):
 def test_survey_of_tops(height, width, seed, level):
     image = stars(np.random.default_rng(seed).uniform(0, 40, (3, 2)), 500, 4, (height, width))
     values = (image + noise(image.shape, seed)).clip(max=level).astype("f4")
-    pair = np.array([[True, True, False, False, False]])
     cross = ndimage.generate_binary_structure(2, 1) ^ np.pad([[True]], 1)
     lowest, highest = ndimage.minimum_filter(values, footprint=cross, mode="nearest"), values.max()
-    pits = [
-        ndimage.maximum_filter(values, footprint=np.rot90(pair, k), mode="constant", cval=np.inf)
-        for k in range(4)
-    ]
-    is_odd = (values > 0.4 * highest) & (np.min(pits, axis=0) < 0.03 * values)
+    padded, is_odd = np.pad(values, 2, constant_values=np.inf), np.zeros(values.shape, bool)
+    for axis, side in np.ndindex(2, 2):
+        before, first, second = (
+            np.roll(padded, (2 * side - 1) * step, axis)[2:-2, 2:-2] for step in (-1, 1, 2)
+        )
+        is_odd |= (before < values) & (np.maximum(first, second) < 0.03 * values)
+    is_odd &= values > 0.4 * highest
     is_odd |= (values > 0.6 * highest) & (lowest > 0.95 * values)
     place, is_suspect = survey_tops(values, 1, 10, 0.95, 0.03)
     assert is_suspect == (highest > 10 and (is_odd.any() or np.sum(values == highest) > 1))

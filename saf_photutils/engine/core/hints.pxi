@@ -98,15 +98,17 @@ def survey_tops(const float[:, :] values, int lag, float least, float flat_share
 
 
 cdef bint has_pit(const float[:, :] values, ptrdiff_t y, ptrdiff_t x, float low) except -1 nogil:
-    cdef int i, step
-    for i in range(2):
-        step = 2 * i - 1
-        if 0 <= y + 2 * step < values.shape[0]:
-            if max(values[y + step, x], values[y + 2 * step, x]) < low:
-                return True
-        if 0 <= x + 2 * step < values.shape[1]:
-            if max(values[y, x + step], values[y, x + 2 * step]) < low:
-                return True
+    """Return whether the light rises to a pixel from one side, and two beyond it are low."""
+    cdef int i, dy, dx
+    for i in range(4):
+        dy, dx = (2 * (i & 1) - 1) * (i >> 1), (2 * (i & 1) - 1) * (1 - (i >> 1))
+        if (
+            0 <= min(y - dy, y + 2 * dy) and max(y - dy, y + 2 * dy) < values.shape[0]
+            and 0 <= min(x - dx, x + 2 * dx) and max(x - dx, x + 2 * dx) < values.shape[1]
+            and values[y - dy, x - dx] < values[y, x]
+            and max(values[y + dy, x + dx], values[y + 2 * dy, x + 2 * dx]) < low
+        ):
+            return True
     return False
 
 

@@ -37,6 +37,8 @@ class _Ring:
 
     radii: Array
     angles: Array
+    #: The pixels between two sampled angles, at its outer edge.
+    spacing: float
     #: The greatest light within a pixel of each angle, and that at it on each side of the star.
     peaks: Array
     light: Array
@@ -44,7 +46,7 @@ class _Ring:
     def is_near(self, angles: Array, radius: float = math.inf) -> Array:
         """Return which of some angles continue its spikes, at its own or a lesser radius."""
         turns = np.abs(np.sin(angles[:, np.newaxis] - self.angles))
-        return np.asarray((turns * min(radius, self.radii[-1]) < 1.5).any(axis=1))
+        return np.asarray((turns * min(radius, self.radii[-1]) < 1.5 * self.spacing).any(axis=1))
 
     def at(self, offsets: Array, fwhm: float) -> tuple[Array, Array]:
         """Return the light at some (axis, pixel) offsets, and the greatest within a FWHM."""
@@ -52,7 +54,7 @@ class _Ring:
         nearest, rows = np.abs(turned.imag).argmin(axis=1), np.arange(len(turned))
         own = turned[rows, nearest]
         light = self.light[(own.real < 0).astype(int), nearest]
-        light *= np.abs(own.imag) < max(1, fwhm / 3)
+        light *= np.abs(own.imag) < self.spacing
         peaks = np.max((np.abs(turned.imag) < fwhm + 0.5) * self.peaks, axis=1)
         # A spike falls as 1 / r².
         fall = (self.radii.mean() / np.abs(own)).clip(max=1.4) ** 2
@@ -101,11 +103,11 @@ def _spikes(
 ) -> list[_Ring]:
     """Return the rings that spikes cross, each with those that go on in a ring beside it."""
     rings: list[_Ring] = []
-    centre, radius = top["position"][1:], top["plateau"]
+    centre, radius, spacing = top["position"][1:], top["plateau"], max(1, fwhm / 3)
     inner, angles, dips = radius + _FLANK_FWHM * fwhm, np.zeros(1), np.full((2, 1), np.inf)
     while len(rings) < _LEAST_RINGS or len(rings[-1].angles):
         outer = inner + max(_RING_FWHM * fwhm, _RING_PIXELS, _RING_SHARE * inner)
-        radii, finer = np.arange(inner, outer), np.arange(0, np.pi, max(1, fwhm / 3) / outer)
+        radii, finer = np.arange(inner, outer), np.arange(0, np.pi, spacing / outer)
         if len(rings) >= _LEAST_RINGS:
             finer = finer[rings[-1].is_near(finer)]
         elif guides:
@@ -124,15 +126,15 @@ def _spikes(
         least = np.where(is_known, _FURTHER_SNR, _FIRST_SNR) * error
         is_lit = peaks > least + _LEAST_CONTRAST * np.fmin(*halo).clip(0)
         light = np.fmin(light, peaks).clip(0)
-        rings.append(_Ring(radii, angles[is_lit], peaks[is_lit], light[:, is_lit]))
+        rings.append(_Ring(radii, angles[is_lit], spacing, peaks[is_lit], light[:, is_lit]))
         inner = outer
     kept = []
     for number, ring in enumerate(rings):
         others = rings[max(number - 1, 0) : number] + rings[number + 1 : number + 2]
         if (goes_on := np.any([other.is_near(ring.angles) for other in others], axis=0)).any():
             radii = ring.radii if number else np.arange(radius + fwhm, ring.radii[-1] + 1)
-            parts = (part[..., goes_on] for part in (ring.angles, ring.peaks, ring.light))
-            kept.append(_Ring(radii, *parts))
+            angles, peaks, light = ring.angles[goes_on], ring.peaks[goes_on], ring.light[:, goes_on]
+            kept.append(_Ring(radii, angles, spacing, peaks, light))
     return kept
 
 
