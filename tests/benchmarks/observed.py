@@ -9,11 +9,11 @@ from pathlib import Path
 
 from photutils.detection import DAOStarFinder
 from reporting import Report, parser
-from scipy.spatial import KDTree
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "helpers"))
 
 import observed_fields as fields
+from scenes import nearest
 
 
 def side_by_side(columns):
@@ -43,7 +43,7 @@ def raw_rows(folder):
     is_round, rows, offsets = fields.m67_tops(folder)
     is_centred = (rows == 1) & (offsets < 1)
     result = fields.saao(folder)
-    found = (KDTree(fields.pixels(result.catalog)).query(fields.SAAO_STARS)[0] < 3).sum()
+    found = (nearest(result.catalog, fields.SAAO_STARS)[0] < 3).sum()
     counts = {
         "M67: of the 50 largest tops, those with one row within 1 pixel": is_centred.sum(),
         "M67: the round ones": is_round.sum(),

@@ -217,15 +217,14 @@ def xmm_blank(folder, observation, seed):
 def m67_tops(folder, level=11_500, count=50):
     """The largest saturated tops of M67: whether each is round, its rows, and their offset."""
     data = fits.getdata(folder / "M6707HH.fits")
-    table = saf.MatchedFinder()(data)
-    points = np.column_stack([table["x_centroid"], table["y_centroid"]])
+    points = pixels(saf.MatchedFinder()(data))
     labels = ndimage.label(data > level)[0]
     under = labels[tuple(np.rint(points).astype(int).T[::-1])]
     tops = []
     for label in np.argsort(-np.bincount(labels.ravel())[1:], kind="stable")[:count] + 1:
-        pixels = np.argwhere(labels == label)[:, ::-1]
-        minor, major = np.sqrt(np.linalg.eigvalsh(np.cov(pixels.T)))
-        offset = np.linalg.norm(points - pixels.mean(axis=0), axis=1).min()
+        top = np.argwhere(labels == label)[:, ::-1]
+        minor, major = np.sqrt(np.linalg.eigvalsh(np.cov(top.T)))
+        offset = np.linalg.norm(points - top.mean(axis=0), axis=1).min()
         tops.append((major < 1.2 * minor, np.count_nonzero(under == label), offset))
     return tuple(map(np.array, zip(*tops, strict=True)))
 

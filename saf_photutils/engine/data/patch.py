@@ -81,6 +81,12 @@ class Patch:
             self.missing = np.zeros(self.residual.shape, bool)
         return self.missing
 
+    def surplus_of(self, band: int) -> Array:
+        """Return a band's `surplus` to add to, which is made on first use."""
+        if self.surplus is None:
+            self.surplus = np.zeros_like(self.residual)
+        return np.asarray(self.surplus[band])
+
     def _load(self, index: int, pixels: Pixels) -> None:
         values, missing = pixels.signal, pixels.missing
         target = self.residual[index][self.inside]

@@ -276,6 +276,4 @@ def _subtract(patch: Patch, band: int, line: _Line, noise: float, ledger: Ledger
         if (is_bad := is_listed & (sizes > _HIDDEN_SNR * noise)).any():
             patch.hide((band, *(at[is_bad] for at in line.pixels)))
     elif line.variance.max() > 0.1 * noise**2:
-        if patch.surplus is None:
-            patch.surplus = np.zeros_like(patch.residual)
-        patch.surplus[band][line.pixels] += line.variance / noise**2
+        patch.surplus_of(band)[line.pixels] += line.variance / noise**2

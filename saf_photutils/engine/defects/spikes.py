@@ -39,17 +39,18 @@ class _Ring:
     angles: Array
     #: The pixels between two sampled angles, at its outer edge.
     spacing: float
-    #: The greatest light within a pixel of each angle, and that at it on each side of the star.
+    #: The brightness of the spike's crest near each angle, on the fainter side of the star.
     peaks: Array
+    #: The spike's brightness above the halo, as (side of the star, angle).
     light: Array
 
     def is_near(self, angles: Array, radius: float = math.inf) -> Array:
-        """Return which of some angles continue its spikes, at its own or a lesser radius."""
+        """Return which angles point along one of its spikes, to 1.5 spacings at ``radius``."""
         turns = np.abs(np.sin(angles[:, np.newaxis] - self.angles))
         return np.asarray((turns * min(radius, self.radii[-1]) < 1.5 * self.spacing).any(axis=1))
 
     def at(self, offsets: Array, fwhm: float) -> tuple[Array, Array]:
-        """Return the light at some (axis, pixel) offsets, and the greatest within a FWHM."""
+        """Return the spikes' light and nearby crest at (axis, pixel) offsets from the star."""
         turned = (offsets[1] + 1j * offsets[0])[:, np.newaxis] * np.exp(-1j * self.angles)
         nearest, rows = np.abs(turned.imag).argmin(axis=1), np.arange(len(turned))
         own = turned[rows, nearest]
@@ -76,11 +77,9 @@ def remove_spikes(patch: Patch, tops: Array, fwhm: float, noise: float) -> None:
             light, peaks = ring.at(np.array(where) - centre[:, np.newaxis], fwhm)
             # Rings share the pixels on their borders, which must lose their light only once.
             patch.residual[0][where] = image[where] - light
-            if patch.surplus is None:
-                patch.surplus = np.zeros_like(patch.residual)
             # The model is rough, and a spike's beads are coherent over the area of a source.
-            variance = np.square(fwhm * peaks / noise)
-            patch.surplus[0][where] = np.maximum(patch.surplus[0][where], variance)
+            surplus = patch.surplus_of(0)
+            surplus[where] = np.maximum(surplus[where], np.square(fwhm * peaks / noise))
 
 
 def _spiked_stars(
@@ -101,7 +100,7 @@ def _spiked_stars(
 def _spikes(
     image: Array, top: Array, fwhm: float, noise: float, guides: list[_Ring] | None
 ) -> list[_Ring]:
-    """Return the rings that spikes cross, each with those that go on in a ring beside it."""
+    """Return a star's spikes ring by ring. Each must also be seen in an adjacent ring."""
     rings: list[_Ring] = []
     centre, radius, spacing = top["position"][1:], top["plateau"], max(1, fwhm / 3)
     inner, angles, dips = radius + _FLANK_FWHM * fwhm, np.zeros(1), np.full((2, 1), np.inf)

@@ -114,9 +114,14 @@ def _steep_runs(view: Array, x: int) -> list[Array]:
     runs = np.array_split(view, count)
     size = len(runs[-1])
     differences = np.array([run[:size, x + 1] - run[:size, x] for run in runs])
-    heights = nan_median(differences)
-    errors = 1.86 * nan_median(np.abs(differences - heights[:, np.newaxis])) / math.sqrt(size)
+    heights, errors = nan_median(differences), _median_error(differences, size)
     return [view, *compress(runs, np.abs(heights) > (tuning.STEP_SNR - 1.5) * errors)]
+
+
+def _median_error(values: Array, count: int) -> Array:
+    """Return the standard error of the last axis's median: 1.253 · 1.483 · MAD / √count."""
+    deviations = nan_median(np.abs(values - nan_median(values)[..., np.newaxis]))
+    return np.asarray(1.86 * deviations.astype(float) / math.sqrt(count))
 
 
 def _jump(rows: Array, x: int) -> tuple[bool, float, float]:
@@ -130,8 +135,7 @@ def _jump(rows: Array, x: int) -> tuple[bool, float, float]:
         return False, 0.0, math.inf
     steps = np.nan_to_num(steps - nan_median(steps))
     height = float(steps[at])
-    error = 1.86 * float(nan_median(np.abs(differences[at] - nan_median(differences[at]))))
-    error = error / math.sqrt(count) + 1e-6
+    error = float(_median_error(differences[at], int(count))) + 1e-6
     if abs(height) < tuning.STEP_SNR * error:
         return False, height, error
     levels = np.append(0, np.cumsum(steps))
