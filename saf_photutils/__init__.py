@@ -29,6 +29,7 @@ from saf_photutils.profiles import (
 )
 from saf_photutils.psf import MeasuredPSF, read_psf
 from saf_photutils.sed import thermal_sz
+from saf_photutils.sky import find_on_sphere
 from saf_photutils.spectra import (
     MeasuredSpectrum,
     PowerLawSpectrum,
@@ -64,6 +65,7 @@ __all__ = [
     "estimate_purity",
     "estimate_spectrum",
     "filters",
+    "find_on_sphere",
     "open_image",
     "read_catalog",
     "read_psf",

@@ -22,7 +22,7 @@ from saf_photutils.engine import Columns
 from saf_photutils.filters.templates import Template
 from saf_photutils.finders.base import Finder
 from saf_photutils.finders.job import Job, asked_scales
-from saf_photutils.finders.request import flux_per_amplitude
+from saf_photutils.finders.request import flux_per_amplitude, pixels_per_source
 from saf_photutils.finders.table import amplitude_unit, in_unit
 from saf_photutils.finders.validators import as_numbers, count, describe
 
@@ -126,9 +126,9 @@ def estimate_completeness(
     positions, area = draw_positions(job, len(rows), masks_constants, rng)
     true_fluxes = _in_engine_unit(job, row_fluxes[rows], unit, positions if is_integrated else None)
     factors = flux_per_amplitude(job.settings, job.request.shape, job.geometry, row_scales)
-    sources = list(map(Source, positions, true_fluxes / factors[rows], row_scales[rows]))
-    by_row = [template_at(job, scale) for scale in row_scales]
-    templates = [by_row[row] for row in rows]
+    factors = factors[rows] * pixels_per_source(job.request.shape, positions)
+    sources = list(map(Source, positions, true_fluxes / factors, row_scales[rows]))
+    templates = [template_at(job, source.scale, source.position) for source in sources]
 
     found = np.full(len(rows), np.nan)
     for members in _rounds(positions, templates, area):

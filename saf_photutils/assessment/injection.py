@@ -36,9 +36,11 @@ class Source:
     scale: float
 
 
-def template_at(job: Job, scale: float) -> Template:
-    """Return the job's source at a scale, as the engine samples it."""
+def template_at(job: Job, scale: float, position: Array | None = None) -> Template:
+    """Return the job's source at a scale, as the projection shows it at any position."""
     shape = job.request.shape.at_scale(scale)
+    if shape.warp is not None and position is not None:
+        shape = shape.warped(shape.warp.at(position[np.newaxis])[0])
     return render(shape, shape.n_phases)
 
 
@@ -70,7 +72,7 @@ def inject(
 ) -> list[Layer]:
     """Return each band's data with the sources added. Counts gain a Poisson draw of them."""
     frame, ndim = job.frame, len(job.frame.shape)
-    templates = [template_at(job, source.scale) for source in sources]
+    templates = [template_at(job, source.scale, source.position) for source in sources]
     tiles = [
         _tile_around(source.position, template.radius, frame.shape)
         for source, template in zip(sources, templates, strict=True)

@@ -10,7 +10,7 @@ from photutils.utils import NoDetectionsWarning
 
 from saf_photutils._version import __version__
 from saf_photutils.engine import Layer
-from saf_photutils.finders.base import Finder
+from saf_photutils.finders.base import Finder, check_is_finder
 from saf_photutils.finders.job import Job
 from saf_photutils.finders.request import sought_signs
 from saf_photutils.finders.result import FinderResult
@@ -19,11 +19,7 @@ from saf_photutils.finders.validators import describe, positive
 
 def check_finder(finder: Any) -> None:
     """Refuse a finder whose catalogue is not every source that passes its cuts."""
-    if not isinstance(finder, Finder):
-        raise TypeError(
-            "finder must be a MatchedFinder, ScaleAdaptiveFinder or WaveletFinder, not "
-            f"{describe(finder)}"
-        )
+    check_is_finder(finder)
     reasons = {
         "xycoords": "it searches for nothing",
         "n_brightest": "whether it keeps a source depends on all the others",

@@ -118,6 +118,12 @@ def _check_source(options: argparse.Namespace, given: set[str]) -> None:
         raise UsageError(
             f"--profile {options.profile} is neither a file nor one of {', '.join(PROFILES)}"
         )
+    if "deproject" in given and not given & {"sed", "sz"}:
+        raise UsageError("--deproject needs --sed or --sz")
+    if "upper_limit_sigma" in given and "positions" not in given:
+        raise UsageError("--upper-limit-sigma needs --positions")
+    if isinstance(options.fwhm, tuple) and options.ndim != 3:
+        raise UsageError("--fwhm must be one length, or three with --ndim 3")
     if "no_refine_psf" in given and "fwhm" not in given:
         raise UsageError("--no-refine-psf needs --fwhm")
     if given & {"ratio", "theta"} and not given & {"fwhm", "profile"}:
@@ -139,7 +145,7 @@ def build_parser() -> argparse.ArgumentParser:
         nargs="*",
         type=values.image_name,
         metavar="IMAGE",
-        help="a FITS file, or one HDU of it as FILE[1] or FILE[SCI,2]",
+        help="a FITS image or HEALPix map, or one HDU of a file as FILE[1] or FILE[SCI,2]",
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     for title, rows in _GROUPS.items():
@@ -164,8 +170,8 @@ _MAP_OR_NUMBER = _repeated("MAP|N", values.image_or_number)
 # fmt: off
 _GROUPS: dict[str, list[tuple[str, str, dict[str, Any]]]] = {
     "the source": [
-        ("--fwhm", "a Gaussian's width (default: the header's beam, or else the stars' own PSF)",
-         _value("L", values.length)),
+        ("--fwhm", "a Gaussian's width, or X,Y,Z (default: the header's beam, or the stars' PSF)",
+         _value("L", values.widths)),
         ("--no-refine-psf", "keep the Gaussian of --fwhm, even if the stars reject it", _SWITCH),
         ("--ratio", "the minor axis over the major", _value("N", float)),
         ("--theta", "the major axis, counter-clockwise from +x", _value("DEGREES", float)),
@@ -185,6 +191,8 @@ _GROUPS: dict[str, list[tuple[str, str, dict[str, Any]]]] = {
          _value("N,...", values.quantities)),
         ("--sz", "the same for the thermal SZ effect, at frequencies such as 100,143,217GHz",
          _value("N,...", values.quantities)),
+        ("--deproject", "another SED, whose sources are to add nothing; may be repeated",
+         _repeated("N,...", values.quantities)),
     ],
     "the filter": [
         ("--finder", "(default: matched)", {"choices": list(FINDERS)}),
@@ -219,6 +227,8 @@ _GROUPS: dict[str, list[tuple[str, str, dict[str, Any]]]] = {
         ("--exclude-border", "drop sources at the edge", _SWITCH),
         ("--positions", "only measure, at this table's x and y or ra and dec, and at one scale",
          _value("FILE", Path)),
+        ("--upper-limit-sigma", "with --positions, that of flux_upper_limit (default: 3)",
+         _value("N", float)),
     ],
     "input (a MAP is FILE, FILE[HDU] or the image's own [HDU], once for all or for each image)": [
         ("--hdu", "such as 1 or SCI,2 (default: SCI, or the first image)",

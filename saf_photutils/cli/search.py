@@ -14,13 +14,15 @@ from photutils.background import Background2D
 from saf_photutils.io import open_image, write_catalog
 from saf_photutils.io.atomic import atomic_path
 from saf_photutils.io.maps import write_maps
+from saf_photutils.io.regions import write_regions
 from saf_photutils.io.user_tables import read_positions
 from saf_photutils.plotting import FIGURE_OPTIONS
 from saf_photutils.psf import MeasuredPSF
 
 from .outlines import write_outlines
-from .plan import Job, has_bands
+from .plan import Job, Kind, has_bands
 from .settings import Say, build_finder, sky_geometry
+from .sphere import circle_radii, is_on_sphere, search_maps
 from .values import ImageName
 
 _MAP_NAMES = ("snr", "amplitude", "noise", "model", "residual")
@@ -35,6 +37,9 @@ _DOTS_PER_INCH = 130
 
 def search(job: Job, options: Namespace, say: Say, *, progress: bool) -> None:
     """Find or measure the job's sources, and write every output."""
+    if is_on_sphere(job):
+        _search_sphere(job, options, say, progress=progress)
+        return
     images = [_opened(name) for name in job.images]
     finder = build_finder(options, images, say, progress=progress)
     arguments = _call_arguments(job, options, images)
@@ -42,14 +47,14 @@ def search(job: Job, options: Namespace, say: Say, *, progress: bool) -> None:
     if options.positions is not None:
         has_sky = sky_geometry(images[0]) is not None
         positions = read_positions(options.positions, prefer_sky=has_sky, ndim=finder.ndim)
-        catalog = finder.measure(positions=positions, **arguments)
+        catalog = finder.measure(positions=positions, **arguments, **_limit(options))
     else:
         result = finder.analyze(**arguments)
         # With no row it still has every column, so that a script can read all outputs alike.
         catalog = result._empty_catalog() if result.catalog is None else result.catalog
         for psf in result._job.psfs:
             say(_describe(psf))
-    catalog.meta["IMAGE"] = ", ".join(name.path.name for name in job.images if name.path)
+    catalog.meta["IMAGE"] = _file_names(job)
 
     overwrite = bool(options.overwrite)
     outputs = job.outputs
@@ -63,9 +68,34 @@ def search(job: Job, options: Namespace, say: Say, *, progress: bool) -> None:
             write_outlines(catalog, sky_geometry(images[0]), path, overwrite=overwrite)
         else:
             _write_analysis(kind, result, path, overwrite)
-    noun = ("source" if result else "position") + ("" if len(catalog) == 1 else "s")
-    aside = _count_artifacts(result.artifacts["kind"]) if result else ""
-    say(f"{len(catalog) or 'no'} {noun}{aside}, written to {', '.join(str(p) for _, p in outputs)}")
+    say(_summary(len(catalog), result.artifacts if result else None, outputs))
+
+
+def _search_sphere(job: Job, options: Namespace, say: Say, *, progress: bool) -> None:
+    catalog, artifacts = search_maps(job, options, say, progress=progress)
+    catalog.meta["IMAGE"], overwrite = _file_names(job), bool(options.overwrite)
+    for kind, path in job.outputs:
+        if kind == "regions":
+            write_regions(catalog, path, radius=circle_radii(catalog), overwrite=overwrite)
+        else:
+            write_catalog(catalog if kind == "catalog" else artifacts, path, overwrite=overwrite)
+    say(_summary(len(catalog), artifacts, job.outputs))
+
+
+def _limit(options: Namespace) -> dict[str, float]:
+    sigma = options.upper_limit_sigma
+    return {} if sigma is None else {"upper_limit_sigma": sigma}
+
+
+def _file_names(job: Job) -> str:
+    return ", ".join(name.path.name for name in job.images if name.path)
+
+
+def _summary(count: int, artifacts: Any, outputs: list[tuple[Kind, Path]]) -> str:
+    """Return the closing line. With no ``artifacts``, the rows are positions that were measured."""
+    noun = ("position" if artifacts is None else "source") + ("" if count == 1 else "s")
+    aside = "" if artifacts is None else _count_artifacts(artifacts["kind"])
+    return f"{count or 'no'} {noun}{aside}, written to {', '.join(str(p) for _, p in outputs)}"
 
 
 def _count_artifacts(kinds: Any) -> str:

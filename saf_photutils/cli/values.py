@@ -85,6 +85,15 @@ def length(text: str) -> Any:
     return first if isinstance(first, u.Quantity) else float(first)
 
 
+def widths(text: str) -> Any:
+    """One positive length, or one for each axis of a cube, where each has its own unit."""
+    items = text.split(",")
+    if len(items) != 3:
+        return length(text)
+    x, y = lengths(",".join(items[:2]))
+    return x, y, quantity(items[2])
+
+
 def bounds(text: str) -> tuple[float, float]:
     """``LOW,HIGH``."""
     try:

@@ -4,6 +4,7 @@
 or measures given `Targets`, and `map_tile` makes the maps of the outcome.
 """
 
+from saf_photutils.engine.core import spread_samples
 from saf_photutils.engine.daofind import DaofindKernel
 from saf_photutils.engine.data.frame import Band, Defects, Frame, Layer, Plane
 from saf_photutils.engine.data.pixels import CONSTANT_SIDE, EXPOSURE_SIDE, read_pixels
@@ -19,9 +20,9 @@ from saf_photutils.engine.maps import (
     expected_counts,
     map_tile,
 )
-from saf_photutils.engine.measure import Columns, take
+from saf_photutils.engine.measure import Columns, joined, take
 from saf_photutils.engine.model.plan import Plan, Request
-from saf_photutils.engine.model.variation import psf_widths, relative_peaks
+from saf_photutils.engine.model.variation import psf_widths, relative_areas, relative_peaks
 from saf_photutils.engine.plan.build import make_plan, make_refined_plan
 from saf_photutils.engine.plan.sampling import estimate
 from saf_photutils.engine.psf.bands import PSFs, measure_psfs, with_psfs
@@ -54,15 +55,18 @@ __all__ = [
     "estimate",
     "expected_counts",
     "is_dask",
+    "joined",
     "make_plan",
     "make_refined_plan",
     "map_tile",
     "measure_psfs",
     "psf_widths",
     "read_pixels",
+    "relative_areas",
     "relative_peaks",
     "run",
     "shifted",
+    "spread_samples",
     "take",
     "tile_grid",
     "tiles_for",

@@ -57,6 +57,35 @@ def try_colours(scene: Scene, points: Array, signs: tuple[int, ...]) -> int:
     return scene.try_colours(pixels, tuning.MODELLED_SNR, signs) if len(points) else 0
 
 
+def subtract_contaminants(patch: Patch, plan: Plan, canvas: Canvas, ledger: Ledger) -> Array:
+    """Subtract and list the bright points of the deprojected colours, and return their positions.
+
+    That changes no amplitude. It keeps them out of the spectrum and of the weighted fits, and
+    leaves little to leak through a kernel that has been cut short.
+    """
+    positions, floors = [np.empty((0, 3))], [tuning.CONTAMINANT_SNR] * 2
+    for design in plan.contaminant_designs:
+        scene = Scene(canvas, design, patch.start)
+        scene.refresh()
+        peaks = scene.peaks(floors, has_lobes=False)
+        scene.try_peaks(peaks[np.argsort(-peaks["snr"], kind="stable")], floors)
+        scene.settle()
+        sources = scene.sources()
+        _list_points(ledger, design.bank, sources, sources["snr"])
+        positions.append(sources["position"])
+    return np.concatenate(positions)
+
+
+def _list_points(ledger: Ledger, bank: FilterBank, sources: Array, strengths: Array) -> None:
+    """List foreign points, with the pixels in which they beat the noise."""
+    template = np.abs(bank.kernels[0].stamp).max(axis=0)
+    for source, snr in zip(sources, strengths, strict=True):
+        position, height = source["position"][-bank.ndim :], source["height"]
+        offsets = np.argwhere(template >= min(1 / abs(height), template.max()))
+        pixels = offsets - len(template) // 2 + np.rint(position).astype(int)
+        ledger.add(FOREIGN, pixels, np.sign(height) * snr, position)
+
+
 class ForeignPoints:
     """The points of other colours among the sources sought. The two kinds are fitted in turn."""
 
@@ -129,14 +158,9 @@ class ForeignPoints:
             self._sought.disturb(np.ascontiguousarray(changed["position"]), reach)
 
     def list_in(self, ledger: Ledger) -> None:
-        """List the points, with the pixels in which they beat the noise."""
-        if self._scene is None:
-            return
-        patch, sources = self._patch, self._scene.sources()
-        *_, chi2 = self._scene.measure_bands(sources["index"])
-        template = np.abs(self._plan.bank.points.kernels[0].stamp).max(axis=0)
-        for source, snr in zip(sources, as_sigmas(chi2, len(patch.bands)), strict=True):
-            position, height = source["position"][-patch.ndim :], source["height"]
-            offsets = np.argwhere(template >= min(1 / abs(height), template.max()))
-            pixels = offsets - len(template) // 2 + np.rint(position).astype(int)
-            ledger.add(FOREIGN, pixels, np.sign(height) * snr, position)
+        """List the points as artifacts."""
+        if self._scene is not None:
+            sources = self._scene.sources()
+            *_, chi2 = self._scene.measure_bands(sources["index"])
+            strengths = as_sigmas(chi2, len(self._patch.bands))
+            _list_points(ledger, self._plan.bank.points, sources, strengths)

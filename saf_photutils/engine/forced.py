@@ -20,6 +20,8 @@ class Targets:
     positions: Array
     scales: Array
     recentres: bool
+    #: The significance of the upper limits of counts, or 0 for none.
+    limit_sigma: float = 0.0
 
 
 def measure_targets(search: Search, targets: Targets) -> list[Columns]:
@@ -41,7 +43,9 @@ def measure_targets(search: Search, targets: Targets) -> list[Columns]:
     def measured(chosen: Array) -> Columns:
         chosen = chosen[patch.tile.holds(targets.positions[rows[chosen]])]
         distinct, places = np.unique(indices[chosen], return_inverse=True)
-        columns = measure_sources(search, distinct, are_pinned=not targets.recentres)
+        columns = measure_sources(
+            search, distinct, are_pinned=not targets.recentres, limit_sigma=targets.limit_sigma
+        )
         columns = take(columns, places) | {"row": rows[chosen]}
         # A recentred position may have left the artifact that it was given on.
         is_on_artifact = search.ledger.touches(local[rows[chosen]], 1)

@@ -1,6 +1,6 @@
 """Maps of a searched image, one tile's core at a time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,9 +28,14 @@ class MapTask:
     outcome: Outcome
     dtype: type
 
+    def of_zone(self, tile: Tile) -> "MapTask":
+        """Return the task with the plan that a tile follows."""
+        return replace(self, plan=self.plan.zones[tile.zone])
+
 
 def map_tile(tile: Tile, frame: Frame, task: MapTask) -> Array:
     """Return a map over a tile's core, with NaN where there is no data."""
+    task = task.of_zone(tile)
     if task.name in FILTERED_MAPS:
         return _filtered(tile, frame, task).astype(task.dtype)
     patch = Patch(tile, frame, task.plan.calibration, task.plan.bank.margin)
@@ -85,6 +90,7 @@ def _without_sources(patch: Patch, task: MapTask) -> tuple[Noise, Array]:
 
 def expected_counts(tile: Tile, frame: Frame, task: MapTask) -> Array:
     """Return the background's counts over a tile's core, with NaN where there is no data."""
+    task = task.of_zone(tile)
     patch = Patch(tile, frame, task.plan.calibration, task.plan.bank.margin)
     pixels, core = patch.bands[0], shifted(tile.core, tuple(side.start for side in tile.region))
     if patch.is_empty:
@@ -101,7 +107,7 @@ def expected_counts(tile: Tile, frame: Frame, task: MapTask) -> Array:
 
 
 def _filtered(tile: Tile, frame: Frame, task: MapTask) -> Array:
-    plan, meshes = task.plan, task.outcome.meshes
+    plan, meshes = task.plan, task.outcome.meshes[tile.zone]
     patch, core = Patch(tile, frame, plan.calibration, plan.bank.margin), tile.local(tile.core)
     chosen = np.full([side.stop - side.start for side in core], np.nan)
     if patch.is_empty:
@@ -138,7 +144,7 @@ def _filtered(tile: Tile, frame: Frame, task: MapTask) -> Array:
 
 def artifact_tile(tile: Tile, frame: Frame, shared: tuple[Plan, Array]) -> Array:
     """Return where some pixels of the image lie in a tile's core, and where that has no data."""
-    plan, pixels = shared
+    plan, pixels = shared[0].zones[tile.zone], shared[1]
     patch, core = Patch(tile, frame, plan.calibration, plan.bank.margin), tile.local(tile.core)
     planes = np.zeros((2, *patch.shape), bool)
     planes[0][tuple((pixels[tile.holds(pixels)] - tile.start).T)] = True

@@ -10,7 +10,8 @@ from saf_photutils.engine.model.design import EXTENDED
 from saf_photutils.engine.model.variation import relative_peaks
 from saf_photutils.engine.search import Search
 from saf_photutils.engine.sizes import axes, extended_axes, psf_ellipses
-from saf_photutils.filters.bank import RUNG_STEP, FilterBank
+from saf_photutils.filters.bank import FilterBank
+from saf_photutils.filters.rungs import RUNG_STEP
 
 Columns = dict[str, Array]
 
@@ -23,10 +24,18 @@ def take(columns: Columns, rows: Array) -> Columns:
     return {name: values[rows] for name, values in columns.items()}
 
 
-def measure_sources(search: Search, indices: Array, *, are_pinned: bool = False) -> Columns:
+def joined(parts: list[Columns]) -> Columns:
+    """Return the rows of several sets of the same columns."""
+    parts = [part for part in parts if part]
+    return {name: np.concatenate([p[name] for p in parts]) for name in (parts[0] if parts else ())}
+
+
+def measure_sources(
+    search: Search, indices: Array, *, are_pinned: bool = False, limit_sigma: float = 0.0
+) -> Columns:
     """Return the columns of a search's sources, with heights and amplitudes in the data's unit."""
     bank, ndim = search.plan.bank, search.patch.ndim
-    rows, snr, levels = search.scene.measure(indices)
+    rows, snr, levels = search.scene.measure(indices, limit_sigma)
     size = 1 + ndim + bank.has_ladder
     covariance = rows["covariance"][:, : size**2].reshape(-1, size, size)
     magnitudes = np.maximum(np.abs(rows["height"]), 1e-3 * np.sqrt(covariance[:, 0, 0]))
@@ -48,6 +57,10 @@ def measure_sources(search: Search, indices: Array, *, are_pinned: bool = False)
         columns["scale_is_free"] = (is_free & ~is_below).astype(float)
         columns["log_scale_err"] = np.sqrt(covariance[:, -1, -1]) * stretch
         columns["scale_covariance"] = with_scale * stretch * gains * np.sign(rows["height"])
+        if is_free:
+            fixed = covariance[:, 0, 0] - covariance[:, 0, -1] ** 2 / covariance[:, -1, -1]
+            columns["steps"] = rows["steps"].copy()
+            columns["fixed_err"] = np.sqrt(np.maximum(fixed, 1e-6 * covariance[:, 0, 0])) * gains
         if are_pinned:
             columns["fitted_snr"] = rows["own_snr"].copy()
     columns |= {
@@ -67,6 +80,8 @@ def measure_sources(search: Search, indices: Array, *, are_pinned: bool = False)
         name: rows[name].copy()
         for name in ("fwhm", "snr_share", "error_share", "kept", "reduced_chi2")
     }
+    if search.plan.calibration.is_counts:
+        columns |= {"ts": rows["ts"].copy(), "amplitude_limit": rows["upper_limit"] * gains}
     if rows["plateau"].any():
         _amend_saturated(search, rows, columns)
     if search.plan.design.has_extent:

@@ -1,7 +1,8 @@
 """One pass over the tiles, and the small global steps that join their results."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -12,13 +13,13 @@ from saf_photutils.engine.daofind import DaofindKernel
 from saf_photutils.engine.data.frame import Frame
 from saf_photutils.engine.data.patch import Patch
 from saf_photutils.engine.data.schedule import Scheduler
-from saf_photutils.engine.data.tiles import Tile, tile_grid
+from saf_photutils.engine.data.tiles import Tile, bounds, tile_grid
 from saf_photutils.engine.defects.joining import join_artifacts
 from saf_photutils.engine.defects.ledger import Artifact
 from saf_photutils.engine.flags import SourceFlag
 from saf_photutils.engine.footprint import footprint_columns
 from saf_photutils.engine.forced import Targets, measure_targets
-from saf_photutils.engine.measure import Columns, measure_sources, take
+from saf_photutils.engine.measure import Columns, joined, measure_sources, take
 from saf_photutils.engine.model.plan import Plan
 from saf_photutils.engine.noise.base import in_core_axes
 from saf_photutils.engine.noise.mesh import (
@@ -28,6 +29,7 @@ from saf_photutils.engine.noise.mesh import (
     at_every_scale,
     precise_levels,
 )
+from saf_photutils.engine.scale_errors import scale_nodes
 from saf_photutils.engine.search import Search
 from saf_photutils.filters.bank import MATCHED, SCALE_ADAPTIVE
 
@@ -56,6 +58,7 @@ _LEAST_KEPT = 0.002
 # How other columns follow the noise.
 _NOISE_POWERS = {
     "amplitude_err": 1,
+    "fixed_err": 1,
     "log_scale_err": 1,
     "scale_covariance": 2,
     "extent_snr": -1,
@@ -79,10 +82,10 @@ class Task:
 
 @dataclass(frozen=True)
 class Outcome:
-    """The sources, and the noise level at each scale where it was measured."""
+    """The sources, and each zone's noise level at each scale, where it was measured."""
 
     columns: Columns
-    meshes: list[MeshBetween] | None
+    meshes: tuple[list[MeshBetween] | None, ...]
     #: The measured noise over the spectrum's, or NaN.
     noise_ratio: float
     artifacts: list[Artifact] = field(default_factory=list)
@@ -97,11 +100,15 @@ class _TileResult:
 
 def tiles_for(plan: Plan, shape: tuple[int, ...]) -> list[Tile]:
     """Return tiles whose halo holds the neighbours of every source in their core."""
-    bank = plan.bank
-    reach = max(kernel.radius + math.ceil(kernel.fwhm) for kernel in bank.kernels)
-    extra = _SCALE_LOAD * (len(bank.swept) - 1) + _REACH_LOAD * max(reach - _PLAIN_REACH, 0)
-    load = len(plan.calibration.units) + extra
-    return tile_grid(shape, bank.margin, bank.margin + reach, load=load)
+    tiles = []
+    for number, zone in enumerate(plan.zones):
+        bank = zone.bank
+        reach = max(kernel.radius + math.ceil(kernel.fwhm) for kernel in bank.kernels)
+        extra = _SCALE_LOAD * (len(bank.swept) - 1) + _REACH_LOAD * max(reach - _PLAIN_REACH, 0)
+        load = len(zone.calibration.units) + extra
+        own = tile_grid(shape, bank.margin, bank.margin + reach, load=load, region=zone.region)
+        tiles += [replace(tile, zone=number) for tile in own] if number else own
+    return tiles
 
 
 def run(frame: Frame, task: Task, scheduler: Scheduler) -> Outcome:
@@ -110,33 +117,45 @@ def run(frame: Frame, task: Task, scheduler: Scheduler) -> Outcome:
     if task.targets is not None:
         tiles = [tile for tile in tiles if tile.holds(task.targets.positions).any()]
     results = scheduler.map(_search_tile, tiles, frame, task, "Searching")
-    parts = [part for result in results for part in result.parts]
-    columns = _joined(parts)
-    meshes = _join_meshes(
-        task.plan, frame.shape, [result.cells for result in results if result.cells]
+    by_zone: list[list[_TileResult]] = [[] for _ in task.plan.zones]
+    for tile, result in zip(tiles, results, strict=True):
+        by_zone[tile.zone].append(result)
+    parts, meshes, ratios = zip(
+        *map(partial(_join_zone, frame.shape), task.plan.zones, by_zone), strict=True
     )
+    columns = joined(list(parts))
+    if columns and task.targets is None and len(tiles) > 1:
+        sizes = [len(part["position"]) for result in results for part in result.parts]
+        columns = take(
+            columns, ~_are_copies(columns, np.repeat(np.arange(len(sizes)), sizes), tiles)
+        )
+    artifacts = join_artifacts([result.artifacts for result in results], tiles)
+    return Outcome(columns, meshes, ratios[0], artifacts)
+
+
+def _join_zone(
+    shape: tuple[int, ...], plan: Plan, results: list[_TileResult]
+) -> tuple[Columns, list[MeshBetween] | None, float]:
+    """Return a zone's sources with their final errors, its meshes and its noise ratio."""
+    columns = joined([part for result in results for part in result.parts])
+    meshes = _join_meshes(plan, shape, [result.cells for result in results if result.cells])
     ratio = meshes[0].typical if meshes else math.nan
-    if not task.plan.measures_noise:
+    if not plan.measures_noise:
         meshes = None
     if columns and meshes:
         _apply_meshes(columns, meshes)
-        if task.plan.bank.kind not in (MATCHED, SCALE_ADAPTIVE):
+        if plan.bank.kind not in (MATCHED, SCALE_ADAPTIVE):
             # Positions come from the matched filter, which shuns what a wavelet lets through.
             columns["position_err"] /= max(1.0, ratio)
-    if columns and task.targets is None and len(tiles) > 1:
-        owners = np.repeat(np.arange(len(parts)), [len(part["position"]) for part in parts])
-        columns = take(columns, ~_are_copies(columns, owners, tiles))
-    artifacts = join_artifacts([result.artifacts for result in results], tiles)
-    return Outcome(columns, meshes, ratio, artifacts)
-
-
-def _joined(parts: list[Columns]) -> Columns:
-    parts = [part for part in parts if part]
-    return {name: np.concatenate([p[name] for p in parts]) for name in (parts[0] if parts else ())}
+    if "fixed_err" in columns:
+        columns |= scale_nodes(plan.bank, columns)
+    for name in ("mesh_levels", "confusion"):
+        columns.pop(name, None)
+    return columns, meshes, ratio
 
 
 def _search_tile(tile: Tile, frame: Frame, task: Task) -> _TileResult:
-    plan = task.plan
+    plan = task.plan.zones[tile.zone]
     patch = Patch(tile, frame, plan.calibration, plan.bank.margin)
     if patch.is_empty:
         return _TileResult([], [], [])
@@ -223,9 +242,10 @@ def _join_meshes(
         totals = np.zeros((2, *(size // side + 2 for size in shape)))
         for first, sums in parts:
             totals[trailing(map(slice, first, first + sums.shape[1:]))] += sums
-        totals = totals[trailing(slice((size - 1) // side + 1) for size in shape)]
+        lower, upper = bounds(plan.region or tuple(slice(0, size) for size in shape))
+        totals = totals[trailing(map(slice, lower // side, (upper - 1) // side + 1))]
         levels = precise_levels(in_core_axes(totals, bank.ndim), sweep.redundancy, bank.ndim)
-        origin = np.full(len(shape), (side - sweep.spacing) / 2)
+        origin = lower // side * side + (side - sweep.spacing) / 2
         meshes.append(Mesh(levels.reshape(totals.shape[1:]), origin, side))
     return at_every_scale(bank, meshes)
 
@@ -233,7 +253,7 @@ def _join_meshes(
 def _apply_meshes(columns: Columns, meshes: list[MeshBetween]) -> None:
     """Replace each tile's own estimate of the noise with the whole image's."""
     ratios = np.column_stack([mesh.at(columns["position"]) for mesh in meshes])
-    ratios /= columns.pop("mesh_levels")
+    ratios /= columns["mesh_levels"]
 
     def factors(ratios: Array, name: str) -> Array:
         # The excess variance does not scale with the noise.
@@ -241,7 +261,7 @@ def _apply_meshes(columns: Columns, meshes: list[MeshBetween]) -> None:
         return np.asarray(np.sqrt(share * ratios**2 + 1 - share))
 
     # Confusion is an error in a flux, but no reason to doubt that a peak is a source.
-    of_snr = factors(ratios / columns.pop("confusion"), "snr_share")
+    of_snr = factors(ratios / columns["confusion"], "snr_share")
     columns["snr"] /= of_snr
     nearest = columns["nearest_scale"][:, np.newaxis]
     if "fitted_snr" in columns:

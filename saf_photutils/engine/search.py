@@ -4,7 +4,12 @@ import numpy as np
 
 from saf_photutils._arrays import Array
 from saf_photutils.engine import tuning
-from saf_photutils.engine.colours import ForeignPoints, odd_points, try_colours
+from saf_photutils.engine.colours import (
+    ForeignPoints,
+    odd_points,
+    subtract_contaminants,
+    try_colours,
+)
 from saf_photutils.engine.core import PEAK, Scene
 from saf_photutils.engine.data.patch import Patch
 from saf_photutils.engine.data.schedule import checkpoint
@@ -44,7 +49,9 @@ class Search:
         self.patch, self.plan = patch, plan
         self.ledger, self._tops = set_defects_aside(patch, plan)
         self.noise = make_noise(patch, plan)
-        tries_pixels = patch.defects[0].rejects and not plan.design.is_white
+        tries_pixels = patch.defects[0].rejects and not (
+            plan.design.is_white or plan.bank.shape.blur
+        )
         self.scene = Scene(self.noise.canvas, plan.design, patch.start, tries_pixels)
         #: The S/N from which a dip and a bump are modelled.
         self.floors = [
@@ -59,7 +66,9 @@ class Search:
         self.fits_shapes = True
         #: Among several bands, the points that are fitted but not sought.
         self.foreign: ForeignPoints | None = None
-        if len(patch.bands) > 1 and COLOURED not in plan.hypotheses and patch.defects[0].rejects:
+        contaminants = plan.bank.contaminants
+        n_colours = len(patch.bands) - (0 if contaminants is None else len(contaminants.ratios))
+        if n_colours > 1 and COLOURED not in plan.hypotheses and patch.defects[0].rejects:
             self.foreign = ForeignPoints(patch, plan, self.noise.canvas, self.scene)
 
     def run(self, rounds: int = tuning.MAX_ROUNDS, *, takes_strongest: bool = False) -> None:
@@ -81,6 +90,8 @@ class Search:
         scene, is_first = self.scene, self._rounds == 0
         self.look()
         n_foreign = self._find_foreign() + (self._add_tops() if is_first else 0)
+        if is_first and self.plan.bank.contaminants is not None:
+            self._subtract_contaminants()
         is_whole = is_first or self.floors != self._scanned_floors
         peaks = scene.peaks(self.floors, has_lobes=not is_first, is_whole=is_whole)
         self._scanned_floors = list(self.floors)
@@ -140,6 +151,13 @@ class Search:
             self.settle(tuning.ROUND_PASSES)
             self.look()
         return count
+
+    def _subtract_contaminants(self) -> None:
+        positions = subtract_contaminants(self.patch, self.plan, self.noise.canvas, self.ledger)
+        if len(positions):
+            self.scene.disturb(positions, self.plan.bank.points.margin)
+            self._unmeasured += self._found + 1
+            self.look()
 
     def _find_wide(self) -> int:
         """Add the extended sources that drown in the noise that they seem to make."""

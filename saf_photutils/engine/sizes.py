@@ -27,6 +27,8 @@ def psf_ellipses(shape: SourceShape, positions: Array) -> Array:
     stretches = stretch[np.newaxis]
     if varying := shape.variations and shape.variations[0]:
         stretches = stretch @ varying.between(varying.warps, positions)
+    if shape.warp is not None:
+        stretches = stretch @ shape.warp.at(positions)
     (a, b), (c, d) = np.moveaxis(stretches, 0, -1)
     shapes = np.array([b * b + d * d, -a * b - c * d, a * a + c * c]) / np.abs(a * d - b * c)
     return np.asarray((shapes * psf_widths(shape, positions) ** 2).T)

@@ -51,6 +51,10 @@ ODD_SNR, ODD_SHARE = 5.5, 0.01
 # Less takes compact clusters under a wrong beam; more takes dusty points for clusters.
 FOREIGN_GAIN = 1.1
 
+# Points of a deprojected colour are subtracted from this S/N. Lower fits the knots of cirrus for
+# nothing; higher leaves some that bend the spectrum.
+CONTAMINANT_SNR = 15.0
+
 # Foreign points and the sources under them take at most this many turns. Fewer bias those sources.
 FOREIGN_TURNS = 6
 
@@ -340,6 +344,9 @@ CORE = {
     # A source is fitted again if the noise has fallen by this factor, as it does in a field of
     # bright ones when they are subtracted. Lower refits every crowd for nothing.
     "notable_fall": 2.0,
+    # On a coloured spectrum, a source whose warp is this far from the filter's gets a weighted fit.
+    # Less loses S/N to coarse cells; more, to a filter of the wrong shape.
+    "notable_warp": 0.3,
     # The longest step, in F and in ln(scale). Over longer ones, the model is far from linear.
     "longest_shift": 0.35,
     "longest_stretch": 0.4,

@@ -14,28 +14,23 @@ from functools import cached_property, lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy import ndimage
+from scipy import linalg, ndimage
 
 from saf_photutils._arrays import (
     Array,
-    central_stamp,
     magnitude,
     resized,
-    serial_product,
     wavevectors,
 )
-from saf_photutils.filters import polynomials
-from saf_photutils.filters.kernels import Kernel, between_shifts, radial_envelope, shifted_kernels
+from saf_photutils.filters.deprojection import Contaminants
+from saf_photutils.filters.kernels import Kernel
+from saf_photutils.filters.rungs import RUNG_STEP, Rung
 from saf_photutils.filters.solver import KEPT_SNR, Background, Solver, mix_bands
-from saf_photutils.filters.templates import SourceShape, Template, render
+from saf_photutils.filters.templates import SourceShape, render
 from saf_photutils.spectra import Spectrum
 from saf_photutils.spectra.measured import white_spectrum
 
 MATCHED, SCALE_ADAPTIVE = "matched", "scale_adaptive"
-
-# The step in ln(scale) between rungs. Wider steps interpolate templates to worse than 0.1%;
-# narrower ones design more kernels.
-RUNG_STEP = 0.2
 
 # The image is filtered at scales whose widths are up to this ratio apart, and each source is then
 # measured at all. Between two, a peak loses 3% of its S/N. Narrower steps only filter more often.
@@ -86,6 +81,8 @@ class FilterBank:
         The least and the greatest scale that a fit may be asked for.
     kept_snr
         The share of the S/N that a kernel keeps when it is cut short.
+    deproject
+        Other SEDs, as (colour, band), to which the kernels do not respond.
     """
 
     def __init__(
@@ -98,6 +95,7 @@ class FilterBank:
         sed: Array,
         span: tuple[float, float],
         kept_snr: float = KEPT_SNR,
+        deproject: Array | None = None,
     ) -> None:
         self.shape, self.scales, self.kind, self.kept_snr = shape, scales, kind, kept_snr
         self.ndim = shape.ndim
@@ -110,6 +108,10 @@ class FilterBank:
         #: Each band's factor on a template, in the engine's units.
         self.weights = (sed / units * self.unit).reshape(-1, *[1] * self.ndim)
         self.weights[np.abs(self.weights) < _LEAST_WEIGHT] = _LEAST_WEIGHT
+        self.contaminants = None
+        if deproject is not None:
+            colours = deproject / units
+            self.contaminants = Contaminants.seen_through(shape, colours, self.weights)
         #: A radius that holds every cutout.
         self.margin = margin_for(shape, span)
         narrowest = shape.at_scale(scales[0])
@@ -201,15 +203,40 @@ class FilterBank:
         scales = (shape.leading.scale,)
         return FilterBank(shape, scales, MATCHED, *self._sky, (scales[0], scales[0]))
 
-    def extent_kernel(self, rung: "Rung") -> Kernel:
+    @cached_property
+    def contaminant_points(self) -> list["FilterBank"]:
+        """The same for a point of each deprojected colour, blind to the SED and to the others."""
+        if self.contaminants is None:
+            return []
+        points, (spectrum, units, sed) = self.points, self._sky
+        seds = np.vstack([self.contaminants.ratios * self.weights.ravel() * units, sed])
+        sought = points.shape, points.scales, MATCHED, spectrum, units
+        return [
+            FilterBank(*sought, own, points.span, deproject=np.delete(seds, index, axis=0))
+            for index, own in enumerate(seds[:-1])
+        ]
+
+    @cached_property
+    def plain(self) -> "FilterBank":
+        """The same bank with nothing deprojected."""
+        if self.contaminants is None:
+            return self
+        return FilterBank(self.shape, self.scales, self.kind, *self._sky, self.span, self.kept_snr)
+
+    def extent_kernel(self, rung: Rung) -> Kernel:
         """Return the part of a rung's matched kernel that does not respond to a point source."""
 
         def make() -> Kernel:
             shape, point = self.shape.at_scale(rung.scale), self.points.rung(0)
-            radius = max(rung.matched.radius, point.matched.radius)
+            narrow = point.matched.values
+            if self.contaminants is not None:
+                reach = self.points.shape.kernel_radius
+                solver = self.solver(reach)
+                narrow = solver.least_variance(point.templates, [[1]], reach, are_points=True)[0]
+            radius = max(rung.matched.radius, narrow.shape[-1] // 2)
             own, narrow, beam = (
                 resized(stamp, radius, self.ndim)
-                for stamp in (rung.matched.values, point.matched.values, point.templates[0])
+                for stamp in (rung.matched.values, narrow, point.templates[0])
             )
             values = own - np.sum(own * beam, dtype=float) * narrow
             return Kernel(
@@ -242,23 +269,33 @@ class FilterBank:
         """Kernels for a point source of any spectrum.
 
         Their values are independent and of unit variance. The first is for the SED itself, and
-        the others do not respond to it.
+        the others do not respond to it. None responds to a colour that is deprojected.
         """
         shape = self.points.shape
         beams = render(shape, shape.n_phases).centred
-        n_bands = len(beams)
+        basis, weights = np.eye(len(beams)), self.weights.ravel()
+        if self.contaminants is not None:
+            basis = linalg.null_space(self.contaminants.ratios * weights).T
         solver = self.solver(shape.kernel_radius)
-        templates = np.einsum("ab,b...->ab...", np.eye(n_bands), beams)
-        kernels = solver.least_variance(templates, np.eye(n_bands).tolist(), shape.kernel_radius)
+        templates = np.einsum("ab,b...->ab...", basis, beams)
+        responses = np.eye(len(basis)).tolist()
+        kernels = solver.least_variance(templates, responses, shape.kernel_radius, are_points=True)
         transforms = solver.transform(kernels)
         covariance = solver.products(transforms, mix_bands(solver.power, transforms))
         whitening = np.linalg.inv(np.linalg.cholesky(covariance))
-        rotation = np.linalg.qr((whitening @ self.weights.ravel())[:, np.newaxis], "complete")[0]
+        rotation = np.linalg.qr((whitening @ basis @ weights)[:, np.newaxis], "complete")[0]
         return np.tensordot(rotation.T @ whitening, kernels, 1).astype(np.float32)
 
-    def rung(self, index: int) -> "Rung":
+    def rung(self, index: int) -> Rung:
         """Return the fitting tools for the scales around one rung."""
-        return self.cached(index, lambda: Rung(self, index))
+
+        def make() -> Rung:
+            scale = float(self.to_scales(index)) if index else self.scales[0]
+            shape, matched = self.shape.at_scale(scale), self.kernel(scale, MATCHED)
+            kept_snr = self.kept_snr if self.has_ladder else None
+            return Rung(shape, self.weights, matched, self.solver(shape.kernel_radius), kept_snr)
+
+        return self.cached(index, make)
 
     def to_steps(self, scales: Any) -> Array:
         """Return scales as positions on the ladder, whose rungs are the integers."""
@@ -271,7 +308,9 @@ class FilterBank:
     def solver(self, radius: int) -> Solver:
         """Return a solver for kernels of up to this radius. Similar radii share one."""
         radius = math.ceil(_SOLVER_STEP ** math.ceil(math.log(radius, _SOLVER_STEP)))
-        return self.cached(("solver", radius), lambda: Solver(self.background, radius))
+        return self.cached(
+            ("solver", radius), lambda: Solver(self.background, radius, self.contaminants)
+        )
 
     def precision(self, shape: tuple[int, ...]) -> Array:
         """Return the inverse cross spectra that fill gaps, for a box of this shape."""
@@ -338,7 +377,7 @@ def white_bank(
 
     Its kernels depend on neither that nor the pixels, so small ones are kept for later calls.
     """
-    is_small = margin_for(shape, span) ** shape.ndim <= _LARGEST_KEPT
+    is_small = margin_for(shape, span) ** shape.ndim <= _LARGEST_KEPT and shape.warp is None
     make = _unit_white_bank if is_small else _unit_white_bank.__wrapped__
     shared = make(shape, scales, kind, math.copysign(1, sed), span, kept_snr)
     bank = FilterBank.__new__(FilterBank)
@@ -361,90 +400,7 @@ def _unit_white_bank(
     return bank
 
 
-@lru_cache(maxsize=64)
 def margin_for(shape: SourceShape, span: tuple[float, float]) -> int:
     """Return a radius that holds every cutout for scales within ``span``."""
     widest = span[1] * (math.exp(RUNG_STEP) if span[0] < span[1] else 1)
     return shape.at_scale(widest).kernel_radius + 1
-
-
-class Rung:
-    """A template as a polynomial in sub-pixel offset and scale, and the kernels that fit it.
-
-    A source's parameters are its height, its offset along each axis and, on a ladder, its scale.
-    The data for a fit are the 3^n central values of the matched kernel's map and, on a ladder,
-    those of a kernel that sees only a change of scale.
-    """
-
-    def __init__(self, bank: FilterBank, index: int) -> None:
-        ndim = self.ndim = bank.ndim
-        self.scale = float(bank.to_scales(index)) if index else bank.scales[0]
-        shape = bank.shape.at_scale(self.scale)
-        steps = (-1, 0, 1) if bank.has_ladder else (0,)
-        templates = [
-            render(shape.at_scale(self.scale * math.exp(step * RUNG_STEP)), shape.n_phases)
-            for step in steps
-        ]
-        self._describe(bank, templates, shape.n_phases)
-        solver = bank.solver(shape.kernel_radius)
-        self.matched = bank.kernel(self.scale, MATCHED)
-        self.fwhm = self.matched.fwhm
-        self.fitting_kernels = self.matched.values[np.newaxis]
-        if bank.has_ladder:
-            self.fitting_kernels = solver.least_variance(
-                self.templates, [[1], [0, 1]], shape.kernel_radius, bank.kept_snr
-            )
-        radius = self.fitting_kernels.shape[-1] // 2 + 1
-
-        #: From monomials to the data's response to the source and to each derivative.
-        self.jacobians = self._responses(shifted_kernels(self.fitting_kernels), radius)
-        transforms = solver.transform(self.fitting_kernels)
-        cross = np.einsum(
-            "fb...,gb...->fg...", transforms.conj(), mix_bands(solver.power, transforms)
-        )
-        #: The data's covariance.
-        self.covariance = between_shifts(central_stamp(cross, solver.shape, 2))
-        curvatures = polynomials.hessian_stencils(ndim).T[np.tri(ndim, dtype=bool).ravel()]
-        scatter = curvatures @ self.covariance[: 3**ndim, : 3**ndim] @ curvatures.T
-        variances, axes = np.linalg.eigh(scatter)
-        #: From the matched map's values to independent curvatures of unit variance.
-        self.curvatures = (
-            curvatures.T @ axes / np.sqrt(np.maximum(variances, 1e-12 * variances[-1]))
-        )
-
-    def _describe(self, bank: FilterBank, templates: list[Template], n_phases: int) -> None:
-        ndim, on_ladder = self.ndim, len(templates) > 1
-        self.stamp_radius = max(template.radius for template in templates)
-        samples = np.stack([resized(t.phases, self.stamp_radius, ndim) for t in templates], axis=1)
-        self.stamp_shape = samples.shape[2:]
-        self.orders = (n_phases,) * ndim + (3,) * on_ladder
-        matrix = polynomials.to_coefficients(self.orders, (0.5,) * ndim + (1.0,) * on_ladder)
-        weighted = bank.weighted(samples).reshape(len(matrix), -1)
-        #: From monomials to a flat stamp.
-        self.coefficients = serial_product(matrix, weighted).astype(np.float32)
-        #: The centred template and, on a ladder, its derivative by scale.
-        self.templates = self.coefficients[: 1 + on_ladder].reshape(-1, *self.stamp_shape)
-        middle = templates[len(templates) // 2]
-        #: The first band's greatest value at or beyond each whole distance.
-        self.light = radial_envelope(middle.centred[0], middle)
-        logs = np.log([template.height for template in templates])
-        #: The parabola, in steps from this rung, for ln(height / amplitude).
-        self.log_height = polynomials.to_coefficients((3,), (1.0,)) @ np.resize(logs, 3)
-
-    def response(self, kernel: Kernel) -> Array:
-        """Return a kernel's response to the centred template, as a parabola in steps of scale."""
-        radius = min(kernel.radius, self.stamp_radius)
-        count = 3 if len(self.orders) > self.ndim else 1
-        stamps = resized(
-            self.coefficients[:count].reshape(-1, *self.stamp_shape), radius, self.ndim
-        )
-        products = stamps * resized(kernel.values, radius, self.ndim)
-        return np.pad(products.reshape(count, -1).sum(axis=1, dtype=float), (0, 3 - count))
-
-    def _responses(self, matrix: Array, radius: int) -> Array:
-        """Return the polynomials for a matrix on cutouts of a source and of its derivatives."""
-        stamps = resized(self.coefficients.reshape(-1, *self.stamp_shape), radius, self.ndim)
-        values = polynomials.derivatives(self.orders) @ serial_product(
-            stamps.reshape(len(stamps), -1), matrix
-        )
-        return np.asarray(values.transpose(1, 0, 2).reshape(len(stamps), -1))

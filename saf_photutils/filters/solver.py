@@ -21,6 +21,7 @@ from saf_photutils._arrays import (
     transformed,
     wavevectors,
 )
+from saf_photutils.filters.deprojection import Contaminants, along_colours
 from saf_photutils.filters.templates import Template, fade
 from saf_photutils.filters.wavelets import WAVELETS
 from saf_photutils.spectra import Spectrum
@@ -108,10 +109,17 @@ def mix_bands(matrices: Array, transforms: Array) -> Array:
 
 
 class Solver:
-    """Designs kernels of up to one radius, on a periodic grid that leaves room around them."""
+    """Designs kernels of up to one radius, on a periodic grid that leaves room around them.
 
-    def __init__(self, background: Background, radius: int) -> None:
-        self.ndim = background.ndim
+    They do not respond to any ``contaminants``. The ideal kernel nulls those colours at every
+    wavevector, and so at any place and of any shape. Once it is cut short, that is imposed again
+    for a point and for the template's own shape.
+    """
+
+    def __init__(
+        self, background: Background, radius: int, contaminants: Contaminants | None = None
+    ) -> None:
+        self.ndim, self._contaminants = background.ndim, contaminants
         self.shape = (2 * fft.next_fast_len(2 * radius, real=True),) * self.ndim
         self._background = background
         self.power = background.power(self.shape)
@@ -123,6 +131,22 @@ class Solver:
     def inverse(self) -> Array:
         """The inverse of the cross spectra."""
         return self._background.inverse(self.power)
+
+    @cached_property
+    def _nulling_inverse(self) -> Array:
+        """P⁻¹ - P⁻¹ F (Fᴴ P⁻¹ F)⁻¹ Fᴴ P⁻¹, where F holds the contaminants through the beams."""
+        if self._contaminants is None:
+            return self.inverse
+        points = self.transform(self._contaminants.points)
+        return self.inverse - along_colours(self.inverse, points, mix_bands(self.inverse, points))
+
+    @cached_property
+    def contaminants_power(self) -> Array | float:
+        """The cross spectra of contaminants that are as strong as the noise in their colours."""
+        if self._contaminants is None:
+            return 0.0
+        points = self.transform(self._contaminants.points)
+        return along_colours(self.inverse, points, points).real
 
     def transform(self, stamps: Array) -> Array:
         """Return the transform of (n, band, ...) stamps on the design grid."""
@@ -142,20 +166,28 @@ class Solver:
         responses: list[list[float]],
         greatest: int,
         kept_snr: float = KEPT_SNR,
+        *,
+        are_points: bool = False,
     ) -> Array:
         """Return a kernel for each list of responses to the first few templates.
 
         All have the radius at which the first keeps ``kept_snr`` of its S/N, up to ``greatest``,
-        and none responds to a sky level or a slope.
+        and none responds to a sky level or a slope. Unless the templates ``are_points``, the first
+        has the SED's colours.
         """
         transforms = self.transform(templates)
-        whitened = mix_bands(self.inverse, transforms)
-        ideal = central_stamp(whitened, self.shape, greatest)
+        whitened = mix_bands(self._nulling_inverse, transforms)
         first = np.array(responses[0], float)
         gram = self.products(whitened, transforms)[: len(first), : len(first)]
         weights = np.linalg.lstsq(gram, first, rcond=1e-12)[0]
         best = np.einsum("t,t...->...", weights, whitened[: len(first)])[np.newaxis]
         allowed = self.products(best, mix_bands(self.power, best))[0, 0] / kept_snr**2
+        if self._contaminants is not None:
+            nulls = self._contaminants.like(templates[0], are_points=are_points)
+            whitened = np.concatenate([mix_bands(self.inverse, self.transform(nulls)), whitened])
+            templates = np.concatenate([nulls, templates])
+            responses = [[0.0] * len(nulls) + wanted for wanted in responses]
+        ideal = central_stamp(whitened, self.shape, greatest)
         for step in RADIUS_STEPS:
             radius = math.ceil(step * greatest)
             kernels, variances = self._truncated(ideal, templates, responses, radius, n_sky=3)

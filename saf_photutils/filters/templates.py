@@ -8,6 +8,7 @@ import numpy as np
 from scipy import fft, integrate, ndimage
 
 from saf_photutils._arrays import Array, lattice, magnitude, resized, transformed
+from saf_photutils.filters.warp import Warp
 from saf_photutils.profiles import Profile
 from saf_photutils.profiles.base import BEAM_RADIUS
 from saf_photutils.profiles.sampled import VaryingPSF
@@ -43,6 +44,11 @@ _SPHERE_SURFACE = {1: 2.0, 2: 2 * math.pi, 3: 4 * math.pi}
 # Cells this near a narrow profile's centre are averaged over this many samples a side, by
 # dimension. Fewer miss a cusp's flux; more cost memory.
 _CUSP_CELLS, _CUSP_SAMPLES = 3, {1: 64, 2: 16, 3: 6}
+
+
+def as_matrix(values: Array) -> Matrix:
+    """Return a matrix that can be hashed."""
+    return tuple(map(tuple, values.tolist()))
 
 
 @dataclass(frozen=True)
@@ -100,13 +106,17 @@ class SourceShape:
     """What a source looks like in each band, at any scale.
 
     With no ``source``, it is a point, and a change of scale widens the beams themselves.
-    ``image_size`` is the longest axis, past which a kernel has nothing to see.
+    ``image_size`` is the longest axis, past which a kernel has nothing to see. ``blur`` is the
+    deviation, in pixels, of a Gaussian by which resampling has smoothed the whole image.
     """
 
     source: Component | None
     beams: tuple[Component | None, ...]
     integrates: bool
     image_size: int
+    blur: float = 0.0
+    #: How the projection changes it over the image, if that matters.
+    warp: Warp | None = None
 
     @property
     def leading(self) -> Component:
@@ -130,11 +140,21 @@ class SourceShape:
         beams = tuple(beam and replace(beam, scale=factor * beam.scale) for beam in self.beams)
         return replace(self, beams=beams)
 
+    def warped(self, matrix: Array) -> "SourceShape":
+        """Return the same sources, with the typical one where the warp has this value."""
+
+        def moved(part: Component | None) -> Component | None:
+            return part and replace(part, stretch=as_matrix(part.stretch @ matrix))
+
+        warp = self.warp and self.warp.relative_to(matrix)
+        beams = tuple(map(moved, self.beams))
+        return replace(self, source=moved(self.source), beams=beams, warp=warp)
+
     @cached_property
     def fwhm(self) -> float:
         """A first estimate of the width in the image, from the widest beam."""
         widest = max(beam.fwhm if beam else 0.0 for beam in self.beams)
-        return math.hypot(self.source.fwhm if self.source else 0.0, widest)
+        return math.hypot(self.source.fwhm if self.source else 0.0, widest, 2.355 * self.blur)
 
     @cached_property
     def size(self) -> float:
@@ -146,13 +166,24 @@ class SourceShape:
         """The greatest radius of a kernel for this shape."""
         least = LEAST_RADIUS[self.ndim]
         room = max(least, self.image_size // 2, math.ceil(2 * self.fwhm))
-        wanted = max(least // 2, math.ceil(KERNEL_REACH[self.ndim] * self.size))
+        wanted = max(least // 2, math.ceil(KERNEL_REACH[self.ndim] * self.slimness * self.size))
         return min(wanted, room, GREATEST_RADIUS[self.ndim])
+
+    @property
+    def slimness(self) -> float:
+        """The share of the usual reach that a long source in a cube needs, which is at least half.
+
+        The sky level costs S/N by the source's share of the kernel's volume, not of its length.
+        """
+        if self.ndim < 3:
+            return 1.0
+        stretches = np.linalg.svd(self.leading.stretch, compute_uv=False)
+        return max(float(stretches.min() / np.cbrt(stretches.prod())), 0.5)
 
     @property
     def extent(self) -> float:
         """The radius in pixels beyond which the source is negligible."""
-        own = (self.source.extent if self.source else 0.0) + 0.5 * self.integrates
+        own = (self.source.extent if self.source else 0.0) + 0.5 * self.integrates + self.blur
         return own + max(beam.extent if beam else 0.0 for beam in self.beams)
 
     @property
@@ -176,6 +207,11 @@ class SourceShape:
         beams = [beam and beam.profile for beam in self.beams]
         found = tuple(beam if isinstance(beam, VaryingPSF) else None for beam in beams)
         return found if self.source is None and any(found) else ()
+
+    @property
+    def varies(self) -> bool:
+        """Whether the template changes over the image."""
+        return self.warp is not None or bool(self.variations)
 
     @property
     def n_phases(self) -> int:
@@ -217,9 +253,13 @@ class Template:
         return np.linalg.cholesky(self.contour).T * self.fwhm
 
 
-@lru_cache(maxsize=64)
 def render(shape: SourceShape, n_phases: int) -> Template:
-    """Sample a shape on a fine grid, and take every sub-pixel offset from that."""
+    """Sample a shape's typical source on a fine grid, and take every sub-pixel offset from that."""
+    return _render(replace(shape, warp=None) if shape.warp else shape, n_phases)
+
+
+@lru_cache(maxsize=64)
+def _render(shape: SourceShape, n_phases: int) -> Template:
     ndim, radius, steps = shape.ndim, shape.stamp_radius, n_phases - 1
     fine = finely_sampled(shape, steps, shape)
     offsets = _fine_offsets(fine.shape[-1] // 2, steps, ndim)
@@ -240,6 +280,10 @@ def finely_sampled(shape: SourceShape, steps: int, like: SourceShape) -> Array:
         simpson = integrate.simpson(np.eye(steps + 1), dx=1 / steps)
         for axis in range(1, shape.ndim + 1):
             fine = ndimage.correlate1d(fine, simpson, axis, mode="nearest")
+    if shape.blur:
+        fine = ndimage.gaussian_filter(
+            fine, (0, *[shape.blur * steps] * shape.ndim), mode="nearest"
+        )
     if like.has_slow_wings:
         start = FADE[0] * like.kernel_radius
         for offset in _fine_offsets(half, steps, shape.ndim):

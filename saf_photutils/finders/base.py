@@ -10,14 +10,20 @@ from astropy.table import QTable
 from photutils.detection import StarFinderBase
 from photutils.utils import NoDetectionsWarning
 
-from saf_photutils.engine import DaofindKernel, Targets
+from saf_photutils.engine import DaofindKernel, Targets, joined
 from saf_photutils.finders.geometry import Geometry
 from saf_photutils.finders.job import NO_STAR, Job, asked_scales, prepare
 from saf_photutils.finders.request import daofind_kernel, source_shape
 from saf_photutils.finders.result import FinderResult
-from saf_photutils.finders.selection import in_order_asked, select, with_derived
+from saf_photutils.finders.selection import (
+    found_rows,
+    gaussian_upper_limits,
+    in_order_asked,
+    with_derived,
+)
 from saf_photutils.finders.settings import FinderSettings
 from saf_photutils.finders.table import build_table
+from saf_photutils.finders.validators import describe, positive
 
 # With no image, a kernel is limited by nothing.
 _ANY_SIZE = 2**30
@@ -130,6 +136,7 @@ class Finder(FinderSettings, StarFinderBase):
         positions: Any,
         *,
         scale: Any = None,
+        upper_limit_sigma: float = 3,
         mask: Any = None,
         error: Any = None,
         background: Any = None,
@@ -150,6 +157,9 @@ class Finder(FinderSettings, StarFinderBase):
             with pixel columns, ``sky_centroid``, or ``ra`` and ``dec``.
         scale : length or sequence of lengths, optional
             The scale of every source, or of each. The default is the profile's own.
+        upper_limit_sigma : float, optional
+            The significance with which the data excludes ``flux_upper_limit``: twice the
+            log-likelihood has fallen there by the square of this.
 
         Returns
         -------
@@ -158,6 +168,7 @@ class Finder(FinderSettings, StarFinderBase):
             NaN values and the flag ``NO_DATA``.
         """
         maps = {"error": error, "background": background, "exposure": exposure, "wcs": wcs}
+        limit_sigma = float(positive(upper_limit_sigma, "upper_limit_sigma"))
         if scale is None and self.scales is not None and self._source_profile is not None:
             scale = self._source_profile.scale
         job = self._prepare(data, mask, maps, scale)
@@ -174,32 +185,38 @@ class Finder(FinderSettings, StarFinderBase):
                 f"scale has {len(scales)} values, but there are {len(points)} positions"
             )
         scales = np.broadcast_to(scales, len(points))
-        outcome = job.execute(plan, Targets(points, scales, recentres=False))
+        outcome = job.execute(plan, Targets(points, scales, False, limit_sigma))
+        job.give_advice(plan, outcome)
         columns = outcome.columns and with_derived(job, outcome.columns)
         columns = in_order_asked(columns, points, scales)
         columns["position"], columns["scale"] = points, np.array(scales)
         columns["snr"] = columns.get("fitted_snr", columns["snr"])
-        return build_table(job, plan, columns, scale)
+        if "flux_upper_limit" not in columns:
+            columns["flux_upper_limit"] = gaussian_upper_limits(columns, limit_sigma, self.sign)
+        return build_table(job, plan, columns, scale, has_limits=True)
 
     def _prepare(self, data: Any, mask: Any, maps: dict[str, Any], scale: Any = None) -> Job:
         # The result outlives the call, and must not follow later assignments.
         return prepare(copy.copy(self), self._kind, data, mask, maps, scale)
 
     def _search(self, job: Job) -> FinderResult:
-        (job, plan), targets = job.planned(), None
-        if self.xycoords is not None:
-            points = self.xycoords[:, ::-1].astype(float)
-            scales = np.full(len(points), job.request.scales[len(job.request.scales) // 2])
-            targets = Targets(points, scales, recentres=True)
-        outcome = job.execute(plan, targets)
-        rows = outcome.columns and with_derived(job, outcome.columns)
-        if rows and targets:
-            rows = in_order_asked(rows, targets.positions, targets.scales)
-        rows = rows and select(job, rows, were_given=targets is not None)
+        job, plan = job.planned()
+        outcome, rows, halves = found_rows(job, plan)
+        job.give_advice(plan, outcome)
         if rows and len(rows["position"]):
-            return FinderResult(job, plan, outcome, rows, build_table(job, plan, rows))
+            drawn = joined([rows, halves]) if halves else rows
+            return FinderResult(job, plan, outcome, drawn, build_table(job, plan, rows))
         reason = f": there is {NO_STAR}" if job.psf_origin == "assumed" else ""
         if plan is None:
             reason = ": every pixel is masked, not finite or of zero weight"
         warnings.warn(f"No sources were found{reason}.", NoDetectionsWarning, stacklevel=4)
         return FinderResult(job, plan, outcome, {}, None)
+
+
+def check_is_finder(finder: Any) -> None:
+    """Refuse what is not one of the three finders."""
+    if not isinstance(finder, Finder):
+        raise TypeError(
+            "finder must be a MatchedFinder, ScaleAdaptiveFinder or WaveletFinder, not "
+            f"{describe(finder)}"
+        )

@@ -23,6 +23,9 @@ _NOT_FOR_COUNTS = {
     "sed": "counts are searched in one band",
 }
 
+# SEDs within this angle of each other, in radians, are one colour.
+_SAME_COLOUR = 1e-6
+
 # Settings that need an image, and the values at which they do nothing.
 _ONLY_2D = {"ratio": 1, "theta": 0, "sharpness_range": None, "roundness_range": None}
 
@@ -54,16 +57,38 @@ def check_combination(settings: Mapping[str, Any]) -> None:
         for name, idle in _ONLY_2D.items():
             if getattr(settings[name], "value", settings[name]) != idle:
                 raise refuse(name, "ndim", "it is defined only in two dimensions")
+    if cause := _cannot_deproject(settings["deproject"], settings["sed"]):
+        raise refuse("deproject", "sed", cause)
+    if isinstance(settings["fwhm"], tuple) and settings["ndim"] != 3:
+        raise refuse("fwhm", "ndim", "three widths are for a cube. In an image, use ratio")
     if settings["xycoords"] is not None and settings["xycoords"].shape[1] != settings["ndim"]:
         raise refuse("xycoords", "ndim", f"it must have the shape (N, {settings['ndim']})")
     if settings["min_scales"] > (1 if settings["scales"] is None else len(settings["scales"])):
         raise refuse("min_scales", "scales", "no source can pass at more scales than are searched")
 
 
+def _cannot_deproject(others: list[Any] | None, sed: Any) -> str | None:
+    """Return why a source of one SED cannot be told from those of others, if it cannot."""
+    if not others:
+        return None
+    if sed is None:
+        return "colours need several bands"
+    if any(len(other) != len(sed) for other in others):
+        return f"each SED needs {len(sed)} values, one a band"
+    colours = np.array([np.asarray(each, float) for each in (*others, sed)])
+    colours /= np.maximum(np.abs(colours).max(axis=0), np.finfo(float).tiny)
+    colours /= np.linalg.norm(colours, axis=1, keepdims=True)
+    if np.linalg.matrix_rank(colours[:-1], _SAME_COLOUR) < len(others):
+        return "one of the SEDs to deproject is a combination of the others"
+    if np.linalg.matrix_rank(colours, _SAME_COLOUR) <= len(others):
+        return "it is a combination of those SEDs, so nothing of the source would be left"
+    return None
+
+
 def resolve_profile(settings: Mapping[str, Any]) -> Profile | None:
     """Return the source's shape before the beam, or `None` for a point source."""
-    if settings["fwhm"] is not None:
-        return GaussianProfile(settings["fwhm"])
+    if (fwhm := settings["fwhm"]) is not None:
+        return GaussianProfile(fwhm[0] if isinstance(fwhm, tuple) else fwhm)
     if settings["profile"] is None:
         return None
     return _as_shape(settings["profile"], "profile", settings["ndim"])

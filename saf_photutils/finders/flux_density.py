@@ -6,11 +6,13 @@ import astropy.units as u
 import numpy as np
 
 from saf_photutils._arrays import Array
-from saf_photutils.engine import relative_peaks
+from saf_photutils.engine import relative_areas, relative_peaks
 from saf_photutils.finders.job import Job
 
 
-def jansky_per_flux(job: Job, unit: u.UnitBase | None, positions: Array) -> Array | None:
+def jansky_per_flux(
+    job: Job, unit: u.UnitBase | None, positions: Array, reaches: Array
+) -> Array | None:
     """Return the flux density of a sum over pixels of 1 in this unit, or `None` if it has none."""
     if unit is None or positions.shape[1] != 2:
         return None
@@ -18,19 +20,21 @@ def jansky_per_flux(job: Job, unit: u.UnitBase | None, positions: Array) -> Arra
         if unit.is_equivalent(plain):
             return np.full(len(positions), unit.to(plain))
     if unit.is_equivalent(u.Jy / u.sr) and job.geometry.has_sky:
-        return np.asarray((unit * job.geometry.pixel_area(positions)).to_value(u.Jy))
-    if unit.is_equivalent(u.Jy / u.beam) and (areas := _beam_in_pixels(job, positions)) is not None:
-        return np.asarray(unit.to(u.Jy / u.beam) / areas)
-    return None
+        return np.asarray((unit * job.geometry.pixel_area(positions, reaches)).to_value(u.Jy))
+    areas = _beam_in_pixels(job, positions) if unit.is_equivalent(u.Jy / u.beam) else None
+    return None if areas is None else np.asarray(unit.to(u.Jy / u.beam) / areas)
 
 
 def _beam_in_pixels(job: Job, positions: Array) -> Array | None:
     """Return the area of the header's beam, or else of the search's own PSF."""
     beam, shape = job.observation.beams[0], job.request.shape
+    areas = relative_areas(shape, positions)
     if beam is not None and job.geometry.has_sky:
-        solid_angle = math.pi / (4 * math.log(2)) * beam.major * beam.minor
-        return np.asarray((solid_angle / job.geometry.pixel_area(positions)).to_value(u.one))
+        major, minor = (job.geometry.to_pixels(width, "BMAJ") for width in (beam.major, beam.minor))
+        return np.asarray(math.pi / (4 * math.log(2)) * major * minor * areas)
     psf = shape.leading if job.request.seeks_points else shape.beams[0]
     if psf is None:
         return None
-    return np.asarray(psf.integral(psf.scale, math.inf) / relative_peaks(shape, positions))
+    if shape.warp is None:
+        areas = 1 / relative_peaks(shape, positions)
+    return np.asarray(psf.integral(psf.scale, math.inf) * areas)

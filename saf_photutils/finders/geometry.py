@@ -1,7 +1,5 @@
 """Lengths and positions, between the pixel grid and the sky."""
 
-import threading
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -9,23 +7,20 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import (
-    BarycentricMeanEcliptic,
     BaseCoordinateFrame,
-    BaseRADecFrame,
     SkyCoord,
 )
 from astropy.table import Row, Table
-from astropy.wcs import WCS
-from astropy.wcs.utils import wcs_to_celestial_frame
-from numpy.typing import NDArray
 
+from saf_photutils.finders.celestial import (
+    WCS_LOCK,
+    Celestial,
+    Floats,
+    find_celestial,
+    unit_vectors,
+)
 from saf_photutils.finders.validators import as_numbers, describe
 from saf_photutils.io.user_tables import sky_positions
-
-Floats = NDArray[np.float64]
-
-# wcslib writes to a WCS even while it evaluates it, so threads that share one take turns.
-WCS_LOCK = threading.RLock()
 
 # Pixels this close to square count as square. Tighter, and rounding in a header makes round
 # templates needlessly elliptical; looser, and wide templates are visibly wrong.
@@ -39,57 +34,9 @@ INVERSE_TOLERANCE = 0.5
 # can miss a sliver of sky; more only costs time.
 SEARCH_POINTS = 17
 
+_SPEED_OF_LIGHT = u.Quantity(299_792.458, "km/s")
+
 _COLUMN_PATTERNS = ("{}_centroid", "{}centroid", "{}")
-
-
-@dataclass(frozen=True)
-class _Sky:
-    """The celestial part of a low-level WCS."""
-
-    wcs: Any
-    world_axes: tuple[int, int]  # longitude, latitude
-    to_radians: tuple[float, float]
-    pixel_axes: tuple[int, int]  # in the WCS's order, x first
-    frame: BaseCoordinateFrame | None
-
-    def world(self, positions: Floats) -> Any:
-        """Return every world coordinate of positions in array-axis order."""
-        with WCS_LOCK, np.errstate(all="ignore"):
-            return self.wcs.pixel_to_world_values(*positions.T[::-1][: self.wcs.pixel_n_dim])
-
-    def angles(self, positions: Floats) -> Floats:
-        """Return longitudes and latitudes in radians, as two rows."""
-        if len(positions) == 0:
-            return np.empty((2, 0))
-        world = self.world(positions)
-        angles = np.array([world[axis] for axis in self.world_axes])
-        angles *= np.array(self.to_radians)[:, None]
-        # Cylindrical projections carry on past the poles.
-        angles[:, np.abs(angles[1]) > np.pi / 2] = np.nan
-        return angles
-
-    def gram(self, positions: Floats) -> Floats:
-        """Return the dot products of each pixel's two sides, in steradians, as (n, 2, 2)."""
-        ndim = positions.shape[1]
-        steps = 0.5 * np.eye(ndim)[[ndim - 1 - axis for axis in self.pixel_axes]]
-        probes = positions[:, None, None] + np.stack([steps, -steps])
-        vectors = _unit_vectors(self.angles(probes.reshape(-1, ndim))).reshape(-1, 2, 2, 3)
-        sides = vectors[:, 0] - vectors[:, 1]
-        gram: Floats = sides @ sides.transpose(0, 2, 1)
-        return gram
-
-    def invert(self, angles: Floats, centre: Floats) -> Floats:
-        """Return the image positions of longitudes and latitudes, unchecked."""
-        world = [np.full(angles.shape[1], value[0]) for value in self.world(centre[None])]
-        for axis, angle, factor in zip(self.world_axes, angles, self.to_radians, strict=True):
-            world[axis] = angle / factor
-        with WCS_LOCK, np.errstate(all="ignore"):
-            if isinstance(self.wcs, WCS):
-                # The common interface warns where a distortion's inverse does not converge.
-                pixels = self.wcs.all_world2pix(*world, 0, quiet=True, tolerance=1e-6)
-            else:
-                pixels = self.wcs.world_to_pixel_values(*world)
-        return np.column_stack(pixels[::-1])
 
 
 class Geometry:
@@ -132,12 +79,61 @@ class Geometry:
             metric[np.ix_(axes, axes)] = stretch
         return metric
 
+    def local_metrics(self, positions: Floats, reach: float) -> Floats:
+        """Return an image's `metric` at some positions, towards the same square pixels.
+
+        It is NaN farther than ``reach`` pixels from the sky.
+        """
+        assert self._sky is not None
+        gram = self._sky.gram(positions, reach) / self._pixel_radians**2
+        metrics = np.zeros(gram.shape)
+        with np.errstate(all="ignore"):
+            metrics[:, 1, 1] = np.sqrt(gram[:, 0, 0])
+            metrics[:, 1, 0] = gram[:, 0, 1] / metrics[:, 1, 1]
+            metrics[:, 0, 0] = _area(gram) / metrics[:, 1, 1]
+        return metrics
+
+    @property
+    def span(self) -> float:
+        """The longest side in radians, at the scale of the centre."""
+        return self._pixel_radians * max(self.shape)
+
     def to_pixels(self, length: Any, name: str) -> Any:
         """Return a length as a float, or several as an array, in equal-area square pixels."""
         values, unit = as_numbers(length, name)
         if unit is not None:
             values = values * self._pixels_per(unit, name, length)
         return float(values) if values.ndim == 0 else values
+
+    def along(self, axis: int, width: Any, name: str) -> float:
+        """Return a width along one axis, with x first, in pixels. It may be a spectral one."""
+        unit = as_numbers(width, name)[1]
+        if unit is None or unit.is_equivalent((u.pix, u.rad)):
+            is_angle = unit is not None and unit.is_equivalent(u.rad)
+            if is_angle and self._sky is not None and axis not in self._sky.pixel_axes:
+                raise ValueError(f"{name} has the angle {width} for an axis that is off the sky")
+            return float(self.to_pixels(width, name))
+        for value, step in self._world_steps(axis):
+            # A line's width in velocity is c times its relative width.
+            is_doppler = unit.is_equivalent(u.m / u.s) and step.unit.is_equivalent((u.Hz, u.m))
+            own = u.Quantity(abs(step / value) * _SPEED_OF_LIGHT if is_doppler else abs(step))
+            if own.unit.is_equivalent(unit) and own.value > 0:
+                return float((width / own).to_value(u.one))
+        raise u.UnitConversionError(
+            f"{name} has the width {width}, but the data has no WCS in such a unit along "
+            f"{'xyz'[axis]}: give it in pixels"
+        )
+
+    def _world_steps(self, axis: int) -> list[tuple[u.Quantity, u.Quantity]]:
+        """Return each world coordinate at the centre, and its change over a pixel along an axis."""
+        wcs: Any = getattr(self.wcs, "low_level_wcs", self.wcs)
+        if wcs is None or wcs.pixel_n_dim != len(self.shape):
+            return []
+        ends = (np.array(self.shape[::-1]) - 1) / 2 + np.outer([-0.5, 0.5], np.eye(3)[axis])
+        with WCS_LOCK:
+            world = zip(wcs.pixel_to_world_values(*ends.T), wcs.world_axis_units, strict=True)
+        pairs = [u.Quantity(values, unit) for values, unit in world]
+        return [(pair.mean(), pair[1] - pair[0]) for pair in pairs]
 
     def from_pixels(self, values: Any, like: Any) -> Any:
         """Return lengths in pixels in the unit of ``like``, or as they are if it has none."""
@@ -146,15 +142,23 @@ class Geometry:
             return values
         return u.Quantity(values / self._pixels_per(unit, "length", like), unit)
 
-    def to_sky(self, positions: Floats) -> SkyCoord:
-        """Return the sky coordinates of positions, with NaN for those off the projection."""
-        sky = self._require_sky("sky coordinates")
-        lon, lat = np.degrees(sky.angles(np.asarray(positions, float)))
+    def directions(self, positions: Floats, reach: Any = 0.0) -> Floats:
+        """Return positions as unit vectors, with NaN beyond ``reach`` pixels off the projection."""
+        return self._require_sky("directions").directions(np.asarray(positions, float), reach)
+
+    def to_sky(self, positions: Floats, reach: Any = 0.0) -> SkyCoord:
+        """Return the sky coordinates of positions, with NaN as for `directions`."""
+        sky, positions = self._require_sky("sky coordinates"), np.asarray(positions, float)
+        angles = sky.angles(positions)
+        if (lost := np.isnan(angles[0])).any():
+            x, y, z = sky.directions(positions[lost], np.broadcast_to(reach, lost.shape)[lost]).T
+            angles[:, lost] = np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
+        lon, lat = np.degrees(angles)
         return SkyCoord(lon << u.deg, lat << u.deg, frame=sky.frame)
 
-    def pixel_area(self, positions: Floats) -> u.Quantity:
+    def pixel_area(self, positions: Floats, reach: Any = 0.0) -> u.Quantity:
         """Return the solid angle of the pixel at each position, in square arcminutes."""
-        gram = self._require_sky("pixel areas").gram(np.asarray(positions, float))
+        gram = self._require_sky("pixel areas").gram(np.asarray(positions, float), np.add(reach, 1))
         return u.Quantity(_area(gram) * np.degrees(60.0) ** 2, u.arcmin**2)
 
     def to_positions(self, positions: Any, name: str) -> Floats:
@@ -181,11 +185,11 @@ class Geometry:
         return values[:, ::-1].copy()
 
     @cached_property
-    def _sky(self) -> _Sky | None:
+    def _sky(self) -> Celestial | None:
         if self.wcs is None:
             return None
         with WCS_LOCK:
-            return _find_sky(getattr(self.wcs, "low_level_wcs", self.wcs))
+            return find_celestial(getattr(self.wcs, "low_level_wcs", self.wcs))
 
     @cached_property
     def _reference(self) -> tuple[Floats, Floats]:
@@ -220,7 +224,7 @@ class Geometry:
             )
         return float(unit.to(u.rad)) / self._pixel_radians
 
-    def _require_sky(self, subject: str) -> _Sky:
+    def _require_sky(self, subject: str) -> Celestial:
         if self._sky is None or self._sky.frame is None:
             raise ValueError(f"{subject} need a celestial WCS, but the data has none: pass wcs=")
         return self._sky
@@ -240,7 +244,7 @@ class Geometry:
         known = np.isfinite(angles).all(axis=0)
         if known.any():
             positions[known] = sky.invert(angles[:, known], self._reference[0])
-        miss = np.linalg.norm(_unit_vectors(sky.angles(positions)) - _unit_vectors(angles), axis=1)
+        miss = np.linalg.norm(unit_vectors(sky.angles(positions)) - unit_vectors(angles), axis=1)
         positions[~(miss <= INVERSE_TOLERANCE * self._pixel_radians)] = np.nan
         return positions
 
@@ -276,49 +280,6 @@ def grid_offset(wcs: Any, other: Any, shape: tuple[int, ...]) -> float:
     offsets = first.to_pixels(expected.separation(found), "offset")
     is_lost = np.any(np.isnan(offsets) & np.isfinite(expected.spherical.lat))
     return float(np.max(offsets, initial=np.inf if is_lost else 0, where=~np.isnan(offsets)))
-
-
-def _find_sky(wcs: Any) -> _Sky | None:
-    """Return the celestial part of a low-level WCS, if it spans exactly two pixel axes."""
-    found = _fits_sky(wcs) if isinstance(wcs, WCS) else _generic_sky(wcs)
-    if found is None:
-        return None
-    lon, lat, frame = found
-    pixel_axes = np.flatnonzero(wcs.axis_correlation_matrix[[lon, lat]].any(axis=0))
-    if len(pixel_axes) != 2:
-        return None
-    units = wcs.world_axis_units
-    to_radians = (u.Unit(units[lon]).to(u.rad), u.Unit(units[lat]).to(u.rad))
-    return _Sky(wcs, (lon, lat), to_radians, (int(pixel_axes[0]), int(pixel_axes[1])), frame)
-
-
-def _fits_sky(wcs: WCS) -> tuple[int, int, BaseCoordinateFrame | None] | None:
-    """Avoid the common interface, which is slow and can warn about spectral or time axes."""
-    if not wcs.has_celestial:
-        return None
-    try:
-        frame = wcs_to_celestial_frame(wcs)
-    except ValueError:
-        # A system that astropy has no frame for still has pixels of a known angular size.
-        frame = None
-    if isinstance(frame, BaseRADecFrame) and wcs.wcs.lngtyp != "RA":
-        # astropy goes by RADESYS, which wcslib sets for ecliptic axes too.
-        equinox = getattr(frame, "equinox", "J2000")
-        frame = BarycentricMeanEcliptic(equinox=equinox) if wcs.wcs.lngtyp == "ELON" else None
-    return wcs.wcs.lng, wcs.wcs.lat, frame
-
-
-def _generic_sky(wcs: Any) -> tuple[int, int, BaseCoordinateFrame | None] | None:
-    components = [component[:2] for component in wcs.world_axis_object_components]
-    for key, (kind, _, options, *_) in wcs.world_axis_object_classes.items():
-        if kind is SkyCoord and (key, 0) in components and (key, 1) in components:
-            return components.index((key, 0)), components.index((key, 1)), options.get("frame")
-    return None
-
-
-def _unit_vectors(angles: Floats) -> Floats:
-    lon, lat = angles
-    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
 
 
 def _area(gram: Floats) -> Floats:

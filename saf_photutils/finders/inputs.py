@@ -18,8 +18,9 @@ from astropy.wcs.wcsapi import (
 )
 
 from saf_photutils.engine import Band, Defects, Frame, Layer, Plane
+from saf_photutils.finders.celestial import WCS_LOCK
 from saf_photutils.finders.containers import Contents, Index, mask_planes, select, unpack
-from saf_photutils.finders.geometry import WCS_LOCK, Geometry, grid_offset
+from saf_photutils.finders.geometry import Geometry, grid_offset
 from saf_photutils.finders.validators import as_numbers, describe
 from saf_photutils.io.headers import Beam, card_value, header_beam, header_wcs
 

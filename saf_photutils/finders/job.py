@@ -123,14 +123,19 @@ class Job:
     def execute(self, plan: Plan | None, targets: Targets | None) -> Outcome:
         """Run the filters."""
         if plan is None or self.psf_origin == "assumed":
-            return Outcome({}, None, np.nan)
+            return Outcome({}, (None,) * len(plan.zones if plan else ()), np.nan)
         task = Task(plan, self.footprint, self.settings._n_sigma_cut or 0.0, targets)
-        outcome = run(self.frame, task, self.scheduler)
-        for advice in self._advice(plan, outcome):
-            warnings.warn(advice, AstropyUserWarning, stacklevel=4)
-        return outcome
+        return run(self.frame, task, self.scheduler)
 
-    def _advice(self, plan: Plan, outcome: Outcome) -> list[str]:
+    def give_advice(self, plan: Plan | None, outcome: Outcome) -> None:
+        """Warn of each piece of `advice`."""
+        for advice in self.advice(plan, outcome):
+            warnings.warn(advice, AstropyUserWarning, stacklevel=4)
+
+    def advice(self, plan: Plan | None, outcome: Outcome) -> list[str]:
+        """Return what a run has shown to be amiss in the settings."""
+        if plan is None or self.psf_origin == "assumed":
+            return []
         bank, advice = plan.bank, []
         if plan.calibration.looks_like_counts:
             advice.append(
@@ -195,7 +200,7 @@ def prepare(
     if not settings._has_shape:
         settings = _with_own_shape(settings, observation, geometry)
     if settings._has_shape:
-        request = make_request(settings, kind, geometry, asked)
+        request = make_request(settings, kind, geometry, asked, has_fixed_beam(observation))
     else:
         request = make_request(_changed(settings, fwhm=ASSUMED_FWHM), kind, geometry)
     level = settings.saturation
@@ -238,6 +243,12 @@ def prepare(
         and settings.scales is None
         and scale is None,
     )
+
+
+def has_fixed_beam(observation: Observation) -> bool:
+    """Return whether this is an interferometer's image, whose beam is the same on every pixel."""
+    axes = getattr(getattr(observation.wcs, "wcs", None), "ctype", ())
+    return observation.is_beam_map and any(axis.endswith(("-SIN", "-NCP")) for axis in axes)
 
 
 def _with_own_shape(

@@ -1,19 +1,22 @@
 """A finder's settings in the engine's terms: pixels, plain numbers and matrices."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 
 from saf_photutils._arrays import Array
-from saf_photutils.engine import DaofindKernel, Request
+from saf_photutils.engine import DaofindKernel, Request, relative_areas
 from saf_photutils.filters.templates import (
     GREATEST_RADIUS,
     Component,
     SourceShape,
+    as_matrix,
     render,
 )
+from saf_photutils.finders.distortion import sky_warp
 from saf_photutils.finders.geometry import Geometry
 from saf_photutils.finders.settings import FinderSettings
 from saf_photutils.finders.validators import describe
@@ -32,10 +35,20 @@ _LEAST_INSIDE = 0.1
 
 
 def make_request(
-    settings: FinderSettings, kind: str, geometry: Geometry, asked_scales: Array | None = None
+    settings: FinderSettings,
+    kind: str,
+    geometry: Geometry,
+    asked_scales: Array | None = None,
+    is_fixed: bool = False,
 ) -> Request:
-    """Return what the engine is to look for, or raise if the image cannot hold it."""
+    """Return what the engine is to look for, or raise if the image cannot hold it.
+
+    A shape whose lengths are all angles follows the WCS over an image, unless it ``is_fixed``.
+    """
     shape = source_shape(settings, geometry)
+    if settings.ndim == 2 and is_on_sky(settings) and not is_fixed:
+        warp = sky_warp(geometry)
+        shape = shape if warp is None else replace(shape, warp=warp)
     scales = searched_scales(settings, shape, geometry)
     every = np.concatenate([scales, [] if asked_scales is None else asked_scales])
     span = (float(every.min()), float(every.max()))
@@ -48,8 +61,17 @@ def make_request(
     is_counts = settings.statistic == "poisson"
     has_size = settings.profile is not None or bool(shape.source and any(shape.beams))
     seeks_points = not has_size and settings.scales is None and asked_scales is None
-    wanted = signs, seeks_points, settings.sed is not None
+    others = np.array([np.asarray(each, float) for each in settings.deproject or ()])
+    wanted = signs, seeks_points, settings.sed is not None, others if len(others) else None
     return Request(shape, scales, kind, sed, span, spectrum, is_counts, *wanted)
+
+
+def is_on_sky(settings: FinderSettings) -> bool:
+    """Return whether the source's shape and every beam are given in angles."""
+    lengths = [beam.scale for beam in settings._beams if beam]
+    if source := settings._source_profile:
+        lengths.append(source.scale if settings.scales is None else settings.scales)
+    return bool(lengths) and all(map(is_angle, lengths))
 
 
 def sought_signs(settings: FinderSettings) -> tuple[int, ...]:
@@ -63,6 +85,9 @@ def source_shape(settings: FinderSettings, geometry: Geometry) -> SourceShape:
     if settings.ndim == 2:
         cos, sin = (f(math.radians(settings._theta_degrees)) for f in (math.cos, math.sin))
         ellipse = np.array([[cos / settings.ratio, -sin / settings.ratio], [sin, cos]])
+    if isinstance(settings.fwhm, tuple):
+        x, y, z = (geometry.along(axis, width, "fwhm") for axis, width in enumerate(settings.fwhm))
+        ellipse = np.diag([x / z, x / y, 1])
 
     def component(
         profile: Profile | None, stretch: Array, name: str, scales: Any = None
@@ -70,11 +95,9 @@ def source_shape(settings: FinderSettings, geometry: Geometry) -> SourceShape:
         if profile is None:
             return None
         # A length in pixels is round on the grid, and an angle is round on the sky.
-        if _is_angle(profile.scale if scales is None else scales):
+        if is_angle(profile.scale if scales is None else scales):
             stretch = stretch @ geometry.metric
-        return Component(
-            profile, geometry.to_pixels(profile.scale, name), tuple(map(tuple, stretch.tolist()))
-        )
+        return Component(profile, geometry.to_pixels(profile.scale, name), as_matrix(stretch))
 
     name = "profile" if settings.fwhm is None else "fwhm"
     source = component(settings._source_profile, ellipse, name, settings.scales)
@@ -102,8 +125,9 @@ def daofind_kernel(
     scale = float(np.clip(shape.leading.scale, scales[0], scales[-1]))
     profile = shape.leading.profile
     is_plain = not (shape.source and any(shape.beams)) and profile.is_radial
+    is_plain &= not isinstance(settings.fwhm, tuple)
     if is_plain and (
-        not _is_angle(profile.scale) or np.array_equal(geometry.metric, np.eye(shape.ndim))
+        not is_angle(profile.scale) or np.array_equal(geometry.metric, np.eye(shape.ndim))
     ):
         fwhm = scale * profile.relative_fwhm
         return DaofindKernel(
@@ -138,6 +162,11 @@ def flux_per_amplitude(
     return shape.source.integral(scales, radius)
 
 
+def pixels_per_source(shape: SourceShape, positions: Array) -> Array:
+    """Return the factor on `flux_per_amplitude` at positions in a wide image."""
+    return np.ones(len(positions)) if shape.source is None else relative_areas(shape, positions)
+
+
 def _enclosed(settings: FinderSettings, shape: SourceShape, geometry: Geometry) -> float:
     """Return the share of a learnt PSF's flux that lies within ``flux_radius``."""
     psf = shape.leading
@@ -151,9 +180,10 @@ def _enclosed(settings: FinderSettings, shape: SourceShape, geometry: Geometry) 
     return float(psf.integral(1, getattr(radius, "value", radius)) / psf.integral(1, math.inf))
 
 
-def _is_angle(length: Any) -> bool:
+def is_angle(length: Any) -> bool:
+    """Return whether a length, or any of several, is an angle."""
     if isinstance(length, list | tuple):
-        return any(map(_is_angle, length))
+        return any(map(is_angle, length))
     return isinstance(length, u.Quantity) and length.unit.is_equivalent(u.rad)
 
 
@@ -173,7 +203,7 @@ def _check_size(
         raise ValueError(
             f"{given} makes a source {widest:.4g} pixels wide, but the image's shape is {image}"
         )
-    limit = GREATEST_RADIUS[shape.ndim] / 3
+    limit = GREATEST_RADIUS[shape.ndim] / 3 / shape.slimness
     if widest > limit:
         raise ValueError(
             f"{given} makes a source {widest:.4g} pixels wide, and the limit with "

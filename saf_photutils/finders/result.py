@@ -19,8 +19,7 @@ from saf_photutils.engine import (
     tiles_for,
 )
 from saf_photutils.finders.job import Job
-from saf_photutils.finders.selection import in_order_asked
-from saf_photutils.finders.table import amplitude_unit, artifact_table, build_table, in_unit
+from saf_photutils.finders.table import amplitude_unit, artifact_table, empty_table, in_unit
 from saf_photutils.psf import MeasuredPSF
 from saf_photutils.spectra import Spectrum
 
@@ -94,7 +93,7 @@ class FinderResult:
 
         With ``scales``, it is for the one nearest to the profile's own.
         """
-        plan, meshes, request = self._usable_plan, self._outcome.meshes, self._job.request
+        plan, meshes, request = self._usable_plan, self._outcome.meshes[0], self._job.request
         bank = plan.bank
         scale = int(bank.nearest_scale(bank.to_steps(request.shape.leading.scale)))
         level = meshes[scale].typical if meshes else 1.0
@@ -148,8 +147,7 @@ class FinderResult:
         return plot_result(self, figure)
 
     def _empty_catalog(self) -> QTable:
-        nowhere = np.empty((0, len(self._job.frame.shape)))
-        return build_table(self._job, self._plan, in_order_asked({}, nowhere, np.empty(0)))
+        return empty_table(self._job, self._plan)
 
     @property
     def _usable_plan(self) -> Plan:

@@ -1,18 +1,38 @@
 """The cuts that decide which of the engine's sources become rows, and in what order."""
 
+import astropy.units as u
 import numpy as np
 from scipy.spatial import KDTree
 
 from saf_photutils._arrays import Array
-from saf_photutils.engine import Columns, SourceFlag, take
+from saf_photutils.engine import Columns, Outcome, Plan, SourceFlag, Targets, take
+from saf_photutils.finders.distortion import seam_copies
 from saf_photutils.finders.job import Job
-from saf_photutils.finders.request import flux_per_amplitude
+from saf_photutils.finders.request import flux_per_amplitude, is_angle, pixels_per_source
 
 # The relative change of scale over which the flux's slope is taken.
 _SLOPE_STEP = 0.01
 
 # Beyond this variance, the ends of the searched scales bound the trade, and not the noise.
 _LARGEST_TRADE = 0.1
+
+
+def found_rows(job: Job, plan: Plan | None) -> tuple[Outcome, Columns, Columns]:
+    """Search, and return the outcome, the rows, and the halves of those that lie across a seam."""
+    targets, halves = None, Columns()
+    if job.settings.xycoords is not None:
+        points = job.settings.xycoords[:, ::-1].astype(float)
+        scales = np.full(len(points), job.request.scales[len(job.request.scales) // 2])
+        targets = Targets(points, scales, recentres=True)
+    outcome = job.execute(plan, targets)
+    if not outcome.columns:
+        return outcome, {}, {}
+    rows = with_derived(job, outcome.columns)
+    if targets:
+        rows = in_order_asked(rows, targets.positions, targets.scales)
+    else:
+        rows, halves = _split_at_seam(job, rows)
+    return outcome, _select(job, rows, were_given=targets is not None), halves
 
 
 def with_derived(job: Job, columns: Columns) -> Columns:
@@ -40,15 +60,17 @@ def with_derived(job: Job, columns: Columns) -> Columns:
     factors = flux(scales)
     variance = np.square(columns["amplitude_err"])
     if "log_scale_err" in columns:
-        slopes = (
-            np.log(flux(scales * (1 + _SLOPE_STEP)) / factors) / np.log1p(_SLOPE_STEP) * amplitudes
-        )
-        slopes *= columns["scale_is_free"]
+        growth = np.log(flux(scales * (1 + _SLOPE_STEP)) / factors) / np.log1p(_SLOPE_STEP)
+        slopes = growth * amplitudes * columns["scale_is_free"]
         variance = (
             variance
             + 2 * slopes * columns["scale_covariance"]
             + np.square(slopes * columns["log_scale_err"])
         )
+        if "node_scales" in columns:
+            nodes = flux(columns["node_scales"].ravel()).reshape(columns["node_scales"].shape)
+            variance *= _nonlinearity(columns, amplitudes, growth, nodes / factors[:, np.newaxis])
+    factors = factors * pixels_per_source(job.request.shape, columns["position"])
     heights = job.amplitude_factors(columns["position"])
     renamed = {"total_amplitude": "total_flux", "band_amplitudes": "band_fluxes"}
     fluxes = {
@@ -56,6 +78,8 @@ def with_derived(job: Job, columns: Columns) -> Columns:
         for name, flux_name in renamed.items()
         for suffix in ("", "_err") * (name in columns)
     }
+    if "amplitude_limit" in columns:
+        fluxes["flux_upper_limit"] = columns["amplitude_limit"] * factors
     return (
         columns
         | fluxes
@@ -68,6 +92,27 @@ def with_derived(job: Job, columns: Columns) -> Columns:
             "flux_err": np.sqrt(np.maximum(variance, 0)) * factors,
         }
     )
+
+
+def _nonlinearity(columns: Columns, amplitudes: Array, growth: Array, ratios: Array) -> Array:
+    """Return a flux's mean squared error under the scale's likelihood, over the linearised one.
+
+    ``ratios`` is the flux of unit amplitude at each node, over that at the reported scale, and
+    ``growth`` is the slope of that in the logarithms.
+    """
+    fixed = columns["fixed_err"][:, np.newaxis]
+    fluxes = ratios * columns["node_amplitudes"] * columns["amplitude"][:, np.newaxis]
+    errors = ratios * columns["node_gains"] * fixed
+    squares = np.square(fluxes - amplitudes[:, np.newaxis]) + np.square(errors)
+    drift = (growth + columns["ridge_slope"]) * amplitudes * columns["log_scale_err"]
+    linear = fixed[:, 0] ** 2 + columns["scale_is_free"] * drift**2
+    return np.asarray(np.sum(columns["node_weights"] * squares, axis=1) / linear)
+
+
+def gaussian_upper_limits(columns: Columns, sigmas: float, sign: int | str) -> Array:
+    """Return the absolute flux whose χ² is ``sigmas``² above the least for the sign sought."""
+    fluxes = np.abs(columns["flux"]) if sign == "both" else int(sign) * columns["flux"]
+    return np.asarray(fluxes + np.hypot(np.minimum(fluxes, 0), sigmas * columns["flux_err"]))
 
 
 def _passes_in_own_colours(job: Job, columns: Columns) -> Array:
@@ -114,16 +159,28 @@ def in_order_asked(columns: Columns, positions: Array, scales: Array) -> Columns
     return full
 
 
-def select(job: Job, columns: Columns, *, were_given: bool) -> Columns:
+def _split_at_seam(job: Job, columns: Columns) -> tuple[Columns, Columns]:
+    """Return the sources, and apart from them the lesser halves of those on a projection's seam."""
+    strengths = np.abs(columns["snr"])
+    copies = seam_copies(job.geometry, columns["position"], columns["fwhm"], strengths)
+    if not copies.any():
+        return columns, {}
+    return take(columns, ~copies), take(columns, copies & (columns["n_scales"] > 0))
+
+
+def _select(job: Job, columns: Columns, *, were_given: bool) -> Columns:
     """Apply the finder's cuts. Positions that were given skip those on height and S/N."""
     settings, positions = job.settings, columns["position"]
     kept = (columns["flags"] & SourceFlag.NO_DATA) == 0
     if not were_given:
         kept &= columns["n_scales"] >= settings.min_scales
         if job.min_separation:
-            kept[kept] = _separated(
-                positions[kept], np.abs(columns["height"][kept]), job.min_separation
-            )
+            places = positions[kept]
+            if job.request.shape.warp is not None and is_angle(settings.min_separation):
+                radian = job.geometry.to_pixels(u.Quantity(1, u.rad), "min_separation")
+                places = job.geometry.directions(places, columns["fwhm"][kept]) * radian
+                places = np.nan_to_num(places)
+            kept[kept] = _separated(places, np.abs(columns["height"][kept]), job.min_separation)
     pixels = np.rint(np.nan_to_num(positions)).astype(int)
     if settings.exclude_border:
         radii = np.array(job.footprint.radii)

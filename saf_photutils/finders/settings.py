@@ -1,7 +1,7 @@
 """The settings that every finder holds: one constructor, validated again at each assignment."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Literal
 
 import astropy.units as u
@@ -24,7 +24,7 @@ DEFAULT_N_SIGMA = 5.0
 
 _VALIDATORS: dict[str, Validator] = {
     "threshold": optional(check.level_or_map),
-    "fwhm": optional(check.length),
+    "fwhm": optional(check.widths),
     "ratio": check.axis_ratio,
     "theta": check.angle,
     "sigma_radius": check.positive,
@@ -44,6 +44,7 @@ _VALIDATORS: dict[str, Validator] = {
     "ndim": one_of(1, 2, 3),
     "statistic": one_of("gaussian", "poisson"),
     "sed": optional(check.band_amplitudes),
+    "deproject": optional(check.other_seds),
     "workers": optional(check.count),
     "progress_bar": check.flag,
     "exclude_border": check.flag,
@@ -112,7 +113,7 @@ class FinderSettings:
     _beams: tuple[Profile | None, ...]
 
     threshold: Any
-    fwhm: float | u.Quantity | None
+    fwhm: Any
     ratio: float
     theta: float | u.Quantity
     sigma_radius: float
@@ -132,6 +133,7 @@ class FinderSettings:
     ndim: int
     statistic: str
     sed: Any
+    deproject: Any
     workers: int | None
     progress_bar: bool
     exclude_border: bool
@@ -153,7 +155,7 @@ class FinderSettings:
     def __init__(
         self,
         threshold: ArrayLike | u.Quantity | None = None,
-        fwhm: float | u.Quantity | None = None,
+        fwhm: ArrayLike | u.Quantity | None = None,
         ratio: float = 1.0,
         theta: float | u.Quantity = 0.0,
         sigma_radius: float = 1.5,
@@ -174,6 +176,7 @@ class FinderSettings:
         ndim: int = 2,
         statistic: str = "gaussian",
         sed: ArrayLike | u.Quantity | None = None,
+        deproject: Sequence[ArrayLike | u.Quantity] | None = None,
         workers: int | None = None,
         progress_bar: bool = False,
         exclude_border: bool = False,

@@ -73,6 +73,9 @@ sed : array or `~astropy.units.Quantity`, optional
     A source's relative amplitude in each of up to 32 bands. The data is then a sequence or a
     stack of bands, and ``amplitude`` and ``flux`` are in its unit over that of ``sed``. It
     excludes ``threshold``.
+deproject : list of arrays, optional
+    With ``sed``, other SEDs, in the same convention and of any size. A source of such a colour adds
+    nothing to ``amplitude``. ``meta["DEPRKEPT"]`` is the share of the S/N that this keeps.
 workers : int, optional
     The number of threads. The default is every usable core, up to eight.
 progress_bar : bool, optional

@@ -15,6 +15,8 @@ from saf_photutils._version import __version__
 from saf_photutils.engine import Artifact, Columns, Plan, psf_widths
 from saf_photutils.finders.flux_density import jansky_per_flux
 from saf_photutils.finders.job import Job
+from saf_photutils.finders.selection import in_order_asked
+from saf_photutils.finders.settings import FinderSettings
 from saf_photutils.finders.validators import describe
 from saf_photutils.io.catalog_table import Catalog, installed_name
 from saf_photutils.io.description import CATALOG_FORMAT_VERSION, VERSION_KEY
@@ -41,6 +43,7 @@ _KEYS = {
     "ndim": "NDIM",
     "statistic": "STATIST",
     "sed": "SED",
+    "deproject": "DEPROJ",
     "wavelet": "WAVELET",
     "exclude_border": "EXCLBORD",
     "n_brightest": "NBRIGHT",
@@ -74,7 +77,14 @@ def in_unit(values: Any, unit: u.UnitBase | None) -> Any:
     return values << unit if simple is None else (simple.scale * values) << u.one
 
 
-def build_table(job: Job, plan: Plan | None, columns: Columns, scale_like: Any = None) -> Catalog:
+def build_table(
+    job: Job,
+    plan: Plan | None,
+    columns: Columns,
+    scale_like: Any = None,
+    *,
+    has_limits: bool = False,
+) -> Catalog:
     """Return the catalogue. ``scale_like`` has the unit of the scales, if not the settings'."""
     settings, geometry = job.settings, job.geometry
     n, ndim = columns["position"].shape
@@ -103,20 +113,35 @@ def build_table(job: Job, plan: Plan | None, columns: Columns, scale_like: Any =
         table[f"{axis}_centroid_err"] = values
     table["flags"] = columns["flags"]
     if geometry.has_sky:
-        table["sky_centroid"] = geometry.to_sky(columns["position"])
-        area = geometry.pixel_area(columns["position"])
+        table["sky_centroid"] = geometry.to_sky(columns["position"], _reaches(columns))
+        area = geometry.pixel_area(columns["position"], _reaches(columns))
         table["integrated_flux"] = table["flux"] * area
         table["integrated_flux_err"] = table["flux_err"] * area
     if settings.psf is not None and settings.scales is not None:
         table["extent_snr"] = columns.get("extent_snr", np.full(n, np.nan))
     table["reduced_chi2"] = columns["reduced_chi2"]
-    if job.request.shape.is_learnt or job.request.shape.variations:
+    if job.request.shape.is_learnt or (job.request.shape.varies and job.request.seeks_points):
         table["psf_fwhm"] = psf_widths(job.request.shape, columns["position"])
     table |= _best_model(job, columns)
+    if job.request.is_counts:
+        table["ts"] = columns.get("ts", np.full(n, np.nan))
+    if has_limits:
+        table["flux_upper_limit"] = in_unit(columns["flux_upper_limit"], unit)
     contiguous = {
         name: np.ascontiguousarray(v) if type(v) is np.ndarray else v for name, v in table.items()
     }
     return Catalog(contiguous, meta=_meta(job, plan), copy=False)
+
+
+def empty_table(job: Job, plan: Plan | None) -> Catalog:
+    """Return a catalogue with every column and no row."""
+    nowhere = np.empty((0, len(job.frame.shape)))
+    return build_table(job, plan, in_order_asked({}, nowhere, np.empty(0)))
+
+
+def _reaches(columns: Columns) -> Array:
+    """Return how far past a projection's limb each centre may be. A given position may not be."""
+    return 2 * np.nan_to_num(columns.get("fwhm", np.zeros(len(columns["position"]))))
 
 
 def _best_model(job: Job, columns: Columns) -> dict[str, Any]:
@@ -137,7 +162,7 @@ def _best_model(job: Job, columns: Columns) -> dict[str, Any]:
         table |= {
             f"orientation{s}": np.degrees(table[f"orientation{s}"]) << u.deg for s in suffixes
         }
-    if (factors := jansky_per_flux(job, unit, columns["position"])) is not None:
+    if (factors := jansky_per_flux(job, unit, columns["position"], _reaches(columns))) is not None:
         flux = "total_flux" if has_sizes else "flux"
         table |= {f"flux_density{s}": factors * column(flux + s) << u.Jy for s in suffixes}
     bands = observation.frame.bands if job.request.lists_bands else ()
@@ -174,6 +199,12 @@ def _over_cut(job: Job, columns: Columns) -> Array:
     return np.asarray(columns["height"] * columns.get("exposure", 1) / thresholds)
 
 
+def settings_meta(settings: FinderSettings) -> dict[str, Any]:
+    """Return the settings that can change a result, as ``meta`` has them."""
+    values = settings._settings | {"n_sigma": settings._n_sigma_cut}
+    return {_KEYS[name]: _card(v) for name, v in values.items() if name in _KEYS and v is not None}
+
+
 def _meta(job: Job, plan: Plan | None) -> dict[str, Any]:
     meta: dict[str, Any] = {
         VERSION_KEY: CATALOG_FORMAT_VERSION,
@@ -181,12 +212,14 @@ def _meta(job: Job, plan: Plan | None) -> dict[str, Any]:
         "VERSION": __version__,
     }
     meta |= {key: module.__version__ for key, module in _VERSIONS.items()}
-    settings = job.settings._settings | {"n_sigma": job.settings._n_sigma_cut}
-    meta |= {
-        _KEYS[name]: _card(v) for name, v in settings.items() if name in _KEYS and v is not None
-    }
+    meta |= settings_meta(job.settings)
     if plan is not None:
         meta["SPECFROM"] = plan.origin
+    if plan is not None and job.request.deproject is not None:
+        bank = plan.bank
+        scale = bank.scales[int(bank.nearest_scale(bank.to_steps(bank.shape.leading.scale)))]
+        noises = [each.kernel(scale, bank.kind).noise for each in (bank.plain, bank)]
+        meta["DEPRKEPT"] = round(min(noises[0] / noises[1], 1.0), 4)
     if job.psf_origin != "assumed":
         meta["PSFFROM"] = job.psf_origin
         if job.settings.profile is None and job.settings.scales is None and job.settings.ndim == 2:

@@ -156,6 +156,21 @@ def length(value: Any, name: str) -> Any:
     return deepcopy(value)
 
 
+def widths(value: Any, name: str) -> Any:
+    """Check a positive length, or one for each axis of a cube, of which z may be spectral."""
+    if not (isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0):
+        return length(value, name)
+    if len(value) != 3:
+        raise TypeError(f"{name} must be a scalar, or (x, y, z) for a cube, not {describe(value)}")
+    x, y, z = value
+    depth, unit = _scalar(z, f"{name}[2]")
+    if unit is not None and unit.is_equivalent((u.Hz, u.m, u.m / u.s, u.eV, u.s)):
+        length(depth, f"{name}[2]")
+    else:
+        length(z, f"{name}[2]")
+    return length(x, f"{name}[0]"), length(y, f"{name}[1]"), deepcopy(z)
+
+
 def radius(value: Any, name: str) -> Any:
     """Check a positive length that may be infinite."""
     if not _length(value, name) > 0:
@@ -195,6 +210,14 @@ def band_amplitudes(value: Any, name: str) -> Any:
     if not (np.isfinite(numbers).all() and numbers.any()):
         raise ValueError(f"{name} must be finite and not all zero, not {describe(value)}")
     return deepcopy(stack_quantities(value))
+
+
+def other_seds(value: Any, name: str) -> list[Any]:
+    """Check a sequence of SEDs."""
+    is_sequence = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+    if not is_sequence or any(np.ndim(stack_quantities(each)) == 0 for each in value):
+        raise TypeError(f"{name} must be a list of SEDs, such as [dust], not {describe(value)}")
+    return [band_amplitudes(each, f"{name}[{index}]") for index, each in enumerate(value)]
 
 
 def level(value: Any, name: str) -> Any:

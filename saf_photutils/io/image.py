@@ -100,7 +100,7 @@ def open_image(path: PathLike, hdu: HDUKey | None = None) -> NDData:
     ((20, 30), Unit("Jy / beam"))
     """
     path = Path(path).expanduser()
-    with quietly(), _open_fits(path) as hdulist:
+    with quietly(), open_fits(path) as hdulist:
         science = _choose_hdu(path, hdulist, hdu)
         header = _science_header(hdulist, science)
         unit = header_unit(header)
@@ -117,7 +117,8 @@ def open_image(path: PathLike, hdu: HDUKey | None = None) -> NDData:
     return NDData(data, mask=mask, uncertainty=uncertainty, unit=unit, wcs=wcs, meta=header)
 
 
-def _open_fits(path: Path) -> fits.HDUList:
+def open_fits(path: Path) -> fits.HDUList:
+    """Open a whole FITS file with its images unscaled, or say plainly why it cannot be."""
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder, not a FITS file")
     if not path.exists():

@@ -15,6 +15,7 @@ from saf_photutils.engine.core._core import (
     solve_reduced,
     spline_normal,
     spline_sums,
+    spread_samples,
     subtract_sources,
     survey_tops,
 )
@@ -34,6 +35,7 @@ __all__ = [
     "solve_reduced",
     "spline_normal",
     "spline_sums",
+    "spread_samples",
     "subtract_sources",
     "survey_tops",
 ]

@@ -54,6 +54,7 @@ cdef enum:
     MAX_SHIFTS = 27  # a pixel and its neighbours
     MAX_MEMBERS = 8  # sources in one fit
     MAX_LEVELS = 8  # sizes of the cells on which an extended source is fitted
+    PLAIN_LEVEL = -1  # the cells of level 0, with no colour deprojected
     N_KNOTS = 32  # of a radial profile
 
 

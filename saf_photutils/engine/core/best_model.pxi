@@ -46,7 +46,7 @@ cdef int measure_bands(Field field, int index, double *out) except -1 nogil:
     cdef int band, n = field.canvas.n_bands
     cdef double dilution = guess.extent.dilution if is_extended(guess) else 1
     cdef bint keeps_errors = not (is_extended(guess) or field.library.is_foreign)
-    open_trial(field, index, -1, level_for(field, guess), keeps_errors, &trial)
+    open_trial(field, index, -1, level_for(field, guess) or PLAIN_LEVEL, keeps_errors, &trial)
     fit_colours(field, &trial, guess, 0, &colours)
     for band in range(n):
         out[band] = colours.heights[band] / dilution

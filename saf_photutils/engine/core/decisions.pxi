@@ -69,44 +69,11 @@ cdef int run_fit(Field field, Fit *fit) except -1 nogil:
     fit.is_weighed = (
         fit.count > 1 or field.library.always_weighs or guess.tints or is_extended(guess)
         or seen.coverage < 1 - field.tuning.notable_loss
+        or (field.library.varying != NULL
+            and warp_mismatch(field.library.varying, guess.anchor) > field.tuning.notable_warp)
         or seen.excess + seen.misfit > field.tuning.notable_excess * square(fit.level) * seen.depth
     )
     return fit_weighted(field, fit) if fit.is_weighed else fit_filtered(field, fit)
-
-
-cdef double poisson_snr(Field field, const Fit *fit) except? -1 nogil:
-    """Return √TS, where TS = 2 Σ [n ln(μ₁/μ₀) - (μ₁ - μ₀)] for the first member.
-
-    It is lowered as far as the sky, the neighbours and their template errors raise the error.
-    """
-    cdef const Member *own = &fit.members[0]
-    cdef Box box
-    cdef int z, y, x
-    cdef double shape, light, exposure, without, counts, total = 0, information = 0
-    cdef const float *values
-    field.render(&own.guess, False, &box)
-    for z in range(box.lower[0], box.upper[0]):
-        for y in range(box.lower[1], box.upper[1]):
-            values = <float *>field.stamp.memory + in_stamp(&box, 0, z, y) - box.lower[2]
-            for x in range(box.lower[2], box.upper[2]):
-                if field.canvas.has_gaps and field.canvas.missing[0, z, y, x]:
-                    continue
-                shape, exposure = max(values[x], 0), field.canvas.exposure[0, z, y, x]
-                light = own.guess.height * shape
-                without = exposure * (
-                    field.canvas.depth[0, z, y, x] + field.canvas.excess[0, z, y, x]
-                )
-                counts = max(without + field.canvas.residual[0, z, y, x], 0)
-                without = (
-                    max(
-                        without - light * (own.index >= 0) + fit.sky,
-                        0.5 * exposure * field.canvas.depth[0, z, y, x],
-                    )
-                    + 1e-30
-                )
-                total += exposure * (counts * log1p(light / without) - light)
-                information += exposure * shape * shape / (without + light)
-    return sqrt(max(2 * total, 0) * min(1, 1 / (information * fit.variance + 1e-300)))
 
 
 cdef double significance(Field field, Fit *fit, double wanted) except? -1 nogil:
@@ -422,7 +389,7 @@ cdef int try_peak(
     if (
         fit.seen.excess + fit.seen.misfit
         > field.tuning.notable_excess * square(fit.level) * fit.seen.depth
-        or fit.is_unfinished
+        or fit.is_unfinished or (field.library.varying != NULL and not fit.is_weighed)
     ):
         refit(field, index, &fit)
     else:

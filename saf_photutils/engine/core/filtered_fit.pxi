@@ -103,6 +103,13 @@ cdef int fit_filtered(Field field, Fit *fit) except -1 nogil:
         filter_around(
             field.canvas, &rung.stretch, start.anchor, &field.cutout, data + field.library.n_shifts
         )
+    if field.library.varying != NULL:
+        # The tables are for the typical template. Scaled by the response to this source's own, the
+        # data fits them to first order, and exactly once that source has been subtracted.
+        gain = max(response(field, rung, field.library.n_scales, &rung.matched, &start), 0.1)
+        variance /= square(gain)
+        for k in range(field.library.n_data):
+            data[k] /= gain
     if member.index >= 0:
         respond(field.library, rung, &start, responses)
         for k in range(field.library.n_data):
@@ -126,7 +133,9 @@ cdef int fit_filtered(Field field, Fit *fit) except -1 nogil:
         if gain < field.tuning.settled_chi2 and k + (start.height != 0):
             break
     fit.gain = square(member.guess.height) / fit.variance
-    if not fit.is_unfinished:
+    if field.library.varying != NULL:
+        fit.is_unfinished |= member.index >= 0 and fit.moved > 1
+    elif not fit.is_unfinished:
         respond(field.library, rung, &member.guess, responses)
         for k in range(field.library.n_shifts):
             data[k] -= member.guess.height * responses[k]

@@ -4,7 +4,7 @@ cdef struct Tuning:
     # See engine/tuning.py.
     double kept_share, companion_factor, crowd_radius, crowd_count, hopeless_share
     double resolved_snr, unresolved_distance, degenerate_inflation, blend_width_ratio
-    double notable_loss, notable_excess, notable_fall, least_coverage, faint_clearance
+    double notable_loss, notable_excess, notable_fall, notable_warp, least_coverage, faint_clearance
     double peak_share, lobe_share, scan_share, gap_scan_share, lobe_distance, hidden_misfit
     double longest_shift, longest_stretch, settled_chi2, notable_change, anchor_slack
     double knot_spacing, knot_growth, halo_misfit, round_share, round_radius, halo_error
@@ -47,7 +47,8 @@ cdef struct Rung:
     const double *core_variance  # (band)
     const double *responses  # (probe, 3): to the centred template, as parabolas in the scale
     Kernel matched, stretch, own, extent
-    Cells cells
+    Cells cells, plain_cells
+    Varying *varying  # (band), or NULL if the template is the same everywhere
 
 
 cdef struct Guess:
@@ -64,7 +65,7 @@ cdef struct Guess:
 cdef class Library:
     """A design's arrays as plain pointers. `engine.model.design.Design` describes them."""
 
-    cdef object design
+    cdef object design, start
     cdef list kept
     cdef Tuning tuning
     cdef Rung *rungs
@@ -84,7 +85,7 @@ cdef class Library:
     cdef int radii[MAX_LEVELS]
     cdef int n_levels, widest_radius, n_tints
     cdef Buffer detail, tints
-    cdef Varying *varying  # (band), or NULL if the template is the same everywhere
+    cdef Varying *varying  # that of rung 0, whose warps every rung shares
 
     def __cinit__(self, design, int ndim, int n_bands, start):
         given = design.settings
@@ -120,28 +121,36 @@ cdef class Library:
         self.rungs = <Rung *>calloc(self.last_rung - self.first_rung + 1, sizeof(Rung))
         if self.rungs == NULL:
             raise MemoryError
-        if design.variations:
-            if ndim != 2 or self.has_ladder or len(design.variations) != n_bands:
-                raise ValueError("a varying PSF needs two axes, one scale and a PSF in each band")
-            self.varying = <Varying *>calloc(n_bands, sizeof(Varying))
-            if self.varying == NULL:
-                raise MemoryError
-            for band, each in enumerate(design.variations):
-                self.load_varying(each, start, self.varying + <int>band)
+        self.start = start
+        if given["varies"]:
+            if ndim != 2 or not self.first_rung <= 0 <= self.last_rung:
+                raise ValueError("a varying template needs two axes, and a rung 0")
+            self.varying = self.load_variations(0)
 
     def __dealloc__(self):
         free(self.rungs)
-        free(self.varying)
         free(self.detail.memory)
         free(self.tints.memory)
 
-    cdef int load_varying(self, given, start, Varying *psf) except -1:
+    cdef Varying *load_variations(self, int index) except NULL:
+        bands = self.design.variations(index)
+        if len(bands) != self.n_bands:
+            raise ValueError("a varying template needs splines in each band")
+        cdef unsigned char[::1] memory = np.zeros(self.n_bands * sizeof(Varying), np.uint8)
+        self.kept.append(memory)
+        for band, each in enumerate(bands):
+            self.load_varying(each, <Varying *>&memory[0] + <int>band)
+        return <Varying *>&memory[0]
+
+    cdef int load_varying(self, given, Varying *psf) except -1:
         for axis, places in enumerate((given.ys, given.xs)):
-            psf.places[axis] = self.doubles(places - start[axis + 1], "places", (-1,))
+            psf.places[axis] = self.doubles(places - self.start[axis + 1], "places", (-1,))
             psf.counts[axis] = len(places)
         psf.nodes = self.doubles(given.nodes, "nodes", (psf.counts[0], psf.counts[1], NODE_SIZE))
-        psf.n_splines, psf.side = len(given.splines), np.shape(given.splines)[1]
-        psf.splines = self.floats(given.splines, "splines", (psf.n_splines, psf.side, psf.side))
+        psf.n_splines, psf.side = len(given.splines), np.shape(given.splines)[2]
+        psf.n_terms = 3 if self.has_ladder else 1
+        shape = (psf.n_splines, psf.n_terms, psf.side, psf.side)
+        psf.splines = self.floats(given.splines, "splines", shape)
         psf.oversampling, psf.cubic_radius = given.oversampling, given.cubic_radius
         return 0
 
@@ -191,6 +200,8 @@ cdef class Library:
         self.unpack(given.matched, &rung.matched)
         if self.has_ladder:
             self.unpack(given.stretch, &rung.stretch)
+        if self.varying != NULL:
+            rung.varying = self.load_variations(index)
         rung.is_loaded = True
         return 0
 
@@ -249,7 +260,9 @@ cdef class Library:
 
     cdef const Cells *cells_of(self, int index, int level) except NULL nogil:
         """Return a rung's cells, or above level 0 the wider ones for an extended source."""
-        cdef Cells *cells = &self.wide_cells[level] if level else &self.rung(index).cells
+        cdef Cells *cells = &self.rung(index).cells
+        if level:
+            cells = &self.wide_cells[level] if level > 0 else &self.rung(index).plain_cells
         if cells.count == 0:
             with gil:
                 self.load_cells(self.design.cells(index, level), cells)
@@ -312,17 +325,17 @@ cdef class Library:
         cdef int count = self.n_parameters if has_slopes else 1
         cdef Local local
         if self.varying != NULL:
-            radius = <int>ceil(radius * guess.fwhm / rung.fwhm)
+            localise(self.varying, guess.anchor, &local)
+            radius = <int>ceil(radius * longest_ratio(&local))
         cdef ptrdiff_t size = self.n_bands
         for k in range(self.ndim):
             size *= 2 * radius + 1
         cdef float *stamp = <float *>reserve(out, count * size * sizeof(float))
         if self.varying != NULL:
-            localise(self.varying, guess.anchor, &local)
             memset(stamp, 0, count * size * sizeof(float))
             for k in range(self.n_bands):
-                paint_varying(
-                    self.varying + k, guess.position, guess.anchor,
+                paint_parabola(
+                    rung.varying + k, guess.position, guess.anchor, guess.steps - guess.rung,
                     factor / local.values[PEAK_RATIO], radius, stamp + k * (size // self.n_bands),
                     size * has_slopes,
                 )

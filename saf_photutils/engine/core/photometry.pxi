@@ -5,8 +5,9 @@ cdef struct Measurement:
     double position_err[3]
     double height, steps, fwhm
     double covariance[MAX_PARAMETERS * MAX_PARAMETERS]
-    double own_height, own_variance  # what the finder's own filter adds to both
+    double own_height, own_variance  # what the finder's own filter, or counts, add to both
     double own_snr, extent_snr
+    double ts, upper_limit  # of counts
     double snr_share, error_share  # of the variance in each, the part that scales with the mesh
     double clutter  # the factor by which the neighbours' template errors raise the error
     double kept  # the share of the information that gaps and edges leave
@@ -20,9 +21,9 @@ ROW = np.dtype(
     + [("height", float), ("steps", float), ("fwhm", float)]
     + [("covariance", float, MAX_PARAMETERS * MAX_PARAMETERS)]
     + [(name, float) for name in (
-        "own_height", "own_variance", "own_snr", "extent_snr", "snr_share", "error_share",
-        "clutter", "kept", "plain_snr", "misfit", "reduced_chi2", "plateau", "clearance", "holes",
-        "ripples", "is_fixed",
+        "own_height", "own_variance", "own_snr", "extent_snr", "ts", "upper_limit", "snr_share",
+        "error_share", "clutter", "kept", "plain_snr", "misfit", "reduced_chi2", "plateau",
+        "clearance", "holes", "ripples", "is_fixed",
     )]
 )
 
@@ -228,7 +229,12 @@ cdef int measure_source(
         snr[scale] *= own_snr / best
 
     out.own_height, out.own_variance, out.own_snr, out.extent_snr = 0, 0, height / deviation, NAN
-    if field.library.has_own:
+    cdef Counted counted
+    if field.canvas.is_counts:
+        measure_counts(field, &fit, field.limit_sigma, &counted)
+        out.own_height, out.own_variance = counted.height - height, counted.variance
+        out.ts, out.upper_limit = counted.ts, counted.upper_limit
+    elif field.library.has_own:
         gain = response(field, rung, n_scales + 1, &rung.own, guess)
         survey(field.canvas, &rung.own, guess.anchor, &field.cutout, &seen)
         out.own_height = filter_between(field, &rung.own, guess) / gain if probes else 0
@@ -241,13 +247,12 @@ cdef int measure_source(
             fit.lone_variance,
             square(noise) * (background + fit.seen.excess + others) / seen.coverage,
         )
-        if not field.canvas.is_counts:
-            out.own_snr = (
-                (height + trust * (out.own_height - matched))
-                * gain
-                * noise
-                / (rung.own.noise * deviation)
-            )
+        out.own_snr = (
+            (height + trust * (out.own_height - matched))
+            * gain
+            * noise
+            / (rung.own.noise * deviation)
+        )
     if field.library.has_extent:
         survey(field.canvas, &rung.extent, guess.anchor, &field.cutout, &seen)
         # The probe is blind to the PSF at the centre only, so a point's own part is left out.

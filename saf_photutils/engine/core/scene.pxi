@@ -327,8 +327,12 @@ cdef class Scene:
             count += 1
         return table[:count]
 
-    def measure(self, given):
-        """Return the sources' `ROW`, and their S/N and the mesh's level at each searched scale."""
+    def measure(self, given, double limit_sigma=0):
+        """Return the sources' `ROW`, and their S/N and the mesh's level at each searched scale.
+
+        Counts get upper limits at `limit_sigma`, unless that is 0.
+        """
+        self.field.limit_sigma = limit_sigma
         cdef const ptrdiff_t[::1] indices = self.indices(given)
         cdef int n_scales = self.field.library.n_scales, index
         cdef ptrdiff_t i

@@ -14,8 +14,9 @@ cdef class Field:
     cdef int count, cell_side
     cdef int[:, :, ::1] heads  # each cell's first source
     cdef double widest
+    cdef double limit_sigma  # at which the upper limits of counts are measured, or 0
     cdef long clock
-    cdef Buffer storage, found, stamp, cutout, weights, columns, colours, replaced
+    cdef Buffer storage, found, stamp, cutout, weights, columns, colours, counts, replaced
     cdef int n_replaced
     cdef bint tries_pixels
 
@@ -39,6 +40,7 @@ cdef class Field:
         free(self.weights.memory)
         free(self.columns.memory)
         free(self.colours.memory)
+        free(self.counts.memory)
         free(self.replaced.memory)
 
     cdef double level(self, const double *position, double fwhm) noexcept nogil:

@@ -1,4 +1,4 @@
-# A PSF that changes over the image. Each source is drawn from splines, through its own warp.
+# A template that changes over the image. Each source is drawn from splines, through its own warp.
 
 cdef enum:
     PEAK_RATIO = 4  # what a node holds after its warp
@@ -11,8 +11,10 @@ cdef struct Varying:
     int counts[2]
     const double *places[2]  # of the nodes along y and x, on the canvas
     const double *nodes  # (y, x, NODE_SIZE)
-    const float *splines  # (spline, side, side): one for all the nodes, or one for each
-    int n_splines, side, oversampling
+    # (spline, term, side, side): one spline for all the nodes, or one for each. On a ladder, the
+    # terms are those of a parabola in the scale.
+    const float *splines
+    int n_splines, n_terms, side, oversampling
     double cubic_radius  # in knots
 
 
@@ -49,9 +51,27 @@ cdef void localise(const Varying *psf, const int *anchor, Local *out) noexcept n
         for k in range(NODE_SIZE):
             out.values[k] += weight * psf.nodes[node * NODE_SIZE + k]
         k = out.count if psf.n_splines > 1 else 0
-        out.splines[k] = psf.splines + <ptrdiff_t>(node % psf.n_splines) * psf.side * psf.side
+        out.splines[k] = psf.splines + (
+            <ptrdiff_t>(node % psf.n_splines) * psf.n_terms * psf.side * psf.side
+        )
         out.weights[k] += weight
         out.count = k + 1
+
+
+cdef double longest_ratio(const Local *local) noexcept nogil:
+    """Return the warped template's length along its major axis, over the typical width."""
+    cdef const double *w = &local.values[0]
+    cdef double turning = hypot(w[0] + w[3], w[1] - w[2]), shear = hypot(w[0] - w[3], w[1] + w[2])
+    cdef double elongation = (turning + shear) / (fabs(turning - shear) + 1e-12)
+    return clipped(w[WIDTH_RATIO] * sqrt(elongation), 0.05, 20)
+
+
+cdef double warp_mismatch(const Varying *psf, const int *anchor) noexcept nogil:
+    """Return the Frobenius norm of W - I at a pixel."""
+    cdef Local local
+    localise(psf, anchor, &local)
+    cdef const double *w = &local.values[0]
+    return sqrt(square(w[0] - 1) + square(w[1]) + square(w[2]) + square(w[3] - 1))
 
 
 cdef inline void bilinear_at(
@@ -89,26 +109,44 @@ cdef inline void paint_row(
 
 
 cdef void paint_varying(
-    const Varying *psf, const double *position, const int *anchor, double factor, int radius,
-    float *out, ptrdiff_t pitch,
+    const Varying *psf, const double *position, const int *anchor, int term, double factor,
+    int radius, float *out, ptrdiff_t pitch,
 ) noexcept nogil:
-    """Add a stamp of the PSF and, unless `pitch` is 0, of its derivatives by y and x."""
+    """Add a stamp of one term and, unless `pitch` is 0, of its derivatives by y and x."""
     cdef Local local
     cdef double warp[4]
     cdef int i, row, side = 2 * radius + 1
     cdef double y, x, weight, dy, dx = anchor[2] - radius - position[2]
     cdef float *target
+    cdef const float *spline
     localise(psf, anchor, &local)
     factor *= local.values[0] * local.values[3] - local.values[1] * local.values[2]
     for i in range(4):
         warp[i] = local.values[i] * psf.oversampling
     for i in range(local.count):
         weight = factor * local.weights[i]
+        spline = local.splines[i] + <ptrdiff_t>term * psf.side * psf.side
         for row in range(side):
             dy, target = anchor[1] - radius + row - position[1], out + <ptrdiff_t>row * side
             y, x = warp[0] * dy + warp[1] * dx, warp[2] * dy + warp[3] * dx
             # Two calls let the compiler drop the derivatives from one.
             if pitch:
-                paint_row(psf, local.splines[i], warp, y, x, weight, side, target, pitch)
+                paint_row(psf, spline, warp, y, x, weight, side, target, pitch)
             else:
-                paint_row(psf, local.splines[i], warp, y, x, weight, side, target, 0)
+                paint_row(psf, spline, warp, y, x, weight, side, target, 0)
+
+
+cdef void paint_parabola(
+    const Varying *psf, const double *position, const int *anchor, double steps, double factor,
+    int radius, float *out, ptrdiff_t pitch,
+) noexcept nogil:
+    """Add a stamp `steps` from its rung and, unless `pitch` is 0, of all its derivatives."""
+    cdef double power = factor
+    cdef int term
+    for term in range(psf.n_terms):
+        paint_varying(psf, position, anchor, term, power, radius, out, pitch)
+        if pitch and term + 1 < psf.n_terms:
+            paint_varying(
+                psf, position, anchor, term + 1, (term + 1) * power, radius, out + 3 * pitch, 0
+            )
+        power *= steps

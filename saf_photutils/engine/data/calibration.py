@@ -56,6 +56,13 @@ class Calibration:
     #: Whether the expected counts that were given fall far short of the image's.
     lacks_background: bool = False
 
+    def before_blur(self, deviation: float) -> "Calibration":
+        """Return the calibration of the white noise that a Gaussian has smoothed into this one."""
+        # The noise was taken from second differences, whose variance is 6 C(0) - 8 C(1) + 2 C(2).
+        lags = np.exp(-np.square(np.arange(3) / (2 * deviation))) / (4 * math.pi * deviation**2)
+        factor = math.sqrt(6 / (lags @ [6, -8, 2]))
+        return replace(self, units=factor * self.units, noise=factor * self.noise)
+
     @property
     def masks_constants(self) -> bool:
         """Whether a constant region is a gap, and not empty sky."""

@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from saf_photutils._arrays import Array, trailing
+from saf_photutils._arrays import Array, groups, trailing
 from saf_photutils.engine.data.frame import Frame
-from saf_photutils.engine.data.tiles import Tile
+from saf_photutils.engine.data.tiles import Region, Tile
 
 _Result = TypeVar("_Result")
 
@@ -60,6 +60,22 @@ class Scheduler:
             return self._compute(_delay(function, tiles, frame, shared), label)
         return self.each(lambda tile: function(tile, _load(tile, frame), shared), tiles, label)
 
+    def with_arrays(
+        self,
+        function: Callable[..., _Result],
+        items: Sequence[tuple[Any, list[Any]]],
+        shared: Any,
+        label: str | None = None,
+    ) -> list[_Result]:
+        """Return ``function(item, shared, *arrays)`` for each item and its dask arrays, if any."""
+        if not any(arrays for _, arrays in items):
+            return self.each(lambda item: function(item[0], shared), items, label)
+        import dask
+
+        common = dask.delayed(_Opaque((function, shared)), traverse=False)
+        tasks = [dask.delayed(_call)(common, _Opaque(item), *arrays) for item, arrays in items]
+        return self._compute(tasks, label)
+
     def each(
         self, function: Callable[[Any], _Result], items: Sequence[Any], label: str | None = None
     ) -> list[_Result]:
@@ -103,14 +119,11 @@ class Scheduler:
             self.each(fill, tiles, "Mapping")
             return image
         dask_array = sys.modules["dask.array"]
-        blocks = np.empty(len(tiles), object)
-        for i, task in enumerate(_delay(function, tiles, frame, shared)):
-            shape = tuple(side.stop - side.start for side in tiles[i].core)
-            blocks[i] = dask_array.from_delayed(task, leading + shape, dtype)
-        counts = [
-            len({tile.core[axis].start for tile in tiles}) for axis in range(len(frame.shape))
-        ]
-        return dask_array.block(blocks.reshape(counts).tolist())
+        blocks = []
+        for tile, task in zip(tiles, _delay(function, tiles, frame, shared), strict=True):
+            shape = tuple(side.stop - side.start for side in tile.core)
+            blocks.append((tile.core, dask_array.from_delayed(task, leading + shape, dtype)))
+        return _concatenated(blocks)
 
     def _compute(self, tasks: list[Any], label: str | None) -> list[Any]:
         import dask
@@ -167,6 +180,18 @@ def _usable_cores() -> int:
     return os.cpu_count() or 1
 
 
+def _concatenated(blocks: list[tuple[Region, Any]]) -> Any:
+    """Join dask arrays whose regions can be told apart by one straight cut after another."""
+    for axis in range(-len(blocks[0][0]), 0):
+        sides = np.array([(core[axis].start, core[axis].stop) for core, _ in blocks]).T
+        cuts = [at for at in np.unique(sides[0]) if not np.any((sides[0] < at) & (at < sides[1]))]
+        if len(cuts) > 1:
+            slabs = groups(np.searchsorted(cuts, sides[0], "right"))
+            parts = [_concatenated([blocks[row] for row in rows]) for _, rows in slabs]
+            return sys.modules["dask.array"].concatenate(parts, axis)
+    return blocks[0][1]
+
+
 def _load(tile: Tile, frame: Frame) -> Frame:
     return frame.map_planes(lambda plane: np.asarray(plane[tile.region]))
 
@@ -191,6 +216,11 @@ def _delay(
         dask.delayed(_run)(common, _Opaque(tile), *(plane[tile.region] for plane in planes))
         for tile in tiles
     ]
+
+
+def _call(common: _Opaque, item: _Opaque, *arrays: Any) -> Any:
+    function, shared = common.value
+    return function(item.value, shared, *arrays)
 
 
 def _run(common: _Opaque, tile: _Opaque, *planes: Array) -> Any:

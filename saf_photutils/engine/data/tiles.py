@@ -33,6 +33,8 @@ class Tile:
     start: tuple[int, ...]
     shape: tuple[int, ...]
     image_shape: tuple[int, ...]
+    #: The number of the zone whose plan it follows.
+    zone: int = 0
 
     @property
     def region(self) -> Region:
@@ -64,9 +66,14 @@ def bounds(region: Region) -> tuple[Array, Array]:
 
 
 def tile_grid(
-    shape: tuple[int, ...], margin: int, halo: int, side: int | None = None, load: float = 1.0
+    shape: tuple[int, ...],
+    margin: int,
+    halo: int,
+    side: int | None = None,
+    load: float = 1.0,
+    region: Region | None = None,
 ) -> list[Tile]:
-    """Return tiles of one shape, in C order, whose cores cover the image.
+    """Return tiles of one shape, in C order, whose cores cover the image or a ``region`` of it.
 
     A window reaches ``halo`` past its core, but only ``margin`` past the image. Tiles have
     the ``side`` given, or else shrink with the ``load``: a pixel's memory over the usual.
@@ -74,22 +81,26 @@ def tile_grid(
     first, *others = CORE_SHAPE[len(shape)]
     usual = (round(first / min(load, GREATEST_SHRINKAGE)), *others)
     sides = [side or max(length, CORE_IN_HALOS * halo) for length in usual]
-    axes = [_divide(size, margin, halo, n) for size, n in zip(shape, sides, strict=True)]
+    spans = region or [slice(0, size) for size in shape]
+    axes = [_divide(*along, margin, halo) for along in zip(shape, spans, sides, strict=True)]
     return [
         Tile(*(tuple(part[i] for part in parts) for i in range(3)), shape)  # type: ignore[arg-type, call-arg]
         for parts in product(*axes)
     ]
 
 
-def _divide(size: int, margin: int, halo: int, side: int) -> list[tuple[slice, int, int]]:
+def _divide(
+    size: int, span: slice, side: int, margin: int, halo: int
+) -> list[tuple[slice, int, int]]:
     """Return the core, the window's start and its length for each tile along one axis."""
-    count = max(1, math.ceil(size / side - 0.15))
+    width = span.stop - span.start
+    count = max(1, math.ceil(width / side - 0.15))
     # Gaps are filled by transforms along the whole window.
-    spare = (2 * margin, margin + halo, 2 * halo)[min(count, 3) - 1]
-    length = fft.next_fast_len(min(size + 2 * margin, math.ceil(size / count) + spare), real=True)
+    spare = (2 * margin, margin + halo, 2 * halo)[min(count, 3) - 1 if width == size else 2]
+    length = fft.next_fast_len(min(size + 2 * margin, math.ceil(width / count) + spare), real=True)
     parts = []
     for i in range(count):
-        core = slice(i * size // count, (i + 1) * size // count)
+        core = slice(span.start + i * width // count, span.start + (i + 1) * width // count)
         start = core.start - (length - (core.stop - core.start)) // 2
         parts.append((core, max(-margin, min(start, size + margin - length)), length))
     return parts

@@ -35,7 +35,8 @@ def set_defects_aside(patch: Patch, plan: Plan) -> tuple[Ledger, Array]:
         remove_lines(patch, band, (fwhm, fwhm * plan.bank.elongation), noise, ledger, edges[band])
     if len(tops) and patch.ndim == 2 and calibration.is_noisy:
         remove_spikes(patch, tops, fwhm, calibration.noise[0] / calibration.units[0])
-    if defects.rejects:
+    # A resampled image has no sharp pixels left to find.
+    if defects.rejects and not plan.bank.shape.blur:
         hide_sharp_pixels(patch, plan, ledger)
     return ledger, tops
 

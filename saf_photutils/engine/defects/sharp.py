@@ -102,6 +102,9 @@ def _flank_ratios(bank: FilterBank, *, is_trusted: bool) -> Array:
     for varying in filter(None, bank.shape.variations):
         least = varying.widths.min() / varying.typical.scale
         narrowing = min(narrowing, tuning.SHARP_WIDTH_SHARE**2 * least)
+    if bank.shape.warp is not None:
+        stretches = np.linalg.norm(bank.shape.warp.matrices, axis=(2, 3))
+        narrowing = min(narrowing, tuning.SHARP_WIDTH_SHARE * 2**0.5 / stretches.max())
     squares = np.outer([1, 1, 4 - ndim, 2], np.arange(1, _N_LAGS + 1) ** 2)
     narrowest = np.maximum(
         2 ** (-4 * squares / tuning.NARROWEST_STAR**2),

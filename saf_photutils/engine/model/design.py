@@ -13,8 +13,9 @@ from saf_photutils.engine.model.excess import KNOTS, Excess
 from saf_photutils.engine.model.mixtures import Mixtures, make_mixtures
 from saf_photutils.engine.model.separable import Products, separated
 from saf_photutils.engine.model.variation import BandVariation, band_variations
-from saf_photutils.filters.bank import MATCHED, RUNG_STEP, FilterBank, Rung
+from saf_photutils.filters.bank import MATCHED, FilterBank
 from saf_photutils.filters.kernels import Kernel
+from saf_photutils.filters.rungs import RUNG_STEP, Rung
 from saf_photutils.filters.templates import FADE
 
 EXTENDED, COLOURED, FOREIGN = "extended", "coloured", "foreign"
@@ -123,10 +124,9 @@ class Design:
         """The finder's kernel at each searched scale."""
         return [_padded(self.bank, kernel) for kernel in self.bank.kernels]
 
-    @cached_property
-    def variations(self) -> list[BandVariation]:
-        """Each band's PSF over the image, if any varies."""
-        return self.bank.cached("variations", partial(band_variations, self.bank))
+    def variations(self, index: int) -> list[BandVariation]:
+        """Return each band's template over the image, near one scale."""
+        return self.bank.cached(("variations", index), partial(band_variations, self.bank, index))
 
     @cached_property
     def is_white(self) -> bool:
@@ -164,13 +164,16 @@ class Design:
         has_colours = bool(self.hypotheses & {COLOURED, FOREIGN})
         tested = has_colours * tuning.COLOURED_RESOLUTION
         is_sharp = bank.widths[0] < _LEAST_SMOOTH_FWHM and self.is_white
+        # A weighted fit has a source's own template, but on a coloured spectrum only coarse cells.
+        is_weighed = bool(bank.shape.variations) or (bank.shape.varies and self.is_white)
         return {
             "tuning": tuning.CORE,
             "n_scales": len(bank.scales),
             "has_ladder": bank.has_ladder,
-            "has_own": bank.kind != MATCHED,
+            "has_own": bank.kind != MATCHED or bank.contaminants is not None,
             "has_extent": self.has_extent,
-            "always_weighs": self.is_counts or is_sharp or bool(self.variations),
+            "always_weighs": self.is_counts or is_sharp or is_weighed,
+            "varies": bank.shape.varies,
             # Rings need single pixels to show a source's shape, and a line has none.
             "has_halos": not self.is_counts and bank.ndim > 1,
             "resolution": tested if excess.is_tested and not bank.has_ladder else tuning.RESOLUTION,
@@ -204,12 +207,15 @@ class Design:
         return replace(rung, error=errors, faint_height=faint_height)
 
     def cells(self, index: int, level: int = 0) -> Cells:
-        """Return the cells of a weighted fit near one scale, which reach one of `radii`."""
-        bank = self.bank
-        if level:
+        """Return the cells of a weighted fit near one scale, which reach one of `radii`.
+
+        At a level of -1 they are those of level 0, with nothing deprojected.
+        """
+        bank = self.bank.plain if level < 0 else self.bank
+        if level > 0:
             wide = partial(make_wide_cells, bank, self.radii[level], is_counts=self.is_counts)
             return bank.cached(("wide cells", level), wide)
-        make = partial(make_cells, bank, bank.rung(index).scale, is_counts=self.is_counts)
+        make = partial(make_cells, bank, self.bank.rung(index).scale, is_counts=self.is_counts)
         return bank.cached(("cells", index), make)
 
     def probes(self, index: int) -> Probes:

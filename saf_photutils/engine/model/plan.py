@@ -7,6 +7,7 @@ import numpy as np
 
 from saf_photutils._arrays import Array
 from saf_photutils.engine.data.calibration import Calibration
+from saf_photutils.engine.data.tiles import Region
 from saf_photutils.engine.model.design import COLOURED, EXTENDED, FOREIGN, Design
 from saf_photutils.engine.model.excess import Excess
 from saf_photutils.filters.bank import FilterBank
@@ -32,11 +33,14 @@ class Request:
     seeks_points: bool = False
     #: Whether each band's own flux is wanted.
     lists_bands: bool = False
+    #: Other SEDs, as (colour, band), that must add nothing to an amplitude.
+    deproject: Array | None = None
 
     @property
     def hypotheses(self) -> frozenset[str]:
         """What a source may be besides the template."""
-        allowed = {EXTENDED: self.shape.ndim == 2, COLOURED: len(self.sed) > 1}
+        has_colours = len(self.sed) > 1 and self.deproject is None
+        allowed = {EXTENDED: self.shape.ndim == 2, COLOURED: has_colours}
         return frozenset(name for name, holds in allowed.items() if holds and self.seeks_points)
 
 
@@ -55,6 +59,15 @@ class Plan:
     signs: tuple[int, ...]
     hypotheses: frozenset[str]
     lists_bands: bool
+    #: The part of a wide image that this plan serves, and the plans of the other parts. A part
+    #: with no data has one too.
+    region: Region | None = None
+    others: tuple["Plan", ...] = ()
+
+    @property
+    def zones(self) -> tuple["Plan", ...]:
+        """The plan of each zone, by its number."""
+        return (self, *self.others)
 
     @property
     def measures_noise(self) -> bool:
@@ -81,6 +94,12 @@ class Plan:
         excess = Excess(self.excess.gains, least_error=self.excess.least_error)
         return Design(self.bank.points, excess, False, frozenset({FOREIGN}))
 
+    @cached_property
+    def contaminant_designs(self) -> list[Design]:
+        """The same for points of each deprojected colour, whose misfit is deprojected too."""
+        excess = Excess(0 * self.excess.gains, least_error=0.0)
+        return [Design(bank, excess, False) for bank in self.bank.contaminant_points]
+
     def __getstate__(self) -> dict[str, object]:
         # The designs are large, and quicker to make again than to send.
-        return {name: value for name, value in vars(self).items() if not name.endswith("design")}
+        return {name: value for name, value in vars(self).items() if "design" not in name}

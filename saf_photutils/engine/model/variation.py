@@ -1,4 +1,4 @@
-"""A PSF that changes over the image, as the splines from which the core draws each source."""
+"""A template that changes over the image, as the splines from which the core draws each source."""
 
 import math
 from dataclasses import dataclass, replace
@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from saf_photutils._arrays import Array
+from saf_photutils._arrays import Array, resized
 from saf_photutils.filters.bank import FilterBank
 from saf_photutils.filters.templates import SourceShape, finely_sampled, render
 
@@ -27,8 +27,28 @@ class BandVariation:
     cubic_radius: float
 
 
-def band_variations(bank: FilterBank) -> list[BandVariation]:
-    """Return each band's variation, or none if the PSF is the same everywhere."""
+def band_variations(bank: FilterBank, index: int) -> list[BandVariation]:
+    """Return each band's template near one rung of the ladder."""
+    return _psf_variations(bank) if bank.shape.warp is None else _warped_variations(bank, index)
+
+
+def _warped_variations(bank: FilterBank, index: int) -> list[BandVariation]:
+    warp, rung = bank.shape.warp, bank.rung(index)
+    assert warp is not None
+    areas = np.linalg.det(warp.matrices)
+    nodes = np.dstack([warp.matrices.reshape(*areas.shape, 4), areas, areas**-0.5])
+    steps, cubic = rung.orders[0] - 1, _CUBIC_RADIUS * rung.fwhm * bank.elongation
+    splines = rung.finely_sampled()
+    for axis in (-2, -1):
+        splines = ndimage.spline_filter1d(splines, axis=axis, output=np.float32)
+    splines = np.ascontiguousarray(resized(splines, splines.shape[-1] // 2 + 3, 2).swapaxes(0, 1))
+    return [
+        BandVariation(warp.ys, warp.xs, nodes, band[np.newaxis], steps, math.ceil(cubic * steps))
+        for band in splines
+    ]
+
+
+def _psf_variations(bank: FilterBank) -> list[BandVariation]:
     shape = bank.shape
     steps, template = shape.n_phases - 1, render(shape, shape.n_phases)
     bands = []
@@ -46,14 +66,26 @@ def band_variations(bank: FilterBank) -> list[BandVariation]:
             nodes = np.dstack([varying.warps.reshape(len(ys), len(xs), 4), *ratios])
         samples = [finely_sampled(replace(shape, beams=(b,)), steps, shape)[0] for b in beams]
         factor = bank.weights.ravel()[band] / template.height
-        splines = [np.pad(ndimage.spline_filter(factor * each), 3) for each in samples]
+        splines = [[np.pad(ndimage.spline_filter(factor * each), 3)] for each in samples]
         cubic = math.ceil(_CUBIC_RADIUS * beam.fwhm * steps)
         bands.append(BandVariation(ys, xs, nodes, np.array(splines, np.float32), steps, cubic))
     return bands
 
 
+def relative_areas(shape: SourceShape, positions: Array) -> Array:
+    """Return the pixels that the projection gives a source at some positions, over the typical."""
+    if shape.warp is None:
+        return np.ones(len(positions))
+    return np.asarray(1 / np.linalg.det(shape.warp.at(positions)))
+
+
 def relative_peaks(shape: SourceShape, positions: Array) -> Array:
-    """Return the first band's peak at positions in the image, over the typical PSF's."""
+    """Return the first band's peak at positions in the image, over the typical one.
+
+    That is for equal amplitudes, which for a point are fluxes.
+    """
+    if shape.source is None and shape.warp is not None:
+        return 1 / relative_areas(shape, positions)
     varying = shape.variations[0] if shape.variations else None
     if varying is None:
         return np.ones(len(positions))
@@ -66,4 +98,4 @@ def psf_widths(shape: SourceShape, positions: Array) -> Array:
     width = psf.scale * psf.profile.relative_fwhm / np.sqrt(abs(np.linalg.det(psf.stretch)))
     if varying := shape.variations and shape.variations[0]:
         return np.asarray(varying.between(varying.widths, positions) * width / psf.scale)
-    return np.full(len(positions), width)
+    return np.asarray(width * np.sqrt(relative_areas(shape, positions)))

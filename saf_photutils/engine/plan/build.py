@@ -12,6 +12,7 @@ from saf_photutils.engine.data.calibration import Calibration, calibrate
 from saf_photutils.engine.data.frame import Frame
 from saf_photutils.engine.data.patch import Patch
 from saf_photutils.engine.data.schedule import Scheduler
+from saf_photutils.engine.data.tiles import Region
 from saf_photutils.engine.model.design import COLOURED
 from saf_photutils.engine.model.excess import Excess
 from saf_photutils.engine.model.plan import Plan, Request
@@ -28,6 +29,7 @@ from saf_photutils.engine.plan.sampling import (
     sample_blocks,
     sampled_deviation,
 )
+from saf_photutils.engine.plan.zones import zones_of
 from saf_photutils.engine.psf.bands import PSFs, refine_psfs, with_psfs
 from saf_photutils.filters.bank import MATCHED, FilterBank, margin_for, white_bank
 from saf_photutils.filters.solver import KEPT_SNR, Background, Solver, mix_bands
@@ -52,14 +54,26 @@ _FADED_FLOOR = 10.0
 
 def make_plan(frame: Frame, request: Request, scheduler: Scheduler) -> Plan | None:
     """Return the plan for an image, or `None` if it has no usable pixel."""
-    sample = _take_sample(frame, request, scheduler)
-    return None if sample is None else _complete(sample, frame, request)
+    plans, blanks = [], []
+    zones: list[tuple[Region | None, Request]] = [*zones_of(request, frame.shape)]
+    for region, own in zones or [(None, request)]:
+        if sample := _take_sample(frame, own, scheduler, region):
+            plans.append(replace(_complete(sample, frame, own), region=region))
+        else:
+            blanks.append(region)
+    if not plans:
+        return None
+    others = (*plans[1:], *(replace(plans[0], region=region) for region in blanks))
+    return replace(plans[0], others=others) if others else plans[0]
 
 
 def make_refined_plan(
     frame: Frame, request: Request, scheduler: Scheduler
 ) -> tuple[Plan | None, PSFs]:
     """Return the plan for a stated Gaussian, or for the PSFs of stars that reject it, and those."""
+    if zones_of(request, frame.shape):
+        # No polynomial over the field describes so wide a projection.
+        return make_plan(frame, request, scheduler), ()
     sample = _take_sample(frame, request, scheduler)
     if sample is None:
         return None, ()
@@ -73,15 +87,19 @@ def make_refined_plan(
     return _complete(sample, frame, request), ()
 
 
-def _take_sample(frame: Frame, request: Request, scheduler: Scheduler) -> "_Sample | None":
+def _take_sample(
+    frame: Frame, request: Request, scheduler: Scheduler, region: Region | None = None
+) -> "_Sample | None":
     shape, scales = request.shape, request.scales
     # The spectrum must not depend on the scales that forced photometry asks for.
     margin = margin_for(shape, (scales[0], scales[-1]))
     sides = window_sides(shape.ndim, shape.at_scale(scales[-1]).size)
-    blocks = sample_blocks(frame, margin, sides, scheduler)
+    blocks = sample_blocks(frame, margin, sides, scheduler, region)
     if not blocks:
         return None
     calibration = calibrate([cut for _, cut in blocks], is_counts=request.is_counts)
+    if shape.blur and calibration.is_noisy and not request.is_counts:
+        calibration = calibration.before_blur(shape.blur)
     return _Sample(request, calibration, blocks, margin, sides, scheduler)
 
 
@@ -97,7 +115,7 @@ def _complete(sample: "_Sample", frame: Frame, request: Request) -> Plan:
     if not calibration.is_noisy and shape.has_slow_wings and frame.bands[0].error is None:
         spectrum = scaled(spectrum, _FADED_FLOOR**2)
     if given is None:
-        if len(frame.bands) == 1 and sample.penalty < tuning.NEGLIGIBLE_PENALTY:
+        if len(frame.bands) == 1 and not shape.blur and sample.penalty < tuning.NEGLIGIBLE_PENALTY:
             white = sample.white_plan(request, spectrum, origin)
             level, penalty = _compare(white.bank, spectrum, calibration)
             if penalty < tuning.NEGLIGIBLE_PENALTY:
@@ -160,9 +178,8 @@ class _Sample:
     ) -> Plan:
         """Return the plan that serves a request on a spectrum."""
         units = self.calibration.units
-        bank = FilterBank(
-            asked.shape, asked.scales, asked.kind, spectrum, units, asked.sed, asked.span, kept_snr
-        )
+        sky, limits = (spectrum, units, asked.sed), (asked.span, kept_snr, asked.deproject)
+        bank = FilterBank(asked.shape, asked.scales, asked.kind, *sky, *limits)
         wanted = self._excess_for(asked), asked.signs, asked.hypotheses, asked.lists_bands
         return Plan(self.calibration, bank, spectrum, origin, self._deviation, *wanted)
 

@@ -10,7 +10,7 @@ from saf_photutils.engine.data.frame import Frame
 from saf_photutils.engine.data.patch import Patch
 from saf_photutils.engine.data.pixels import read_pixels
 from saf_photutils.engine.data.schedule import Scheduler
-from saf_photutils.engine.data.tiles import Tile, tile_grid
+from saf_photutils.engine.data.tiles import Region, Tile, tile_grid
 from saf_photutils.engine.noise.gaps import fill_gaps, fitted_planes
 from saf_photutils.spectra import MeasuredSpectrum
 from saf_photutils.spectra.measured import white_spectrum
@@ -30,20 +30,28 @@ _WHOLE_FACTOR = 2.0
 # The side of a sampled block in smallest windows, and at least in largest ones, by dimension.
 _BLOCK_IN_WINDOWS = {1: (256, 4), 2: (5, 2), 3: (3, 2)}
 
+# A zone with fewer usable pixels takes the whole image's spectrum, since its own would be rough.
+_LEAST_OWN_PIXELS = 64**2
+
 # With no source to suit, blocks have this margin in pixels.
 _PLAIN_MARGIN = 8
 
 Block = tuple[Tile, Frame]
 
 
-def sample_blocks(frame: Frame, margin: int, sides: list[int], scheduler: Scheduler) -> list[Block]:
-    """Return blocks from all over the image that hold enough usable pixels, if it has any."""
-    shape = frame.shape
+def sample_blocks(
+    frame: Frame, margin: int, sides: list[int], scheduler: Scheduler, region: Region | None = None
+) -> list[Block]:
+    """Return blocks from all over the image that hold enough usable pixels, if it has any.
+
+    Given a ``region``, they come from that alone, unless it has only a few such pixels.
+    """
+    shape = frame.shape if region is None else tuple(s.stop - s.start for s in region)
     in_smallest, in_largest = _BLOCK_IN_WINDOWS[len(shape)]
     side = max(in_smallest * sides[0], in_largest * sides[-1])
     if math.prod(shape) <= _WHOLE_FACTOR * max(CROWDED_PIXELS, side ** len(shape)):
         side = max(shape)
-    tiles = tile_grid(shape, margin, margin, side)
+    tiles = tile_grid(frame.shape, margin, margin, side, region=region)
     # A golden-ratio walk spreads any number of blocks evenly.
     tiles = [tiles[i] for i in np.argsort((np.arange(1, len(tiles) + 1) * 0.6180339887) % 1)]
     size = math.prod(s.stop - s.start for s in tiles[0].core)
@@ -59,6 +67,8 @@ def sample_blocks(frame: Frame, margin: int, sides: list[int], scheduler: Schedu
                 kept.append((usable, (tile, cut)))
         kept = sorted(kept, key=lambda item: -item[0])[: 2 * batch]
         start, count = start + count, min(2 * count, 8 * batch)
+    if region is not None and kept and sum(n for n, _ in kept) < _LEAST_OWN_PIXELS:
+        return sample_blocks(frame, margin, sides, scheduler)
     return [block for usable, block in kept if usable >= kept[0][0] / 20]
 
 

@@ -61,7 +61,7 @@ def with_psfs(request: Request, psfs: PSFs) -> Request:
     """Return the request for point sources with these PSFs, which hold the pixel's response."""
     profiles = [psf._profile for psf in psfs]
     beams = tuple(Component(each, float(each.scale), ((1.0, 0.0), (0.0, 1.0))) for each in profiles)
-    shape = replace(request.shape, source=None, beams=beams, integrates=False)
+    shape = replace(request.shape, source=None, beams=beams, integrates=False, warp=None)
     return replace(request, shape=shape, scales=(beams[0].scale,), span=(beams[0].scale,) * 2)
 
 

@@ -1,0 +1,62 @@
+"""Colours to which a kernel must not respond."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from saf_photutils._arrays import Array, resized
+from saf_photutils.filters.templates import SourceShape, render
+
+# Where the beams leave under this share of a contaminant's greatest information, its colours are
+# the templates' rounding, and are not nulled.
+_LEAST_INFORMATION = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Contaminants:
+    """Sources of other colours, in the engine's units."""
+
+    #: Each one's amplitude over the sought source's, as (colour, band).
+    ratios: Array
+    #: A point of each colour, as (colour, band, ...) stamps.
+    points: Array
+    #: Whether a point differs from the sought source in more than its colours.
+    are_narrower: bool
+
+    @classmethod
+    def seen_through(cls, shape: SourceShape, colours: Array, weights: Array) -> "Contaminants":
+        """Return those of (colour, band) amplitudes, for a source with these ``weights``."""
+        colours = colours / np.abs(colours).max(axis=1, keepdims=True)
+        beams = []
+        for beam in shape.beams:
+            beams.append(np.ones((1,) * shape.ndim))
+            if beam is not None:
+                point = replace(shape, source=None, beams=(beam,), blur=0.0, warp=None)
+                template = render(point, point.n_phases)
+                beams[-1] = template.centred[0] * template.height
+        radius = max(len(beam) for beam in beams) // 2
+        stamps = np.array([resized(beam, radius, shape.ndim) for beam in beams], float)
+        points = np.einsum("cb,b...->cb...", colours, stamps)
+        return cls(colours / weights.ravel(), points, bool(shape.source) and any(shape.beams))
+
+    def like(self, template: Array, *, are_points: bool) -> Array:
+        """Return each colour with the shape of a template, and as a point if that differs."""
+        points = resized(self.points, template.shape[-1] // 2, template.ndim - 1)
+        if are_points:
+            return points
+        shaped = np.einsum("cb,b...->cb...", self.ratios, template)
+        return np.concatenate([shaped, points]) if self.are_narrower else shaped
+
+
+def along_colours(inverse: Array, points: Array, factors: Array) -> Array:
+    """Return X (Fᴴ P⁻¹ F)⁻¹ Xᴴ at each wavevector, as (band, band, ...).
+
+    P⁻¹ is ``inverse``, and the columns of F and X are the (colour, band, ...) transforms ``points``
+    and ``factors``. With X = P⁻¹ F, it is the part of P⁻¹ that sees those colours.
+    """
+    gram = np.einsum("ca...,ab...,db...->...cd", points.conj(), inverse, points, optimize=True)
+    greatest = np.einsum("...cc->c...", gram).real.reshape(len(points), -1).max(axis=1)
+    solved = np.linalg.solve(
+        gram + np.diag(_LEAST_INFORMATION * greatest), np.moveaxis(factors.conj(), (0, 1), (-2, -1))
+    )
+    return np.asarray(np.einsum("ca...,...cb->ab...", factors, solved))

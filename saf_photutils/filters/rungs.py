@@ -1,0 +1,129 @@
+"""One step of the ladder of scales: the template around it, and the kernels that fit it."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from saf_photutils._arrays import Array, central_stamp, resized, serial_product
+from saf_photutils.filters import polynomials
+from saf_photutils.filters.kernels import Kernel, between_shifts, radial_envelope, shifted_kernels
+from saf_photutils.filters.solver import Solver, mix_bands
+from saf_photutils.filters.templates import SourceShape, Template, render
+
+# The step in ln(scale) between rungs. Wider steps interpolate templates to worse than 0.1%;
+# narrower ones design more kernels.
+RUNG_STEP = 0.2
+
+
+class Rung:
+    """A template as a polynomial in sub-pixel offset and scale, and the kernels that fit it.
+
+    A source's parameters are its height, its offset along each axis and, on a ladder, its scale.
+    The data for a fit are the 3^n central values of the matched kernel's map and, on a ladder,
+    those of a kernel that sees only a change of scale.
+
+    ``weights`` has each band's factor on a template. ``kept_snr`` is that of the kernel for the
+    scale, or `None` where there is no ladder.
+    """
+
+    def __init__(
+        self,
+        shape: SourceShape,
+        weights: Array,
+        matched: Kernel,
+        solver: Solver,
+        kept_snr: float | None,
+    ) -> None:
+        ndim = self.ndim = shape.ndim
+        self.scale = shape.leading.scale
+        steps = (0,) if kept_snr is None else (-1, 0, 1)
+        templates = [
+            render(shape.at_scale(self.scale * math.exp(step * RUNG_STEP)), shape.n_phases)
+            for step in steps
+        ]
+        self._describe(weights, templates, shape.n_phases)
+        self.matched = matched
+        self.fwhm = self.matched.fwhm
+        self.fitting_kernels = self.matched.values[np.newaxis]
+        if kept_snr is not None:
+            self.fitting_kernels = solver.least_variance(
+                self.templates, [[1], [0, 1]], shape.kernel_radius, kept_snr
+            )
+        radius = self.fitting_kernels.shape[-1] // 2 + 1
+
+        #: From monomials to the data's response to the source and to each derivative.
+        self.jacobians = self._responses(shifted_kernels(self.fitting_kernels), radius)
+        transforms = solver.transform(self.fitting_kernels)
+        cross = np.einsum(
+            "fb...,gb...->fg...", transforms.conj(), mix_bands(solver.power, transforms)
+        )
+        #: The data's covariance.
+        self.covariance = between_shifts(central_stamp(cross, solver.shape, 2))
+        curvatures = polynomials.hessian_stencils(ndim).T[np.tri(ndim, dtype=bool).ravel()]
+        scatter = curvatures @ self.covariance[: 3**ndim, : 3**ndim] @ curvatures.T
+        variances, axes = np.linalg.eigh(scatter)
+        #: From the matched map's values to independent curvatures of unit variance.
+        self.curvatures = (
+            curvatures.T @ axes / np.sqrt(np.maximum(variances, 1e-12 * variances[-1]))
+        )
+
+    def _describe(self, weights: Array, templates: list[Template], n_phases: int) -> None:
+        ndim, on_ladder = self.ndim, len(templates) > 1
+        self.stamp_radius = max(template.radius for template in templates)
+        samples = np.stack([resized(t.phases, self.stamp_radius, ndim) for t in templates], axis=1)
+        self.stamp_shape = samples.shape[2:]
+        self.orders = (n_phases,) * ndim + (3,) * on_ladder
+        matrix = polynomials.to_coefficients(self.orders, (0.5,) * ndim + (1.0,) * on_ladder)
+        weighted = (samples * weights).reshape(len(matrix), -1)
+        #: From monomials to a flat stamp.
+        self.coefficients = serial_product(matrix, weighted).astype(np.float32)
+        #: The centred template and, on a ladder, its derivative by scale.
+        self.templates = self.coefficients[: 1 + on_ladder].reshape(-1, *self.stamp_shape)
+        middle = templates[len(templates) // 2]
+        #: The first band's greatest value at or beyond each whole distance.
+        self.light = radial_envelope(middle.centred[0], middle)
+        logs = np.log([template.height for template in templates])
+        #: The parabola, in steps from this rung, for ln(height / amplitude).
+        self.log_height = polynomials.to_coefficients((3,), (1.0,)) @ np.resize(logs, 3)
+
+    @cached_property
+    def trade(self) -> tuple[float, float]:
+        """What a step of scale does to a fit, on a ladder.
+
+        These are the angle by which the whitened template turns, and the change in the logarithm
+        of the amplitude that best makes up for it.
+        """
+        middle = 3**self.ndim // 2 + np.array([0, 3**self.ndim])
+        (own, shared), (_, stretch) = self.covariance[np.ix_(middle, middle)]
+        slope = shared / stretch - self.response(self.matched)[1] - self.log_height[1]
+        return math.sqrt(own / stretch), float(slope)
+
+    def finely_sampled(self) -> Array:
+        """Return an image's template at every sub-pixel step, as (power of scale, band, y, x)."""
+        steps = self.orders[0] - 1
+        powers = np.vander(np.linspace(0.5, -0.5, steps + 1), steps + 1, increasing=True)
+        terms = self.coefficients.reshape(steps + 1, steps + 1, -1, *self.stamp_shape)
+        # A source that is offset one way shows the template at the opposite offset.
+        offsets = powers[:-1].astype(np.float32)
+        fine = np.einsum("ip,jq,pqsbyx->sbyixj", offsets, offsets, terms, optimize=True)
+        side = self.stamp_shape[-1] * steps
+        return np.asarray(fine.reshape(*fine.shape[:2], side, side)[..., 1:, 1:])
+
+    def response(self, kernel: Kernel) -> Array:
+        """Return a kernel's response to the centred template, as a parabola in steps of scale."""
+        radius = min(kernel.radius, self.stamp_radius)
+        count = 3 if len(self.orders) > self.ndim else 1
+        stamps = resized(
+            self.coefficients[:count].reshape(-1, *self.stamp_shape), radius, self.ndim
+        )
+        products = stamps * resized(kernel.values, radius, self.ndim)
+        return np.pad(products.reshape(count, -1).sum(axis=1, dtype=float), (0, 3 - count))
+
+    def _responses(self, matrix: Array, radius: int) -> Array:
+        """Return the polynomials for a matrix on cutouts of a source and of its derivatives."""
+        stamps = resized(self.coefficients.reshape(-1, *self.stamp_shape), radius, self.ndim)
+        values = polynomials.derivatives(self.orders) @ serial_product(
+            stamps.reshape(len(stamps), -1), matrix
+        )
+        return np.asarray(values.transpose(1, 0, 2).reshape(len(stamps), -1))

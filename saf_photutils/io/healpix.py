@@ -1,0 +1,114 @@
+"""HEALPix maps in FITS files, and what their headers say of them."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.io import fits
+
+from .atomic import PathLike
+from .headers import card_value, header_unit, parse_unit, quietly
+from .image import HDUKey, open_fits
+
+# The values of COORDSYS, by their first letters.
+_FRAMES = {
+    "galactic": ("GAL", "G"),
+    "icrs": ("CEL", "EQU", "ICRS", "J2000", "FK5", "C", "Q"),
+    "barycentricmeanecliptic": ("ECL", "E"),
+}
+
+
+@dataclass(frozen=True)
+class StoredMap:
+    """A map as a file holds it. What its header leaves unsaid is `None`."""
+
+    #: One value a pixel, in rows of any equal length.
+    values: Any
+    #: The index of each value, where the file lists only some pixels.
+    pixels: Any
+    nside: int | None
+    is_nested: bool | None
+    frame: str | None
+    unit: u.UnitBase | None
+    blank: float | None
+    header: fits.Header
+
+
+def is_healpix(hdu: Any) -> bool:
+    """Whether an HDU's header says that it holds a HEALPix map."""
+    is_map = isinstance(hdu, fits.BinTableHDU) or hdu.header.get("NAXIS") == 1
+    kind = str(card_value(hdu.header, "PIXTYPE")).strip().upper()
+    return is_map and (kind == "HEALPIX" or {"NSIDE", "ORDERING"} <= set(hdu.header))
+
+
+def holds_healpix(path: PathLike, hdu: HDUKey | None = None) -> bool:
+    """Whether a file's chosen HDU is a HEALPix map or, with none chosen, its first with data."""
+    with quietly(), open_fits(Path(path).expanduser()) as hdulist:
+        try:
+            filled = (each for each in hdulist if each.size)
+            return is_healpix(next(filled, hdulist[0]) if hdu is None else hdulist[hdu])
+        except (KeyError, IndexError):
+            return False
+
+
+def open_healpix(path: PathLike, hdu: HDUKey | None = None) -> StoredMap:
+    """Return the first map of a file or of one of its HDUs, memory-mapped if that is possible."""
+    path = Path(path).expanduser()
+    # This names what is wrong with a file, but leaves an image's values unscaled.
+    with quietly():
+        open_fits(path).close()
+    with quietly(), fits.open(path) as hdulist:
+        return stored_map(hdulist if hdu is None else hdulist[hdu], str(path))
+
+
+def stored_map(hdu: Any, name: str) -> StoredMap:
+    """Return the first map of an HDU or an HDUList. Errors call it ``name``."""
+    if isinstance(hdu, fits.HDUList):
+        hdu = next(filter(is_healpix, hdu), None)
+    if hdu is None or hdu.data is None or not (is_healpix(hdu) or _is_unlabelled_map(hdu)):
+        raise ValueError(f"{name} holds no HEALPix map: call the finder itself on an image")
+    header, pixels = hdu.header, None
+    words = {
+        key: str(card_value(header, key) or "").strip().upper() for key in ("ORDERING", "COORDSYS")
+    }
+    values, unit = hdu.data, header_unit(header)
+    if isinstance(hdu, fits.BinTableHDU):
+        is_explicit = str(card_value(header, "INDXSCHM")).strip().upper() == "EXPLICIT"
+        is_explicit |= hdu.columns[0].name.upper() in ("PIXEL", "PIX")
+        if len(hdu.columns) <= is_explicit:
+            raise ValueError(f"{name} lists HEALPix pixels, but no values")
+        values, column = hdu.data.field(int(is_explicit)), hdu.columns[int(is_explicit)]
+        pixels = hdu.data.field(0) if is_explicit else None
+        unit = parse_unit(column.unit or "") or unit
+    order = {"RING": False, "NESTED": True, "NEST": True, "": None}
+    if words["ORDERING"] not in order:
+        raise ValueError(f"{name} has ORDERING = {words['ORDERING']!r}, not RING or NESTED")
+    nside, blank = card_value(header, "NSIDE"), card_value(header, "BAD_DATA")
+    return StoredMap(
+        np.asarray(values),
+        pixels,
+        nside if isinstance(nside, int) else None,
+        order[words["ORDERING"]],
+        _frame(words["COORDSYS"], name),
+        unit,
+        blank if isinstance(blank, int | float) else None,
+        header,
+    )
+
+
+def _is_unlabelled_map(hdu: Any) -> bool:
+    """Whether an HDU has one value for each pixel of some HEALPix grid."""
+    values = hdu.data.field(0) if isinstance(hdu, fits.BinTableHDU) else hdu.data
+    is_line = isinstance(hdu, fits.BinTableHDU) or values.ndim == 1
+    return is_line and 12 * round((values.size / 12) ** 0.5) ** 2 == values.size > 0
+
+
+def _frame(word: str, name: str) -> str | None:
+    if word in ("", "UNKNOWN"):
+        return None
+    for frame, spellings in _FRAMES.items():
+        if word in spellings or word.startswith(tuple(s for s in spellings if len(s) > 1)):
+            return frame
+    raise ValueError(f"{name} has COORDSYS = {word!r}, which is not G, C or E")

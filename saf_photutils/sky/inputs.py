@@ -1,0 +1,226 @@
+"""The arguments of a search of the sphere, checked against each other."""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from os import PathLike
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import BaseCoordinateFrame, SkyCoord
+from astropy.io import fits
+
+from saf_photutils.engine import is_dask
+from saf_photutils.finders.base import Finder
+from saf_photutils.finders.request import is_angle, is_on_sky
+from saf_photutils.finders.validators import IMAGE_HDUS, MAX_BANDS, REAL_KINDS, describe, flag
+from saf_photutils.io.headers import Beam, header_beam
+from saf_photutils.io.healpix import StoredMap, open_healpix, stored_map
+from saf_photutils.sky.healpix import Grid, SkyMap
+
+# Settings that speak of an image's rows and columns, and the values at which they do nothing.
+_ONLY_FOR_IMAGES = {
+    "threshold": None,
+    "ratio": 1,
+    "ndim": 2,
+    "exclude_border": False,
+    "peak_max": None,
+    "xycoords": None,
+    "sharpness_range": None,
+    "roundness_range": None,
+}
+
+_DEFAULT_FRAME = "galactic"
+
+
+@dataclass(frozen=True)
+class SkyBand:
+    """One map, and what is known about it."""
+
+    data: SkyMap
+    mask: SkyMap | None
+    error: SkyMap | None
+    background: SkyMap | None
+    exposure: SkyMap | None
+
+    def changed(self, function: Callable[[SkyMap], Any]) -> "SkyBand":
+        """Return the band with a function applied to each of its maps, in a fixed order."""
+        maps = (getattr(self, field.name) for field in fields(self))
+        return SkyBand(*(each and function(each) for each in maps))
+
+
+@dataclass(frozen=True)
+class Sky:
+    """The bands on one grid, and the beams that their headers state."""
+
+    grid: Grid
+    frame: BaseCoordinateFrame
+    bands: tuple[SkyBand, ...]
+    beams: tuple[Beam | None, ...]
+
+    def changed(self, function: Callable[[SkyMap], Any]) -> "Sky":
+        """Return the sky with a function applied to every map, in a fixed order."""
+        return replace(self, bands=tuple(band.changed(function) for band in self.bands))
+
+
+def read_sky(
+    maps: Any, others: dict[str, Any], n_bands: int | None, nested: Any, frame: Any
+) -> Sky:
+    """Return the maps without reading them. ``others`` has the rest of a `SkyBand`, by name."""
+    names = ["maps"] if n_bands is None else [f"maps[{band}]" for band in range(n_bands)]
+    items = [_opened(*each) for each in zip(_bands(maps, n_bands), names, strict=True)]
+    stored = [item for item in items if isinstance(item, StoredMap)]
+    order = next((item.is_nested for item in stored if item.is_nested is not None), None)
+    if flag(nested, "nested") and order is False:
+        raise ValueError("nested=True contradicts the header of maps, whose ORDERING is RING")
+    grid = Grid(_nside(items[0], names[0]))
+    reader = _Reader(grid, bool(nested or order), _frame(frame, stored))
+    columns: list[list[Any]] = [[reader.read(*each) for each in zip(items, names, strict=True)]]
+    for name, value in others.items():
+        is_one_a_band = n_bands is not None and _is_stack(value)
+        values = _bands(value, n_bands, name) if is_one_a_band else [value] * len(items)
+        columns.append([reader.read_optional(_opened(each, name), name) for each in values])
+    beams = tuple(
+        header_beam(item.header) if isinstance(item, StoredMap) else None for item in items
+    )
+    return Sky(grid, reader.frame, tuple(map(SkyBand, *columns)), beams)
+
+
+def settings_for(finder: Finder, sky: Sky) -> Finder:
+    """Return a copy of a finder, with the headers' beams if it has no shape. Raise for pixels."""
+    for name, idle in _ONLY_FOR_IMAGES.items():
+        value = getattr(finder, name)
+        if (value is not None) if idle is None else (value != idle):
+            raise ValueError(f"{name}={describe(value)} is for images, and not for the sphere")
+    if finder.statistic == "poisson" and finder.saturation not in (None, np.inf):
+        raise ValueError("saturation cannot be used for counts on the sphere: mask those pixels")
+    finder = copy.copy(finder)
+    finder.background = None
+    if finder.fwhm is None and finder.profile is None and finder.psf is None:
+        widths = [beam.major for beam in sky.beams if beam and beam.major == beam.minor]
+        if len(widths) < len(sky.bands):
+            raise ValueError("on the sphere, the finder needs fwhm, profile or psf, as an angle")
+        finder.psf = widths[0] if finder.sed is None else widths
+    if not is_on_sky(finder):
+        names = [n for n in ("fwhm", "profile", "scales", "psf") if getattr(finder, n) is not None]
+        given = " with ".join(f"{name}={describe(getattr(finder, name))}" for name in names)
+        raise ValueError(f"on the sphere, lengths must be angles, but {given} is in pixels")
+    radius, apart = finder.flux_radius, finder.min_separation
+    if (apart and not is_angle(apart)) or (isinstance(radius, u.Quantity) and not is_angle(radius)):
+        raise ValueError("on the sphere, min_separation and flux_radius cannot be in pixels")
+    return finder
+
+
+@dataclass(frozen=True)
+class _Reader:
+    """The grid and the frame that every map must have, and the order of those with no header."""
+
+    grid: Grid
+    is_nested: bool
+    frame: BaseCoordinateFrame
+
+    def read_optional(self, item: Any, name: str) -> SkyMap | None:
+        """Return a map, one number for every pixel, or nothing."""
+        if item is None:
+            return None
+        if isinstance(item, StoredMap) or np.ndim(item):
+            return self.read(item, name)
+        value = float(getattr(item, "value", item))
+        if name in ("error", "exposure") and not 0 < value < math.inf:
+            raise ValueError(f"{name} must be positive and finite, not {describe(item)}")
+        return SkyMap(value, unit=getattr(item, "unit", None))
+
+    def read(self, item: Any, name: str) -> SkyMap:
+        """Return a map of the grid."""
+        if (nside := _nside(item, name)) != self.grid.nside:
+            raise ValueError(f"{name} has an Nside of {nside}, but maps has {self.grid.nside}")
+        if not isinstance(item, StoredMap):
+            return SkyMap(item, self.is_nested, getattr(item, "unit", None))
+        if item.frame not in (None, self.frame.name) and not _is_equatorial(item.frame, self.frame):
+            raise ValueError(
+                f"{name} is in the frame {item.frame}, but maps is in {self.frame.name}"
+            )
+        listed = None
+        if item.pixels is not None:
+            pixels = np.asarray(item.pixels, np.int64).ravel()
+            places = np.argsort(pixels, kind="stable")
+            listed = pixels[places], places
+        order = self.is_nested if item.is_nested is None else item.is_nested
+        return SkyMap(item.values, order, item.unit, listed, item.blank)
+
+
+def _is_equatorial(name: str, frame: BaseCoordinateFrame) -> bool:
+    """Return whether a header's frame is celestial, and the user has only said which."""
+    return name == "icrs" and frame.name in ("fk5", "fk4")
+
+
+def _is_stack(value: Any) -> bool:
+    """Return whether a value has an entry for each band, and not for each pixel."""
+    if type(value) in (list, tuple):
+        return len(value) <= MAX_BANDS
+    return len(getattr(value, "shape", ())) == 2
+
+
+def _bands(value: Any, n_bands: int | None, name: str = "maps") -> list[Any]:
+    if n_bands is None:
+        if _is_stack(value) and type(value) in (list, tuple):
+            raise ValueError(f"{name} is a sequence of {len(value)}: several bands need sed")
+        return [value]
+    if not _is_stack(value) or len(value) != n_bands:
+        raise ValueError(f"{name} must have one map for each of the {n_bands} bands of sed")
+    return list(value)
+
+
+def _opened(item: Any, name: str) -> Any:
+    """Return a file or an HDU as a `StoredMap`, and anything else as an array, a number or None."""
+    if isinstance(item, str | PathLike):
+        item = open_healpix(item)
+    elif isinstance(item, (fits.HDUList, fits.BinTableHDU, *IMAGE_HDUS)):
+        item = stored_map(item, name)
+    elif not (item is None or isinstance(item, StoredMap) or is_dask(item)):
+        item = np.asanyarray(item)
+    values = item.values if isinstance(item, StoredMap) else item
+    if values is not None and values.dtype.kind not in REAL_KINDS:
+        raise TypeError(f"{name} must be a HEALPix map of real numbers, not {describe(values)}")
+    return item
+
+
+def _nside(item: Any, name: str) -> int:
+    if isinstance(item, StoredMap) and item.pixels is not None:
+        nside = item.nside
+        if nside is None or item.pixels.size != item.values.size or item.values.size == 0:
+            raise ValueError(f"{name} lists its pixels, but lacks NSIDE or a value for each")
+        if not 0 <= item.pixels.min() <= item.pixels.max() < 12 * nside**2:
+            raise ValueError(f"{name} lists pixels that an Nside of {nside} does not have")
+    else:
+        shape = (item.values.size,) if isinstance(item, StoredMap) else np.shape(item)
+        nside = round(math.sqrt(shape[0] / 12)) if len(shape) == 1 else 0
+        if nside == 0 or shape != (12 * nside**2,):
+            raise ValueError(
+                f"{name} has the shape {shape}, but a HEALPix map has 12 Nside² values in one "
+                "row. Several bands need sed, and an image needs only the finder itself"
+            )
+    if nside < 1 or nside & (nside - 1):
+        raise ValueError(f"{name} has an Nside of {nside}, which is not a power of 2")
+    return nside
+
+
+def _frame(given: Any, stored: list[StoredMap]) -> BaseCoordinateFrame:
+    """Return the headers' frame, or else the one that was given."""
+    stated = next((item.frame for item in stored if item.frame), None)
+    if isinstance(given, str):
+        given = {"ecliptic": "barycentricmeanecliptic"}.get(given.lower(), given.lower())
+        given = stated if stated and given == _DEFAULT_FRAME else given
+    try:
+        frame = SkyCoord(0, 0, unit="deg", frame=given).frame.replicate_without_data()
+    except (ValueError, TypeError) as error:
+        raise ValueError(
+            f"frame must be one of astropy's, such as 'galactic' or 'icrs', not {describe(given)}"
+        ) from error
+    if stated not in (None, frame.name) and not _is_equatorial(str(stated), frame):
+        raise ValueError(
+            f"frame={frame.name!r} contradicts the header of maps, which says {stated}"
+        )
+    return frame

@@ -1,0 +1,173 @@
+"""The search of one tile of the sphere, as a pure function."""
+
+import copy
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from saf_photutils._arrays import Array
+from saf_photutils.engine import take
+from saf_photutils.finders.base import Finder
+from saf_photutils.finders.geometry import Geometry
+from saf_photutils.finders.inputs import in_data_unit, with_defects
+from saf_photutils.finders.job import Job
+from saf_photutils.finders.request import searched_scales, source_shape
+from saf_photutils.finders.selection import found_rows
+from saf_photutils.finders.table import build_table, empty_table
+from saf_photutils.sky.healpix import Chunks, SkyMap
+from saf_photutils.sky.inputs import Sky
+from saf_photutils.sky.resampling import Resampling
+from saf_photutils.sky.table import Rows, artifact_rows, sky_rows
+from saf_photutils.sky.tiles import SkyTile, flat_wcs, sky_tiles
+
+# A band takes no part in a tile where it has under this share of the pixels that any band has. With
+# fewer, the cross spectra cannot be measured.
+_LEAST_BAND_SHARE = 0.05
+
+# A tile keeps the sources that lie this many FWHM past its core, so that none is lost on a border.
+SLACK_IN_WIDTHS = 1.0
+
+_LACKS_BANDS = "Some tiles were not searched, since their bands alone cannot show the source."
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What the searches of all tiles share."""
+
+    #: The finder of one tile.
+    finder: Finder
+    sky: Sky
+    resampling: Resampling
+    #: The deviation of all that smooths a source, in a tile's pixels.
+    blur: float
+
+    @classmethod
+    def plan(cls, finder: Finder, sky: Sky) -> tuple["Survey", list[SkyTile]]:
+        """Return the survey of a sky, and its tiles."""
+        is_counts = finder.statistic == "poisson"
+        narrowest = _sizes(finder, sky.grid.resolution)[0] * sky.grid.resolution
+        resampling = Resampling(sky.grid, narrowest, is_counts)
+        blur = resampling.blur
+        if finder.discretize == "integrate":
+            blur = math.hypot(blur, resampling.ratio / math.sqrt(12))
+        finder = copy.copy(finder)
+        finder.workers, finder.progress_bar, finder.discretize = 1, False, "center"
+        finder.n_brightest, finder.refine_psf = None, False
+        if finder.spectrum is not None:
+            finder.spectrum = resampling.on_tile(finder.spectrum)
+        tiles = sky_tiles(resampling.pixel, _sizes(finder, resampling.pixel)[1])
+        return cls(finder, sky, resampling, blur), tiles
+
+    def job(self, finder: Finder, tile: SkyTile, images: list[dict[str, Any]]) -> Job:
+        """Return the search of a tile's images."""
+        maps: dict[str, Any] = {"wcs": flat_wcs(tile.pixel, tile.side)}
+        for name in ("data", "error", "background", "exposure"):
+            planes = [each.get(name) for each in images]
+            is_list = finder.sed is not None and any(plane is not None for plane in planes)
+            maps[name] = planes if is_list else planes[0]
+        job = finder._prepare(maps.pop("data"), None, maps)
+        # The projection keeps areas, so what little it stretches a source does not bias the flux.
+        shape = replace(job.request.shape, blur=self.blur, warp=None)
+        frame = with_defects(job.frame, is_from_detector=False)
+        return replace(job, request=replace(job.request, shape=shape), frame=frame)
+
+    def empty(self, tile: SkyTile) -> "Found":
+        """Return no rows, with every column and the settings. It raises for what cannot work."""
+        images = [
+            {
+                name: np.broadcast_to(1.0 * (each.unit or 1), (tile.side,) * 2, subok=True)
+                for name, each in vars(band).items()
+                if each and name != "mask"
+            }
+            for band in self.sky.bands
+        ]
+        job = self.job(self.finder, tile, images)
+        table, bands = empty_table(job, None), np.arange(len(images))
+        rows = sky_rows(table, np.empty(0), tile, self.resampling.ratio, bands)
+        return Found(
+            rows, artifact_rows([], np.empty((0, 3)), tile, self.resampling.ratio), dict(table.meta)
+        )
+
+
+@dataclass(frozen=True)
+class Found:
+    """A tile's sources and artifacts, its ``meta``, and what was amiss."""
+
+    rows: Rows
+    artifacts: Rows
+    meta: dict[str, Any]
+    advice: list[str] = field(default_factory=list)
+
+
+def search_tile(item: tuple[SkyTile, list[Array]], survey: Survey, *chunks: Array) -> Found | None:
+    """Search a tile, unless it has no data. Each dask map comes as chunks, with their starts."""
+    (tile, starts), finder = item, survey.finder
+    sky = _with_chunks(survey.sky, starts, chunks)
+    level, first_unit = finder.saturation, sky.bands[0].data.unit
+    ceiling = math.inf if level is None else in_data_unit(level, "saturation", first_unit)
+    ceilings = [
+        ceiling * (first_unit.to(band.data.unit) if first_unit else 1) for band in sky.bands
+    ]
+    rejects = finder.reject_artifacts
+    images, marked = survey.resampling.images(tile, sky.bands, ceilings, rejects=rejects)
+    counts = np.array([np.count_nonzero(~np.isnan(each["data"])) for each in images])
+    if not counts.any():
+        return None
+    bands = np.flatnonzero(counts >= _LEAST_BAND_SHARE * counts.max())
+    try:
+        finder = _for_bands(finder, bands) if len(bands) < len(images) else finder
+    except ValueError:
+        return Found({}, {}, {}, [_LACKS_BANDS])
+    job, plan = survey.job(finder, tile, [images[band] for band in bands]).planned()
+    outcome, rows, _ = found_rows(job, plan)
+    table, widths = empty_table(job, plan), np.empty(0)
+    if rows:
+        depths = tile.depth(tile.to_vectors(rows["position"])) / tile.pixel
+        rows = take(rows, depths > -SLACK_IN_WIDTHS * rows["fwhm"])
+        table, widths = build_table(job, plan, rows), rows["fwhm"]
+    ratio = survey.resampling.ratio
+    return Found(
+        sky_rows(table, widths, tile, ratio, bands),
+        artifact_rows(outcome.artifacts, marked, tile, ratio),
+        dict(table.meta),
+        job.advice(plan, outcome),
+    )
+
+
+def _sizes(finder: Finder, pixel: float) -> tuple[float, int]:
+    """Return the narrowest FWHM that a fit may meet, and the halo that the widest source needs."""
+    size = round(math.pi / pixel)
+    geometry = Geometry(flat_wcs(pixel, size), (size, size))
+    shape = source_shape(finder, geometry)
+    scales = searched_scales(finder, shape, geometry)
+    least, widest = shape.at_scale(scales[0]), shape.at_scale(scales[-1])
+    parts = [beam or least.source for beam in shape.beams]
+    return min(part.fwhm for part in parts if part), widest.kernel_radius + math.ceil(widest.fwhm)
+
+
+def _with_chunks(sky: Sky, starts: list[Array], chunks: tuple[Array, ...]) -> Sky:
+    remaining, firsts = iter(chunks), iter(starts)
+
+    def filled(each: SkyMap) -> SkyMap:
+        own = next(firsts)
+        values = Chunks(own, [next(remaining) for _ in own])
+        return replace(each, values=values) if each.values is None else each
+
+    return sky.changed(filled)
+
+
+def _for_bands(finder: Finder, bands: Array) -> Finder:
+    """Return a finder of some of the bands."""
+    changes = {
+        "sed": np.asanyarray(finder.sed)[bands],
+        "psf": finder.psf if finder.psf is None else [finder._beams[band] for band in bands],
+        "deproject": [np.asarray(each)[bands] for each in finder.deproject or ()] or None,
+    }
+    if finder.spectrum is not None and finder.spectrum.n_bands > 1:
+        spectrum: Any = finder.spectrum
+        changes["spectrum"] = type(spectrum)(spectrum.q, spectrum.power[:, bands][:, :, bands])
+    finder = copy.copy(finder)
+    finder._update(changes)
+    return finder
