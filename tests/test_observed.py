@@ -5,6 +5,7 @@ import observed_fields as fields
 import pytest
 from astropy.io import fits
 from scenes import grid, nearest, stars
+from sky_fields import Y_BEAM, psz2_on_sphere
 
 from saf_photutils import MatchedFinder, ScaleAdaptiveFinder
 
@@ -50,6 +51,12 @@ def test_psz2_clusters_are_found_in_the_y_map(observed):
     assert found["PSZ2 clusters"] >= 15
     assert found["Other detections"] <= 2
     assert found["Sources on Coma"] == 1
+
+
+def test_psz2_clusters_are_found_on_the_sphere(observed):
+    found = psz2_on_sphere(observed, fields.cluster_finder(psf=Y_BEAM))
+    assert found["PSZ2 clusters"] >= 13
+    assert found["Other detections"] <= 3
 
 
 def test_abell_907_is_one_extended_source(xmm):

@@ -25,7 +25,10 @@ def scale_nodes(bank: FilterBank, columns: dict[str, Array]) -> dict[str, Array]
     ``node_gains`` is the amplitude's error at each scale, over that at the reported one, and
     ``node_amplitudes`` is the same for the amplitude. ``ridge_slope`` is d ln(gain) / d ln(scale).
     """
-    fitted, highest = columns["steps"], bank.limits[1]
+    fitted = columns["steps"]
+    # The widest rungs are slow to design, and are left out unless some source may be as wide.
+    farthest = np.nanmax(fitted.clip(0) + _REACH * columns["log_scale_err"] / RUNG_STEP, initial=0)
+    highest = min(bank.limits[1], farthest + 1)
     rungs = np.arange(math.floor(min(fitted.min(), 0) + 0.5), round(highest) + 1)
     rates, slopes = np.transpose([bank.rung(index).trade for index in rungs.tolist()])
     steps = np.linspace(min(fitted.min(), 0), highest, 10 * len(rungs))

@@ -375,10 +375,11 @@ def white_bank(
 ) -> FilterBank:
     """Return the bank for one band of white noise, whose ``deviation`` counts as 1.
 
-    Its kernels depend on neither that nor the pixels, so small ones are kept for later calls.
+    Its kernels depend on neither that nor the pixels, so small ones are kept for later calls. So
+    are those of resampled tiles, which come by the hundred.
     """
     is_small = margin_for(shape, span) ** shape.ndim <= _LARGEST_KEPT and shape.warp is None
-    make = _unit_white_bank if is_small else _unit_white_bank.__wrapped__
+    make = _unit_white_bank if is_small or shape.blur else _unit_white_bank.__wrapped__
     shared = make(shape, scales, kind, math.copysign(1, sed), span, kept_snr)
     bank = FilterBank.__new__(FilterBank)
     vars(bank).update(vars(shared), unit=deviation / abs(sed))

@@ -34,6 +34,10 @@ POWER_FLOOR = 1e-3
 # each other get huge opposite weights; more spoils the cancellation of bright foregrounds.
 RIDGE = 1e-4
 
+# Deprojected colours count as noise of this many times the variance. With less, they leak through
+# a cut kernel and move a source; with more, a fit's coarse cells cannot tell the colours apart.
+_CONTAMINANTS_POWER = 100.0
+
 # The smallest of these shares of the greatest radius is taken that keeps this much of the S/N.
 # Small kernels are fast and suffer less from gaps and neighbours; too small ones lose depth.
 RADIUS_STEPS = (0.5, 0.72, 1.0)
@@ -142,11 +146,11 @@ class Solver:
 
     @cached_property
     def contaminants_power(self) -> Array | float:
-        """The cross spectra of contaminants that are as strong as the noise in their colours."""
+        """The cross spectra of the noise that stands for the contaminants."""
         if self._contaminants is None:
             return 0.0
         points = self.transform(self._contaminants.points)
-        return along_colours(self.inverse, points, points).real
+        return _CONTAMINANTS_POWER * along_colours(self.inverse, points, points).real
 
     def transform(self, stamps: Array) -> Array:
         """Return the transform of (n, band, ...) stamps on the design grid."""
@@ -267,10 +271,11 @@ class Solver:
 
     def _covariances(self, broad: Array, own: Array) -> Array:
         """Return the noise's covariance between one-band shapes, in each band, and kernels."""
-        n_shapes, n_bands = len(broad), len(self.power)
-        coloured = mix_bands(self.power, own)
+        power = self.power + self.contaminants_power
+        n_shapes, n_bands = len(broad), len(power)
+        coloured = mix_bands(power, own)
         pairs = ((broad.conj()[:, None] * broad).real * self._weights).reshape(n_shapes**2, -1)
-        among = np.einsum("sq,bq->sb", pairs, self.power.reshape(n_bands**2, -1))
+        among = np.einsum("sq,bq->sb", pairs, power.reshape(n_bands**2, -1))
         among = among.reshape(n_shapes, n_shapes, n_bands, -1)
         among = among.transpose(0, 2, 1, 3).reshape(n_shapes * n_bands, -1)
         across = self.products(broad, coloured.reshape(-1, *broad.shape[1:]))

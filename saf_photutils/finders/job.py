@@ -52,6 +52,10 @@ LEAST_BOX_IN_WIDTHS = 4.0
 
 # An image with no star has no catalogue, and its maps are for a Gaussian of this FWHM.
 ASSUMED_FWHM = 3.0
+LOOKS_LIKE_COUNTS = (
+    "The data looks like sparse counts, for which Gaussian significances are far too high. Use "
+    "statistic='poisson'."
+)
 NO_STAR = "no significant peak from which to learn the PSF: give fwhm or psf"
 
 
@@ -138,10 +142,7 @@ class Job:
             return []
         bank, advice = plan.bank, []
         if plan.calibration.looks_like_counts:
-            advice.append(
-                "The data looks like sparse counts, for which Gaussian significances are far too "
-                "high. Use statistic='poisson'."
-            )
+            advice.append(LOOKS_LIKE_COUNTS)
         if plan.calibration.lacks_background:
             advice.append(
                 "Far more pixels hold counts than background expects, so snr is overstated. "

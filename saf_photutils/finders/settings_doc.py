@@ -9,11 +9,12 @@ PARAMETERS = """\
 threshold : float, `~astropy.units.Quantity` or array, optional
     The cut of `~photutils.detection.DAOStarFinder`, in the data's unit, as one value or a map:
     a source's fitted height must be at least ``threshold * kernel.rel_err``.
-fwhm : float or `~astropy.units.Quantity`, optional
+fwhm : float, `~astropy.units.Quantity` or three of them, optional
     The major-axis FWHM of a Gaussian source, as it appears in the image. This and every other
     length is in pixels or, for data with a celestial WCS, an angle. With none of ``fwhm``,
     ``profile`` and ``psf``, the sources are points with the PSF in ``data.psf``, the beam in the
-    header, or else the PSF of the image's own stars: see :doc:`/psf`.
+    header, or else the PSF of the image's own stars: see :doc:`/psf`. In a cube it may be
+    ``(x, y, z)``, where z may also be a spectral width.
 ratio : float, optional
     The source's minor axis over its major axis, for any profile.
 theta : float or `~astropy.units.Quantity`, optional

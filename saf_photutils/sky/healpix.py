@@ -66,6 +66,16 @@ class Grid:
         with np.errstate(invalid="ignore"):
             return np.moveaxis(self._healpix.neighbours(pixels), 0, -1)
 
+    def around_poles(self, pixels: Array) -> list[tuple[Array, Array]]:
+        """Return the rows of rising pixels that touch each pole, if any, and its (3, 1) vector."""
+        corners = np.arange(1, 5) * self.nside**2 - 1, np.arange(8, 12) * self.nside**2
+        found = []
+        for wanted, z in zip(corners, (1.0, -1.0), strict=True):
+            rows = np.searchsorted(pixels, wanted).clip(max=len(pixels) - 1)
+            if len(rows := rows[pixels[rows] == wanted]):
+                found.append((rows, np.array([[0], [0], [z]])))
+        return found
+
     def within(self, cells: Array) -> Array:
         """Return the pixels of some `cells`."""
         count = self.size // self.cells.size

@@ -34,6 +34,10 @@ _PIXELS_IN_FWHM = {False: 4.0, True: 6.0}
 # are one-sided means; with more, one masked pixel makes a wide hole.
 _LEAST_SHARE = 0.8
 
+# No pixel is centred on a pole, so a sum over the rings lacks a third of a pixel there (by the
+# Euler-Maclaurin formula). The four pixels around it each stand in with this weight.
+_POLE_WEIGHT = 1 / 12
+
 # This many HEALPix pixels are read at once. More take memory; fewer spend the time in Python.
 _BATCH = 2**17
 
@@ -48,6 +52,8 @@ class Resampling:
     grid: Grid
     fwhm: float
     is_counts: bool
+    #: Whether the map holds means over its pixels, and not values at their centres.
+    is_integrated: bool = False
 
     @property
     def pixel(self) -> float:
@@ -65,6 +71,11 @@ class Resampling:
         if self.is_counts:
             return 1 / math.sqrt(6)
         return max(_BLUR_IN_HEALPIX * self.ratio, _BLUR_IN_TILE)
+
+    @property
+    def whole_blur(self) -> float:
+        """The same with that of the map's own pixels, if they average the sky."""
+        return math.hypot(self.blur, self.is_integrated * self.ratio / math.sqrt(12))
 
     def on_tile(self, spectrum: Spectrum) -> Spectrum:
         """Return the spectrum of a tile, given that in radians a HEALPix pixel."""
@@ -102,6 +113,10 @@ class Resampling:
                     rows, snr = self._mend(band, pixels, each["data"])
                     marked.append(np.column_stack([points[rows], snr]))
                 total.add(points + _RIM, each)
+                if isinstance(total, _Means) and not self.is_integrated:
+                    for rows, pole in self.grid.around_poles(pixels.nested):
+                        at = tile.to_pixels(pole).repeat(len(rows), axis=0) + _RIM
+                        total.add(at, {name: each[name][rows] for name in each}, _POLE_WEIGHT)
         return [total.images() for total in sums], np.concatenate(marked)
 
     def _mend(self, band: SkyBand, pixels: Pixels, values: Array) -> tuple[Array, Array]:
@@ -150,13 +165,15 @@ class _Means:
         side, count = tile.side + 2 * _RIM, 1 + len(self._names) + math.isfinite(ceiling)
         self._sums = np.zeros((side, side, count))
 
-    def add(self, points: Array, samples: dict[str, Array]) -> None:
+    def add(self, points: Array, samples: dict[str, Array], weight: float = 1.0) -> None:
         """Spread the samples that hold data."""
         planes = [samples[name] ** 2 if name == "error" else samples[name] for name in self._names]
         if math.isfinite(self._ceiling):
             planes.append(samples["data"] >= self._ceiling)
         values = np.column_stack([np.ones(len(points)), *planes])
         values[np.isnan(samples["data"])] = 0
+        if weight != 1:
+            values *= weight
         spread_samples(self._sums, points, values, self._resampling.blur)
 
     def images(self) -> dict[str, Any]:

@@ -9,14 +9,15 @@ import numpy as np
 
 from saf_photutils._arrays import Array
 from saf_photutils.engine import take
+from saf_photutils.filters.templates import SourceShape
 from saf_photutils.finders.base import Finder
 from saf_photutils.finders.geometry import Geometry
 from saf_photutils.finders.inputs import in_data_unit, with_defects
-from saf_photutils.finders.job import Job
+from saf_photutils.finders.job import LOOKS_LIKE_COUNTS, Job
 from saf_photutils.finders.request import searched_scales, source_shape
 from saf_photutils.finders.selection import found_rows
 from saf_photutils.finders.table import build_table, empty_table
-from saf_photutils.sky.healpix import Chunks, SkyMap
+from saf_photutils.sky.healpix import Chunks, Pixels, SkyMap
 from saf_photutils.sky.inputs import Sky
 from saf_photutils.sky.resampling import Resampling
 from saf_photutils.sky.table import Rows, artifact_rows, sky_rows
@@ -29,6 +30,16 @@ _LEAST_BAND_SHARE = 0.05
 # A tile keeps the sources that lie this many FWHM past its core, so that none is lost on a border.
 SLACK_IN_WIDTHS = 1.0
 
+# A tile reaches this many of the widest kernel's radii farther. The engine needs 1.25 around what
+# it fits, and the rest holds neighbours. Less lets a bright one ring into the core; more is slow.
+_HALO_IN_RADII = 1.8
+
+# The greatest FWHM in degrees. A tangent plane cannot hold the filter of a wider source.
+_WIDEST_SOURCE = 20.0
+
+# Whole numbers are sparse counts if this share of those after a count are zero.
+_SPARSE_SHARE = 0.2
+
 _LACKS_BANDS = "Some tiles were not searched, since their bands alone cannot show the source."
 
 
@@ -40,25 +51,30 @@ class Survey:
     finder: Finder
     sky: Sky
     resampling: Resampling
-    #: The deviation of all that smooths a source, in a tile's pixels.
-    blur: float
+    #: How many pixels past its core a tile's sources may be wanted.
+    slack: int
 
     @classmethod
     def plan(cls, finder: Finder, sky: Sky) -> tuple["Survey", list[SkyTile]]:
         """Return the survey of a sky, and its tiles."""
         is_counts = finder.statistic == "poisson"
         narrowest = _sizes(finder, sky.grid.resolution)[0] * sky.grid.resolution
-        resampling = Resampling(sky.grid, narrowest, is_counts)
-        blur = resampling.blur
-        if finder.discretize == "integrate":
-            blur = math.hypot(blur, resampling.ratio / math.sqrt(12))
+        resampling = Resampling(sky.grid, narrowest, is_counts, finder.discretize == "integrate")
         finder = copy.copy(finder)
         finder.workers, finder.progress_bar, finder.discretize = 1, False, "center"
         finder.n_brightest, finder.refine_psf = None, False
         if finder.spectrum is not None:
             finder.spectrum = resampling.on_tile(finder.spectrum)
-        tiles = sky_tiles(resampling.pixel, _sizes(finder, resampling.pixel)[1])
-        return cls(finder, sky, resampling, blur), tiles
+        _, widest = _sizes(finder, resampling.pixel)
+        widest = replace(widest, blur=resampling.whole_blur)
+        if (degrees := math.degrees(widest.fwhm * resampling.pixel)) > _WIDEST_SOURCE:
+            raise ValueError(
+                f"the widest source has a FWHM of {degrees:.3g} degrees, and the limit on the "
+                f"sphere is {_WIDEST_SOURCE:g}"
+            )
+        slack = math.ceil(SLACK_IN_WIDTHS * widest.fwhm)
+        halo = slack + math.ceil(_HALO_IN_RADII * widest.kernel_radius)
+        return cls(finder, sky, resampling, slack), sky_tiles(resampling.pixel, halo)
 
     def job(self, finder: Finder, tile: SkyTile, images: list[dict[str, Any]]) -> Job:
         """Return the search of a tile's images."""
@@ -69,9 +85,23 @@ class Survey:
             maps[name] = planes if is_list else planes[0]
         job = finder._prepare(maps.pop("data"), None, maps)
         # The projection keeps areas, so what little it stretches a source does not bias the flux.
-        shape = replace(job.request.shape, blur=self.blur, warp=None)
+        shape = replace(job.request.shape, blur=self.resampling.whole_blur, warp=None)
         frame = with_defects(job.frame, is_from_detector=False)
-        return replace(job, request=replace(job.request, shape=shape), frame=frame)
+        ends = np.rint(tile.bounds() + np.array([[-self.slack], [self.slack + 1]]))
+        region = tuple(map(slice, *ends.clip(0, tile.side).astype(int).tolist()))
+        return replace(job, request=replace(job.request, shape=shape, region=region), frame=frame)
+
+    def looks_like_counts(self, sky: Sky, tile: SkyTile) -> bool:
+        """Return whether a tile's pixels are sparse counts that are taken for Gaussian."""
+        cells = self.resampling.cells(tile)
+        pixels = Pixels(sky.grid, sky.grid.within(cells[:: len(cells) // 4 + 1]))
+        values = sky.bands[0].data.read(pixels)
+        values = values[~np.isnan(values)]
+        if self.resampling.is_counts or np.any(values < 0) or np.any(values % 1):
+            return False
+        # Zeros that fill a blank region seldom follow a count.
+        after_counts = values[1:][values[:-1] > 0]
+        return bool(len(after_counts) >= 10 and np.mean(after_counts == 0) > _SPARSE_SHARE)
 
     def empty(self, tile: SkyTile) -> "Found":
         """Return no rows, with every column and the settings. It raises for what cannot work."""
@@ -132,19 +162,19 @@ def search_tile(item: tuple[SkyTile, list[Array]], survey: Survey, *chunks: Arra
         sky_rows(table, widths, tile, ratio, bands),
         artifact_rows(outcome.artifacts, marked, tile, ratio),
         dict(table.meta),
-        job.advice(plan, outcome),
+        job.advice(plan, outcome) + [LOOKS_LIKE_COUNTS] * survey.looks_like_counts(sky, tile),
     )
 
 
-def _sizes(finder: Finder, pixel: float) -> tuple[float, int]:
-    """Return the narrowest FWHM that a fit may meet, and the halo that the widest source needs."""
+def _sizes(finder: Finder, pixel: float) -> tuple[float, SourceShape]:
+    """Return the narrowest FWHM that a fit may meet, and the widest source, on such pixels."""
     size = round(math.pi / pixel)
     geometry = Geometry(flat_wcs(pixel, size), (size, size))
     shape = source_shape(finder, geometry)
     scales = searched_scales(finder, shape, geometry)
     least, widest = shape.at_scale(scales[0]), shape.at_scale(scales[-1])
     parts = [beam or least.source for beam in shape.beams]
-    return min(part.fwhm for part in parts if part), widest.kernel_radius + math.ceil(widest.fwhm)
+    return min(part.fwhm for part in parts if part), widest
 
 
 def _with_chunks(sky: Sky, starts: list[Array], chunks: tuple[Array, ...]) -> Sky:

@@ -57,6 +57,12 @@ class SkyTile:
         factors = np.sqrt(2 / np.maximum(1 + height, 1e-12)) / self.pixel
         return np.column_stack([north * factors, west * factors]) + (self.side - 1) / 2
 
+    def bounds(self) -> Array:
+        """Return the least and the greatest position of the core."""
+        rim = np.meshgrid(np.linspace(*self.longitudes, 9), np.linspace(*self.latitudes, 9))
+        positions = self.to_pixels(unit_vectors(np.reshape(rim, (2, -1))).T)
+        return np.array([positions.min(axis=0), positions.max(axis=0)])
+
     def to_vectors(self, positions: Array) -> Array:
         """Return (n, 2) positions as (n, 3) unit vectors."""
         offsets = (positions - (self.side - 1) / 2) * self.pixel
@@ -103,8 +109,6 @@ def sky_tiles(pixel: float, halo: int) -> list[SkyTile]:
         widest = 0.0 if ends[0] < 0 < ends[1] else min(map(abs, ends))
         n = 1 if is_cap else math.ceil(2 * math.pi * math.cos(widest) / step - 1e-9)
         cores += [((2 * math.pi * i / n, 2 * math.pi * (i + 1) / n), ends) for i in range(n)]
-        rim = np.meshgrid(np.linspace(*cores[-1][0], 5), np.linspace(*ends, 5))
-        probe = SkyTile(0, *cores[-1], 1.0, 1)
-        reach = max(reach, np.abs(probe.to_pixels(unit_vectors(np.reshape(rim, (2, -1))).T)).max())
+        reach = max(reach, np.abs(SkyTile(0, *cores[-1], 1.0, 1).bounds()).max())
     side = 2 * math.ceil(min(reach / pixel + halo, _WIDEST_WINDOW / pixel))
     return [SkyTile(number, *core, pixel, side) for number, core in enumerate(cores)]

@@ -28,7 +28,7 @@ from scenes import grid, star_flux, stars
 import saf_photutils as saf
 from saf_photutils.sky.inputs import read_sky
 from saf_photutils.sky.search import Survey
-from saf_photutils.sky.tiles import flat_wcs
+from saf_photutils.sky.tiles import flat_wcs, sky_tiles
 
 N_CLUSTERS = 1000
 SCALES = np.geomspace(2, 32, 5)
@@ -53,7 +53,9 @@ def write_sky(path, nside):
         sky_fields.spiral(N_CLUSTERS), scales[1] * 3 ** rng.random(N_CLUSTERS), strict=True
     ):
         shape, area = sky_fields.through_beam(sky_fields.CLUSTER, scale, beam)
-        pixels = healpix.cone_search_lonlat(position.l, position.b, 5 * scale + 2 * beam)
+        pixels = healpix.nested_to_ring(
+            sky_fields.pixels_near(nside, position, 5 * scale + 2 * beam)
+        )
         directions = np.transpose(healpix.healpix_to_xyz(pixels))
         sky[pixels] += sky_fields.draw(directions, position, shape, 90 * u.deg, 3 / shape(0))
         fluxes.append(3 / shape(0) * area)
@@ -80,6 +82,8 @@ def with_reproject(sky, nside, threads=1):
     tiles = Survey.plan(finder, read_sky(sky, others, None, False, "galactic"))[1]
     # In pixels, the finder takes each tile for flat, which is quicker.
     scales, beam = (size.to_value(u.rad) / tiles[0].pixel for size in sizes(nside))
+    # The cores are the same. The halos are cut to one filter's reach, which is all that it needs.
+    tiles = sky_tiles(tiles[0].pixel, int(6.5 * scales[-1]))
     profile, workers = sky_fields.CLUSTER.with_scale(scales[0]), 1 if threads > 1 else None
     finder = saf.MatchedFinder(profile=profile, scales=scales, psf=beam, n_sigma=6, workers=workers)
 
@@ -129,7 +133,7 @@ def sphere_rows(nside):
                     "Peak memory (GiB)": f"{peak:.2f}",
                     "Clusters found": int(is_found.sum()),
                     "Other rows": len(vectors) - int(is_found.sum()),
-                    "Y over the truth": f"{np.median(ratios):.3f}",
+                    "Mean Y over the truth": f"{np.mean(ratios):.3f}",
                     "Its scatter": f"{np.std(ratios):.1%}",
                 }
             )

@@ -178,6 +178,21 @@ def test_bands_are_searched_together(saf_find):
     assert float(the_source()["flux"]) == pytest.approx(2e-4, rel=0.05)
 
 
+def test_a_colour_is_deprojected(saf_find):
+    for band, (sought, dust) in enumerate([(1, 1), (-1, 3)]):
+        save(NOISE[band] + (40 * sought + 10 * dust) * star(), f"{'ab'[band]}.fits")
+    saf_find("a.fits b.fits --sed 1,-1 --deproject 1,3 --fwhm 3")
+    assert the_source()["amplitude"].value == pytest.approx(40, rel=0.05)
+
+
+def test_upper_limits_have_the_significance_asked_for(saf_find):
+    save()
+    Path("at.txt").write_text("x y\n50.3 30")
+    saf_find("a.fits --fwhm 3 --positions at.txt --upper-limit-sigma 2")
+    row = the_source()
+    assert u.isclose(row["flux_upper_limit"], row["flux"] + 2 * row["flux_err"])
+
+
 def test_counts_with_an_exposure_give_a_rate(saf_find):
     exposure = np.where(X < 10, 0, 20.0 * X)
     save(np.random.default_rng(0).poisson((1e-4 + 0.05 * star()) * exposure), BUNIT="count")

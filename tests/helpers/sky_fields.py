@@ -38,6 +38,15 @@ def pixel_vectors(nside):
     return np.transpose(HEALPix(nside, "nested").healpix_to_xyz(np.arange(12 * nside**2)))
 
 
+def pixels_near(nside, position, radius):
+    """Return the nested pixels within an angle of a position, and some more."""
+    coarse = min(nside, 64)
+    cosines = pixel_vectors(coarse) @ vectors(position)
+    cells = np.flatnonzero(cosines > np.cos(radius.to_value(u.rad) + 1.2 / coarse))
+    count = (nside // coarse) ** 2
+    return (count * cells[:, np.newaxis] + np.arange(count)).ravel()
+
+
 def in_ring_order(values):
     grid = HEALPix(round((values.shape[-1] / 12) ** 0.5), "nested")
     return values[..., grid.ring_to_nested(np.arange(grid.npix))]
@@ -94,7 +103,7 @@ def ymap_on_healpix(folder, nside=2048):
     """Return the observed y map, interpolated onto a nested HEALPix grid."""
     image, grid = saf.open_image(folder / "planck" / "ymap.fits"), HEALPix(nside, "nested")
     centre = image.wcs.pixel_to_world(*(np.array(image.data.shape) - 1) / 2)
-    pixels = grid.cone_search_lonlat(centre.l, centre.b, 15 * u.deg)
+    pixels = pixels_near(nside, centre, 15 * u.deg)
     x, y = image.wcs.world_to_pixel_values(*(a.deg for a in grid.healpix_to_lonlat(pixels)))
     values = np.full(grid.npix, UNSEEN, np.float32)
     values[pixels] = ndimage.map_coordinates(image.data, [y, x], order=3, cval=UNSEEN)

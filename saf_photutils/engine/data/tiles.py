@@ -98,9 +98,12 @@ def _divide(
     # Gaps are filled by transforms along the whole window.
     spare = (2 * margin, margin + halo, 2 * halo)[min(count, 3) - 1 if width == size else 2]
     length = fft.next_fast_len(min(size + 2 * margin, math.ceil(width / count) + spare), real=True)
-    parts = []
+    # A region that lies well inside the image needs nothing from beyond it.
+    lowest = 0 if span.start >= margin else -margin
+    highest = size if size - span.stop >= margin else size + margin
+    length, parts = length if width == size else min(length, highest - lowest), []
     for i in range(count):
         core = slice(span.start + i * width // count, span.start + (i + 1) * width // count)
         start = core.start - (length - (core.stop - core.start)) // 2
-        parts.append((core, max(-margin, min(start, size + margin - length)), length))
+        parts.append((core, max(lowest, min(start, highest - length)), length))
     return parts

@@ -26,10 +26,6 @@ _MOST_WIDE, _MOST_WIDE_COLOURED = 625, 289
 # Its noise is white if the power at its own scale is within this of the PSF's, in the logarithm.
 _WHITE_RANGE = 0.25
 
-# A weighted fit takes deprojected colours for noise of this many times the variance. With less, a
-# contaminant moves a source; with more, coarse cells cannot tell the colours apart.
-_CONTAMINANTS_POWER = 100.0
-
 # The prior on the sky's level, in a pixel's deviation. Its slope has 1 of those a pixel.
 _SKY_LEVEL = 1e3
 
@@ -128,7 +124,7 @@ def _on_edges(
     solver = bank.solver(max(bank.shape.at_scale(scale).kernel_radius, radius))
     power = bank.background.floored(solver.power)
     white = _white_floor(power)
-    power = power + _CONTAMINANTS_POWER * solver.contaminants_power
+    power = power + solver.contaminants_power
     lags = central_stamp(power, solver.shape, 2 * radius)
     dense = _cell_covariance(lags, edges) - np.diag(np.repeat(white, slopes.shape[1]) / areas)
     variances = np.einsum("bb->b", lags[trailing([2 * radius] * ndim)]) - white

@@ -35,6 +35,8 @@ class Request:
     lists_bands: bool = False
     #: Other SEDs, as (colour, band), that must add nothing to an amplitude.
     deproject: Array | None = None
+    #: The part of the image whose sources are wanted, if the rest is only their surroundings.
+    region: Region | None = None
 
     @property
     def hypotheses(self) -> frozenset[str]:

@@ -56,7 +56,7 @@ def make_plan(frame: Frame, request: Request, scheduler: Scheduler) -> Plan | No
     """Return the plan for an image, or `None` if it has no usable pixel."""
     plans, blanks = [], []
     zones: list[tuple[Region | None, Request]] = [*zones_of(request, frame.shape)]
-    for region, own in zones or [(None, request)]:
+    for region, own in zones or [(request.region, request)]:
         if sample := _take_sample(frame, own, scheduler, region):
             plans.append(replace(_complete(sample, frame, own), region=region))
         else:
