@@ -226,14 +226,25 @@ def test_bright_discs_keep_no_points_on_their_flanks():
     assert np.abs(found["total_flux"]).max() < 4
 
 
-def test_calibration_residuals_make_no_spray():
+def rippled_star(seed):
     shape, truth = (256, 256), grid(50)
     radii = np.hypot(*(np.indices(shape)[::-1] - truth[12].reshape(2, 1, 1)))
     image = stars(truth, np.where(np.arange(len(truth)) == 12, 5000, 30))
+    ripples = 30 * sky("smoothed", shape, seed + 10) / (1 + (radii / 5) ** 2)
+    return image + sky("smoothed", shape, seed) + ripples, truth
+
+
+@pytest.mark.parametrize("factor", [1.001, 1.003, 1.004])
+def test_a_star_that_trades_places_with_a_ripple_stays_flagged(factor):
+    table = MatchedFinder(fwhm=3)(factor * rippled_star(0)[0])
+    assert table["flags"][table["flux"].argmax()] & SourceFlag.POOR_FIT
+
+
+def test_calibration_residuals_make_no_spray():
     counts = []
     for seed in range(8):
-        ripples = 30 * sky("smoothed", shape, seed + 10) / (1 + (radii / 5) ** 2)
-        table = MatchedFinder(fwhm=3)(image + sky("smoothed", shape, seed) + ripples)
+        image, truth = rippled_star(seed)
+        table = MatchedFinder(fwhm=3)(image)
         distances = np.hypot(*(xy(table) - truth[12]).T)
         assert table["flags"][distances.argmin()] & SourceFlag.POOR_FIT
         assert nearest(table, truth)[0].max() < 0.5

@@ -130,6 +130,7 @@ cdef int commit(Field field, Fit *fit, int index) except -1 nogil:
             needs_review[i] |= change > 2 + source.visits
     for i in range(1, fit.count):
         field.sources[fit.members[i].index].is_stale = needs_review[i]
+        pass_ripples(field, index, fit.members[i].index)
     return index
 
 

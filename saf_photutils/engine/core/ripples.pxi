@@ -69,3 +69,18 @@ cdef int blame_bright_source(Field field, const Guess *peak) except -1 nogil:
     ), SUBTRACTED)):
         field.sources[field.neighbour(i)].is_stale = True
     return 0
+
+
+cdef int pass_ripples(Field field, int first, int second) except -1 nogil:
+    """Keep ripples with the higher of two sources, which can trade places in a joint fit."""
+    cdef Source *higher = field.sources + first
+    cdef Source *lower = field.sources + second
+    cdef int i
+    if fabs(higher.guess.height) < fabs(lower.guess.height):
+        higher, lower = lower, higher
+    if higher.ripples[0] > 0 or lower.ripples[0] == 0:
+        return 0
+    for i in range(N_KNOTS):
+        higher.ripples[i], lower.ripples[i] = lower.ripples[i], 0
+    field.update_error(first, True)
+    return field.update_error(second, True)
