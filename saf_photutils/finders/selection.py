@@ -55,12 +55,12 @@ def with_derived(job: Job, columns: Columns) -> Columns:
         return flux_per_amplitude(job.settings, job.request.shape, job.geometry, scales)
 
     scales, amplitudes = columns["scale"], columns["amplitude"]
-    if "log_scale_err" in columns:
-        amplitudes = amplitudes / (1 + _trade_variance(columns) / 2)
-    factors = flux(scales)
+    factors, inflation = flux(scales), np.ones(len(scales))
     variance = np.square(columns["amplitude_err"])
     if "log_scale_err" in columns:
         growth = np.log(flux(scales * (1 + _SLOPE_STEP)) / factors) / np.log1p(_SLOPE_STEP)
+        inflation = _trade_inflation(columns, 0.0)
+        amplitudes = amplitudes / _trade_inflation(columns, growth)
         slopes = growth * amplitudes * columns["scale_is_free"]
         variance = (
             variance
@@ -84,7 +84,7 @@ def with_derived(job: Job, columns: Columns) -> Columns:
         columns
         | fluxes
         | {
-            "amplitude": amplitudes * heights,
+            "amplitude": columns["amplitude"] / inflation * heights,
             "amplitude_err": columns["amplitude_err"] * heights,
             "snr": signs * best,
             "n_scales": np.count_nonzero(passes, axis=1),
@@ -124,16 +124,17 @@ def _passes_in_own_colours(job: Job, columns: Columns) -> Array:
     return np.asarray(passes)
 
 
-def _trade_variance(columns: Columns) -> Array:
-    """Return the variance in ln(amplitude) that comes from fitting the scale.
+def _trade_inflation(columns: Columns, power: Array | float) -> Array:
+    """Return the factor by which fitting the scale raises the mean of amplitude · scale^power.
 
-    The errors of that trade are symmetric in the logarithm, which raises the mean amplitude.
+    The errors of that trade are symmetric in the logarithm, so it is 1 + their variance / 2.
     """
     spread = np.abs(columns["amplitude"]) * columns["log_scale_err"]
     deviation = np.divide(
         columns["scale_covariance"], spread, out=np.zeros(len(spread)), where=spread > 0
     )
-    return np.asarray(np.minimum(np.square(deviation), _LARGEST_TRADE) * columns["scale_is_free"])
+    variance = np.minimum(np.square(deviation + power * columns["log_scale_err"]), _LARGEST_TRADE)
+    return np.asarray(1 + variance * columns["scale_is_free"] / 2)
 
 
 def in_order_asked(columns: Columns, positions: Array, scales: Array) -> Columns:

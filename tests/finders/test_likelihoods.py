@@ -81,15 +81,25 @@ def test_a_limit_needs_a_positive_significance(sigma):
         MatchedFinder(fwhm=3).measure(noise(), PLACES, upper_limit_sigma=sigma)
 
 
-def test_a_cluster_that_is_fitted_too_small_has_an_error_that_allows_for_it():
+def beamed_clusters(snr):
+    """Return the rows of a blind search for clusters under a wider beam, and their true flux."""
     shape, profile = (900, 900), GNFWProfile(2.2)
     truth = grid(56, shape)
     sharp = datasets.make_sources(shape, profile, positions=truth, amplitudes=1.0)[0]
     flux, light = sharp.sum() / len(truth), ndimage.gaussian_filter(sharp, 6 / 2.3548)
-    gain = 10 / np.sqrt(np.sum(light**2) / len(truth))
+    gain = snr / np.sqrt(np.sum(light**2) / len(truth))
     table = MatchedFinder(profile=profile, scales=[1.2, 2.4, 5], psf=6)(gain * light + noise(shape))
-    rows = nearest(table, truth)[1]
-    pulls = np.abs(rows["flux"] - gain * flux) / rows["flux_err"]
+    return nearest(table, truth)[1], gain * flux
+
+
+def test_the_trade_of_amplitude_for_scale_does_not_bias_the_flux():
+    rows, flux = beamed_clusters(snr=20)
+    assert np.mean(rows["flux"]) == pytest.approx(flux, rel=0.015)
+
+
+def test_a_cluster_that_is_fitted_too_small_has_an_error_that_allows_for_it():
+    rows, flux = beamed_clusters(snr=10)
+    pulls = np.abs(rows["flux"] - flux) / rows["flux_err"]
     assert 0.6 < np.mean(pulls < 1) < 0.8
     assert np.mean(pulls < 2) > 0.93
     assert np.mean(pulls[rows["scale"] < 1.3] < 2) > 0.8
