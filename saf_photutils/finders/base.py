@@ -158,8 +158,8 @@ class Finder(FinderSettings, StarFinderBase):
         scale : length or sequence of lengths, optional
             The scale of every source, or of each. The default is the profile's own.
         upper_limit_sigma : float, optional
-            The significance with which the data excludes ``flux_upper_limit``: twice the
-            log-likelihood has fallen there by the square of this.
+            The significance of ``flux_upper_limit``, in Gaussian sigmas. The limit is the flux at
+            which -2 ln L has risen by the square of this.
 
         Returns
         -------

@@ -75,8 +75,9 @@ sed : array or `~astropy.units.Quantity`, optional
     stack of bands, and ``amplitude`` and ``flux`` are in its unit over that of ``sed``. It
     excludes ``threshold``.
 deproject : list of arrays, optional
-    With ``sed``, other SEDs, in the same convention and of any size. A source of such a colour adds
-    nothing to ``amplitude``. ``meta["DEPRKEPT"]`` is the share of the S/N that this keeps.
+    The SEDs of contaminants, such as dust: one amplitude a band, as in ``sed``, with any
+    normalisation. A source of such a colour adds nothing to ``amplitude``. That costs S/N, and
+    ``meta["DEPRKEPT"]`` is the share that is kept.
 workers : int, optional
     The number of threads. The default is every usable core, up to eight.
 progress_bar : bool, optional

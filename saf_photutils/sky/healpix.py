@@ -67,7 +67,7 @@ class Grid:
             return np.moveaxis(self._healpix.neighbours(pixels), 0, -1)
 
     def around_poles(self, pixels: Array) -> list[tuple[Array, Array]]:
-        """Return the rows of rising pixels that touch each pole, if any, and its (3, 1) vector."""
+        """Return which of some sorted pixels touch each pole, with that pole's (3, 1) vector."""
         corners = np.arange(1, 5) * self.nside**2 - 1, np.arange(8, 12) * self.nside**2
         found = []
         for wanted, z in zip(corners, (1.0, -1.0), strict=True):

@@ -74,7 +74,7 @@ class Resampling:
 
     @property
     def whole_blur(self) -> float:
-        """The same with that of the map's own pixels, if they average the sky."""
+        """The deviation of all smoothing: `blur`, and the map's pixels if they average the sky."""
         return math.hypot(self.blur, self.is_integrated * self.ratio / math.sqrt(12))
 
     def on_tile(self, spectrum: Spectrum) -> Spectrum:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from saf_photutils._arrays import Array
-from saf_photutils.engine import take
+from saf_photutils.engine import has_scattered_counts, take
 from saf_photutils.filters.templates import SourceShape
 from saf_photutils.finders.base import Finder
 from saf_photutils.finders.geometry import Geometry
@@ -36,9 +36,6 @@ _HALO_IN_RADII = 1.8
 
 # The greatest FWHM in degrees. A tangent plane cannot hold the filter of a wider source.
 _WIDEST_SOURCE = 20.0
-
-# Whole numbers are sparse counts if this share of those after a count are zero.
-_SPARSE_SHARE = 0.2
 
 _LACKS_BANDS = "Some tiles were not searched, since their bands alone cannot show the source."
 
@@ -93,15 +90,12 @@ class Survey:
 
     def looks_like_counts(self, sky: Sky, tile: SkyTile) -> bool:
         """Return whether a tile's pixels are sparse counts that are taken for Gaussian."""
+        if self.resampling.is_counts:
+            return False
         cells = self.resampling.cells(tile)
         pixels = Pixels(sky.grid, sky.grid.within(cells[:: len(cells) // 4 + 1]))
         values = sky.bands[0].data.read(pixels)
-        values = values[~np.isnan(values)]
-        if self.resampling.is_counts or np.any(values < 0) or np.any(values % 1):
-            return False
-        # Zeros that fill a blank region seldom follow a count.
-        after_counts = values[1:][values[:-1] > 0]
-        return bool(len(after_counts) >= 10 and np.mean(after_counts == 0) > _SPARSE_SHARE)
+        return has_scattered_counts(values[~np.isnan(values)])
 
     def empty(self, tile: SkyTile) -> "Found":
         """Return no rows, with every column and the settings. It raises for what cannot work."""

@@ -194,18 +194,24 @@ def _lacks_background(band: list[Pixels]) -> bool:
     return bool(found > _UNEXPECTED_COUNTS * (expected + 10))
 
 
-def _is_sparse_counts(pixels: Pixels) -> bool:
-    values = _sample(pixels.usable(pixels.raw))
-    if values.min() < 0 or np.any(values % 1) or np.count_nonzero(values) < 10:
+def has_scattered_counts(raw: Array, missing: Array | None = None) -> bool:
+    """Return whether pixels hold whole numbers, of which many are followed by a zero."""
+    values = _sample(raw.ravel() if missing is None else raw[~missing])
+    if np.count_nonzero(values) < 10 or values.min() < 0 or np.any(values % 1):
         return False
     # Zeros that fill a blank region, or the sky of a noise-free image, seldom follow a count.
-    counted = pixels.raw[..., :-1] > 0
-    if pixels.missing is not None:
-        counted &= ~pixels.missing[..., :-1] & ~pixels.missing[..., 1:]
-    ends = np.count_nonzero(counted & (pixels.raw[..., 1:] == 0))
-    return bool(
-        ends > _SPARSE_SHARE / 2 * np.count_nonzero(counted) and np.median(values[values > 0]) < 3
-    )
+    counted = raw[..., :-1] > 0
+    if missing is not None:
+        counted &= ~missing[..., :-1] & ~missing[..., 1:]
+    ends = np.count_nonzero(counted & (raw[..., 1:] == 0))
+    return bool(ends > _SPARSE_SHARE / 2 * np.count_nonzero(counted))
+
+
+def _is_sparse_counts(pixels: Pixels) -> bool:
+    if not has_scattered_counts(pixels.raw, pixels.missing):
+        return False
+    values = _sample(pixels.usable(pixels.raw))
+    return bool(np.median(values[values > 0]) < 3)
 
 
 def _rounding_noise(pixels: Pixels) -> float:

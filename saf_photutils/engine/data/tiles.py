@@ -101,7 +101,9 @@ def _divide(
     # A region that lies well inside the image needs nothing from beyond it.
     lowest = 0 if span.start >= margin else -margin
     highest = size if size - span.stop >= margin else size + margin
-    length, parts = length if width == size else min(length, highest - lowest), []
+    if width < size:
+        length = min(length, highest - lowest)
+    parts = []
     for i in range(count):
         core = slice(span.start + i * width // count, span.start + (i + 1) * width // count)
         start = core.start - (length - (core.stop - core.start)) // 2
