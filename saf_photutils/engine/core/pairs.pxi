@@ -1,7 +1,7 @@
-# The rival of an extended source: two sources, which may be points or round blobs.
+# The alternative to one extended source: two sources, which are points or round extended ones.
 
 cdef int start_pair(Field field, const Guess *guess, double half, Model *pair) except -1 nogil:
-    """Put two points on an extended source's major axis, this far from its centre."""
+    """Initialise `pair` as two points at ±`half` pixels along an extended source's major axis."""
     cdef double axis[3]
     cdef double major[3]
     cdef int part, i
@@ -22,7 +22,11 @@ cdef int start_pair(Field field, const Guess *guess, double half, Model *pair) e
 cdef int fit_pair(
     Field field, const Trial *trial, const Guess *guess, double goal, Model *pair
 ) except -1 nogil:
-    """Fit two points: those on trial, or those that have an extended source's second moments."""
+    """Fit two points, and give up if χ² is unlikely to fall below `goal`.
+
+    They start at the trial's two sources if it has two, and otherwise at ±1σ along the major axis
+    of the extended source `guess`.
+    """
     cdef double half = sqrt(max(eigenvalue(guess.extent.spread, 1), 0))
     cdef int part
     start_pair(field, guess, clipped(half, 0.2 * guess.fwhm, guess.fwhm), pair)
@@ -33,7 +37,7 @@ cdef int fit_pair(
 
 
 cdef double third_gain(Field field, const Trial *trial, const Model *pair) except? -1 nogil:
-    """Return the greatest Δχ² that another point within about 2 FWHM would add to a pair."""
+    """Return the greatest Δχ² of a third point, on a 7 x 7 grid within ±2 FWHM of the source."""
     cdef double normal[7 * 7]
     cdef double gradient[7]
     cdef double scratch[7]
@@ -63,7 +67,10 @@ cdef double third_gain(Field field, const Trial *trial, const Model *pair) excep
 cdef int is_two_blobs(
     Field field, const Trial *trial, const Model *extended, Model *pair
 ) except -1 nogil:
-    """Return whether two round sources, as wide as the minor axis and resolved, fit better."""
+    """Return whether two resolved round sources fit better than one elongated source.
+
+    Each is as wide as the minor axis of `extended`. Their fit is written to `pair`.
+    """
     cdef const Guess *guess = &extended.parts[0]
     cdef double minor = max(eigenvalue(guess.extent.spread, -1), 0)
     cdef double half = sqrt(max(eigenvalue(guess.extent.spread, 1) - minor, 0))
@@ -85,7 +92,7 @@ cdef int is_two_blobs(
 
 
 cdef int nearest_partner(Field field, int index) except -2 nogil:
-    """Return a fainter source that could be a part of this one, or -1."""
+    """Return the index of the nearest fainter source that could be a part of this one, or -1."""
     cdef const Guess *guess = &field.sources[index].guess
     cdef const Source *other
     cdef int i, partner = -1

@@ -1,40 +1,47 @@
-# The peaks of the filtered maps that are worth a fit.
+# Scans of the filtered maps for the local extrema that are worth a fit.
+#
+# A "bump" is a positive peak, and a "dip" a negative one. `number` is a map's index in
+# `Field.sweeps`, and a "floor" is the S/N that a new source needs.
 
 cdef struct Peak:
     double position[3]
-    double value, snr, sweep
+    double value, snr, sweep  # the filtered value, its S/N, and the index of its map
 
 
 PEAK = np.dtype([("position", float, 3), ("value", float), ("snr", float), ("sweep", float)])
 
 
 cdef double tail_snr(double ratio, double expected, double skewness) noexcept nogil:
-    """Return about the significance of a filtered value among few counts.
+    """Return the approximate Gaussian significance of a filtered value at low counts.
 
-    It is that of a Poisson variable with the same skewness, which for unit counts is `skewness`.
+    `ratio` is the value over its standard deviation, `expected` the mean counts in a pixel, and
+    `skewness` that of the filtered map at one count per pixel. The value is treated as a Poisson
+    variable of the same skewness, whose mean is μ = expected / skewness². With n = μ + ratio·√μ,
+    the result is √(2·[n·ln(n / μ) - (n - μ)]).
     """
     cdef double mean = max(expected, 1e-30) / square(skewness), excess = ratio / sqrt(mean)
     return sqrt(2 * mean * max((1 + excess) * log1p(excess) - excess, 0))
 
 
 cdef enum:
-    # The blocks that a scan takes: those filtered since the last, also those whose level has
-    # fallen, or all.
+    # Which blocks of a map are scanned: those filtered since the last scan; those and the blocks
+    # whose noise level has fallen; or all.
     FILTERED, QUIETER, WHOLE
 
 
 cdef struct Scan:
     double floors[2]  # the S/N needed of a dip and of a bump
-    double least_height
+    double least_height  # peaks below this times their coverage are ignored
     Buffer found
     ptrdiff_t count
 
 
 cdef int judge_peak(Field field, int number, const int *at, int parent, Scan *scan) except -1 nogil:
-    """List a value of a map if it is a peak that may reach its floor.
+    """Add the map's value at `at` to `scan` if it is an extremum whose S/N may reach the floor.
 
-    With a `parent`, it must be beside that source, and be too weak to be listed otherwise: a
-    neighbour's fit has taken up a part of a companion, which its own fit wins back.
+    With a source's index as `parent` (otherwise -1), only peaks beside that source and somewhat
+    below the usual cut are added. The parent's fit absorbs part of a companion's flux, which a
+    joint fit recovers.
     """
     cdef Peak peak
     cdef bint is_bump = (<Sweep>field.sweeps[number]).values[at[0], at[1], at[2]] > 0
@@ -63,9 +70,10 @@ cdef int judge_peak(Field field, int number, const int *at, int parent, Scan *sc
 
 
 cdef int is_seam_lobe(Field field, Sweep sweep, const Peak *peak) except -1 nogil:
-    """Return whether a peak is only the sidelobe of what lies beyond the tile's trusted pixels.
+    """Return whether a peak is only the filter's sidelobe of a source beyond the searched area.
 
-    Such a peak is outside the tile's core, and the pixels themselves are level there.
+    Such a peak is near a seam between tiles, and the unfiltered residual there exceeds that one
+    FWHM away by less than 0.3 of the filtered value.
     """
     cdef int pixel[3]
     cdef int axis, side, at
@@ -88,7 +96,10 @@ cdef int is_seam_lobe(Field field, Sweep sweep, const Peak *peak) except -1 nogi
 
 
 cdef double peak_snr(Field field, Sweep sweep, Peak *peak, double least_height) except? -1 nogil:
-    """Give a peak its S/N, and return that with an allowance for the excess variance."""
+    """Set `peak.snr`, and return that S/N with the excess variance added to the noise.
+
+    Return 0 if too little of the kernel is on data, or if the peak is below `least_height`.
+    """
     cdef int pixel[3]
     cdef int axis, z, y, x
     cdef double coverage, depth, variance
@@ -102,7 +113,7 @@ cdef double peak_snr(Field field, Sweep sweep, Peak *peak, double least_height) 
     if field.canvas.is_counts and peak.value > 0:
         depth *= square(field.canvas.exposure[0, pixel[0], pixel[1], pixel[2]])
         peak.snr = min(peak.snr, 1.25 * tail_snr(peak.snr, depth, sweep.skewness))
-    # A weighted fit sees past noisy pixels, so the quietest of those around counts.
+    # A weighted fit down-weights noisy pixels, so use the least excess variance within ±1 pixel.
     cdef double excess = sweep.excess_at(pixel)
     cdef Box box = field.canvas.box(pixel, 1)
     for z in range(box.lower[0], box.upper[0] if excess > 0 else 0):
@@ -117,7 +128,10 @@ cdef int scan_row(
     Field field, Sweep sweep, int number, int z, int y, int start, int stop, double scale,
     double least_root, int parent, Scan *scan,
 ) except -1 nogil:
-    """Judge the values in a run of a map that pass the floors times `scale` and √depth."""
+    """Call `judge_peak` where |value| ≥ floor · scale · √depth in columns `start` to `stop`.
+
+    `least_root` is a lower bound on √depth, for a fast first cut.
+    """
     cdef const float *row = &sweep.values[z, y, 0]
     cdef float low = -scan.floors[0] * scale, high = scan.floors[1] * scale, value
     cdef int at[3]
@@ -132,7 +146,7 @@ cdef int scan_row(
                 x, passed = x + 4, passed >> 4
                 continue
             x, value, passed = x + 1, row[x + 1] * (passed & 1), passed >> 1
-            # Most lose to a neighbour in the row.
+            # A cheap test first: most values are not even an extremum along the row.
             if (value == 0 or (x + 1 < stop and (row[x + 1] - value) * value > 0)
                     or (x > start and (row[x - 1] - value) * value > 0)):
                 continue
@@ -145,7 +159,7 @@ cdef int scan_row(
 
 
 cdef int scan_map(Field field, Sweep sweep, int number, int extent, Scan *scan) except -1 nogil:
-    """List the peaks in the blocks of a map that `extent` names."""
+    """Add a map's peaks to `scan`. `extent` is FILTERED, QUIETER or WHOLE."""
     cdef int lower[3]
     cdef int upper[3]
     cdef int k, j, i, z, y, axis
@@ -184,7 +198,10 @@ cdef int scan_map(Field field, Sweep sweep, int number, int extent, Scan *scan) 
 
 
 cdef int scan_lobes(Field field, Sweep sweep, int number, int parent, Scan *scan) except -1 nogil:
-    """List the weak peaks beside a source that is of about a map's width."""
+    """Add to `scan` the weak peaks beside the source `parent`, which may be its companions.
+
+    Except for the first map, those whose kernel is wider than the source are skipped.
+    """
     cdef const Guess *guess = &field.sources[parent].guess
     cdef int lower[3]
     cdef int upper[3]

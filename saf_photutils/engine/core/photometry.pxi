@@ -1,17 +1,23 @@
-# What is measured of one source, once its neighbours are subtracted.
+# The final measurement of one source, with its neighbours subtracted: errors, S/N and fit quality.
 
 cdef struct Measurement:
     double position[3]
     double position_err[3]
     double height, steps, fwhm
     double covariance[MAX_PARAMETERS * MAX_PARAMETERS]
-    double own_height, own_variance  # what the finder's own filter, or counts, add to both
-    double own_snr, extent_snr
-    double ts, upper_limit  # of counts
-    double snr_share, error_share  # of the variance in each, the part that scales with the mesh
+    # The corrections to the fitted height and to its variance that give those of the finder's own
+    # kernel or, for counts, of the Poisson likelihood.
+    double own_height, own_variance
+    double own_snr, extent_snr  # in the finder's own kernel, and in the kernel for extended wings
+    double ts, upper_limit  # for counts only
+    # The fractions of the variance, in the S/N and in the errors, that scale with the noise mesh.
+    double snr_share, error_share
     double clutter  # the factor by which the neighbours' template errors raise the error
-    double kept  # the share of the information that gaps and edges leave
-    double plain_snr  # the height over the noise in which the misfit is measured
+    double kept  # the fraction of the Fisher information that remains despite gaps and edges
+    double plain_snr  # the height over its noise without template errors, to compare with `misfit`
+    # `misfit` is the significance of the residual's curvature, `plateau` the saturated radius,
+    # `clearance` the distance to the nearest significant source in their mean FWHM, `holes` the
+    # number of missing pixels near the centre, and `ripples` the central calibration error.
     double misfit, reduced_chi2, plateau, clearance, holes, ripples, is_fixed
 
 
@@ -29,7 +35,7 @@ ROW = np.dtype(
 
 
 cdef double filter_between(Field field, const Kernel *kernel, const Guess *guess) except? -1 nogil:
-    """Return the filtered residual at a source's position."""
+    """Return the filtered residual, interpolated to a source's sub-pixel position."""
     cdef double values[MAX_SHIFTS]
     cdef double weights[MAX_SHIFTS]
     cdef double offset[3]
@@ -44,7 +50,11 @@ cdef double filter_between(Field field, const Kernel *kernel, const Guess *guess
 cdef double response(
     Field field, const Rung *rung, int probe, const Kernel *kernel, const Guess *guess
 ) except? -1 nogil:
-    """Return a kernel's response to a source of unit height. `probe` numbers the kernel."""
+    """Return a kernel's response to a centred source of unit height.
+
+    `probe` is the kernel's row in `rung.responses`: the searched scales come first, and then the
+    matched, the finder's own and the extent kernel.
+    """
     cdef const double *terms = rung.responses + 3 * probe
     cdef double total = 0, steps = guess.steps - guess.rung
     if field.library.varying == NULL:
@@ -70,7 +80,10 @@ cdef double response(
 cdef int describe_core(
     Field field, const Guess *guess, const Fit *fit, Measurement *out
 ) except -1 nogil:
-    """Give the core's χ² about its own sky, without template errors, and count its holes."""
+    """Set `out.reduced_chi2` and `out.holes` from the pixels of a source's core.
+
+    χ² is taken about each band's weighted mean residual, and its variances omit template errors.
+    """
     cdef Rung *rung = field.library.with_probes(guess.rung)
     cdef double radius = max(field.tuning.core_radius * guess.fwhm, 1.5)
     cdef Box box = field.canvas.box(guess.anchor, nearest(radius * field.canvas.elongation))
@@ -119,12 +132,12 @@ cdef int describe_core(
 
 
 cdef inline bint is_significant(Field field, const Source *source) noexcept nogil:
-    """Return whether a source is more than a peak that noise may have made, or was given."""
+    """Return whether a source is well above the noise, or was given and so has no S/N cut."""
     return source.snr >= field.tuning.resolved_snr or source.least_snr == 0
 
 
 cdef void place_errors(Field field, const Fit *fit, Measurement *out) noexcept nogil:
-    """Give the errors of the first member's position."""
+    """Set `out.position_err`. The fit's unknowns are height · shift, so divide by the height."""
     cdef int p, size = field.library.n_parameters
     cdef double height = max(fabs(fit.members[0].guess.height), 1e-3 * sqrt(fit.covariance[0]))
     for p in range(1, 1 + field.canvas.ndim):
@@ -134,11 +147,12 @@ cdef void place_errors(Field field, const Fit *fit, Measurement *out) noexcept n
 cdef int measure_source(
     Field field, int index, const Kernel *kernels, Measurement *out, double *snr, double *levels
 ) except -1 nogil:
-    """Measure a subtracted source, and give its S/N and the mesh's level at each searched scale.
+    """Measure a subtracted source into `out`.
 
-    In a kernel with the response ρ to the source, its height is the fitted one plus
+    `snr` and `levels` receive its S/N and the noise level for each of `kernels`, one per searched
+    scale. In a kernel with the response ρ to the source, the height is the fitted height +
     (kernel · residual) / ρ - (matched kernel · residual). Gaps, neighbours and their excess
-    variance raise every kernel's noise by the factor by which they raise the fit's.
+    variance raise every kernel's noise by the same factor as they raise the fit's.
     """
     cdef Source *source = field.sources + index
     cdef const Guess *guess = &source.guess
@@ -164,7 +178,8 @@ cdef int measure_source(
         survey(field.canvas, &rung.matched, guess.anchor, &field.cutout, &seen)
         field.draw_own_variance(index, 1)
         others, unweighted = min(seen.misfit, added), seen.misfit
-        # Other kernels see the residual unweighted, and count for as much less as it is noisier.
+        # The kernels do not down-weight noisy pixels as the fit does. So their corrections to the
+        # height are scaled by `trust`, the ratio of the weighted to the unweighted variance.
         trust = min(1, (background + added) / (background + seen.excess + seen.misfit))
         out.snr_share = background / (background + min(seen.excess + seen.misfit, added))
     out.position, out.height = source.guess.position, height
@@ -179,7 +194,7 @@ cdef int measure_source(
         fit.seen.coverage,
         (background + fit.seen.excess + fit.seen.misfit) * square(noise) / fit.lone_variance,
     )
-    # They also see the filling of gaps as data.
+    # The kernels also treat filled gaps as data, so `trust` falls to 0 at kept = 1/2.
     trust *= clipped(2 * out.kept - 1, 0, 1)
     out.clearance = INFINITY
     for scale in range(field.near(guess.position, guess.fwhm + field.widest, SUBTRACTED)):
@@ -211,14 +226,14 @@ cdef int measure_source(
         limit = kernels[scale].noise * levels[scale] * inflation
         change = 0
         if probes:
-            # A far wider kernel hardly changes within a pixel.
+            # A much wider kernel's map hardly changes within a pixel, and needs no interpolation.
             if kernels[scale].fwhm > max(1.3 * guess.fwhm, 3.5):
                 change = filter_at(field.canvas, kernels + scale, guess.anchor, &field.cutout)
             else:
                 change = filter_between(field, kernels + scale, guess)
             change = trust * (change - gain * matched)
         if field.library.highest > 0 and change * height > 0:
-            # More than this at another scale belongs to another source, such as a cluster's wings.
+            # A larger correction is due to another source, such as a cluster's wings.
             change = clipped(
                 change, -0.1 * fabs(height * gain) - 3 * limit,
                 0.1 * fabs(height * gain) + 3 * limit,
@@ -241,7 +256,8 @@ cdef int measure_source(
         out.own_variance = (
             square(rung.own.noise / gain) * (background + seen.excess + unweighted) / seen.coverage
         )
-        # The fit's own error is in the covariance already, with that from its neighbours.
+        # Subtract the isolated fit's variance, which `covariance` already holds along with the
+        # neighbours' contribution.
         change = rung.clean_variance / square(noise)
         out.own_variance -= (1 if source.is_pinned or field.library.varying else change) * min(
             fit.lone_variance,
@@ -255,7 +271,8 @@ cdef int measure_source(
         )
     if field.library.has_extent:
         survey(field.canvas, &rung.extent, guess.anchor, &field.cutout, &seen)
-        # The probe is blind to the PSF at the centre only, so a point's own part is left out.
+        # The extent kernel has zero response only to a centred PSF. Filtering the residual, and not
+        # the data, keeps an off-centre point from contributing.
         gain = response(field, rung, n_scales + 2, &rung.extent, guess) * field.library.has_ladder
         out.extent_snr = (
             filter_between(field, &rung.extent, guess) + height * gain * seen.coverage

@@ -1,8 +1,12 @@
-# Filtering by sums of products of one-dimensional factors. See engine/model/separable.py.
+# Fast filtering, with a kernel written as a sum of separable terms. See engine/model/separable.py.
 
 @cython.final
 cdef class Products:
-    """One part of a kernel, which gives runs of a map whose values are `stride` pixels apart."""
+    """One part of a kernel, Σₖ across[k] ⊗ along[k], applied to one row of a map at a time.
+
+    `along` runs over x, and `across` over the bands and the other axes. The map's values are
+    `stride` pixels apart.
+    """
 
     cdef Canvas canvas
     cdef int radius, rank, skip, stride
@@ -10,7 +14,7 @@ cdef class Products:
     cdef const float[:, ::1] along
     cdef ptrdiff_t[::1] row_offsets
     cdef Buffer sums, taps
-    cdef int tapped_count  # the length of run for which the taps were set
+    cdef int tapped_count  # the `count` for which the offsets in `taps` were computed
 
     def __cinit__(self, Canvas canvas not None, design, int stride):
         self.canvas, self.skip, self.stride = canvas, design.skip, stride
@@ -35,7 +39,7 @@ cdef class Products:
         free(self.taps.memory)
 
     cdef int apply(self, int z, int y, int x, int count, float *out) except -1 nogil:
-        """Give `count` filtered values, of which the first is at this pixel."""
+        """Write to `out` `count` filtered values along x, starting at the pixel (z, y, x)."""
         cdef int width = 2 * self.radius + 1, stride = self.stride, k, i
         cdef ptrdiff_t length = <ptrdiff_t>(count - 1) * stride + width
         cdef ptrdiff_t pitch = (length + stride - 1) // stride
@@ -54,7 +58,8 @@ cdef class Products:
                 self.across.shape[1], length,
             )
         if stride > 1:
-            # With the sums sorted by phase, every tap reads a contiguous run.
+            # Group the sums by x modulo stride, so that each term of `along` reads a contiguous
+            # run.
             for k in range(self.rank * stride):
                 start = sums + k // stride * length + k % stride
                 for i in range((length - k % stride + stride - 1) // stride):

@@ -1,11 +1,14 @@
-# Where an image may have a line. These are only hints, which the caller then fits.
+# A fast search for candidate lines, such as satellite trails, which the caller then fits.
+#
+# Long lines are found by summing a binned image along straight paths ("runs"). Short, bright
+# streaks are found by stepping outwards from each bright peak.
 
 cdef enum:
-    BAND = 64  # the most binned rows that one sum runs along
-    LEAST_RUN = 16  # and the fewest
-    UNIT = 64  # one deviation, in the integers that are summed
-    N_HEADINGS = 40  # in which a streak is sought
-    N_PACES = 8  # of half a FWHM each, over which it must keep its brightness
+    BAND = 64  # the length of the longest run, in binned rows
+    LEAST_RUN = 16  # the length of the shortest run that is reported
+    UNIT = 64  # 1σ, in the 16-bit integers that are summed
+    N_HEADINGS = 40  # the directions in which a streak is sought from a peak
+    N_PACES = 8  # the steps, of half a FWHM each, over which a streak must keep its brightness
 
 
 cdef struct Ridge:
@@ -20,7 +23,7 @@ RIDGE = np.dtype([("start", float, 2), ("stop", float, 2), ("snr", float)])
 cdef int source_radius(
     float[:, ::1] bins, ptrdiff_t y, ptrdiff_t x, double sky, double noise
 ) except -1 nogil:
-    """Return how many bins a peak's light reaches, or 0 if a ridge runs through it."""
+    """Return the radius in bins of the peak at (y, x), or 0 if a ridge runs through it."""
     cdef int i, radius = 1
     cdef double half = sky + 0.3 * (bins[y, x] - sky), inner = INFINITY, outer
     for i in range(-2, 2):
@@ -38,7 +41,7 @@ cdef int source_radius(
 
 @cython.final
 cdef class Ridges:
-    """The search of an image for lines as wide as a source of some FWHM."""
+    """The search of an image for lines about `fwhm` pixels wide, with an S/N above `least_snr`."""
 
     cdef const float[:, :] values
     cdef float[:, ::1] binned
@@ -58,7 +61,7 @@ cdef class Ridges:
         free(self.sums.memory)
 
     def hints(self):
-        """Return a `RIDGE` for each run of pixels that stands out from those on both sides."""
+        """Return a `RIDGE` for each segment that is brighter or darker than both of its sides."""
         shape = self.values.shape[0] // self.side, self.values.shape[1] // self.side
         if min(shape) < 8:
             return np.empty(0, RIDGE)
@@ -103,9 +106,9 @@ cdef class Ridges:
         return 0
 
     cdef double ridge_noise(self, float[:, ::1] binned, double *share) except? -1 nogil:
-        """Return the deviation of a bin less the mean of those two columns away.
+        """Return the robust σ of b[y, x] - (b[y, x - 2] + b[y, x + 2]) / 2, for the bins b.
 
-        `share` is the share of the bins at which that is known.
+        `share` receives the fraction of the 256 samples that are not NaN.
         """
         cdef float samples[64]
         cdef int i, turn, count
@@ -124,9 +127,10 @@ cdef class Ridges:
         return max(total / (256 * share[0]) * self.side / 0.6745, 1e-6)
 
     cdef int sum_runs(self, float[:, ::1] binned, bint is_transposed) except -1 nogil:
-        """Note the steep lines, by a fast Radon transform of each band of rows.
+        """Record the lines within 45° of vertical, by a fast Radon transform of each `BAND` rows.
 
-        Runs of n rows, for each shift of their last row, are sums of two runs of n / 2 rows.
+        The sum over n rows with a total shift s in x is the sum of two runs of n / 2 rows, each
+        with a shift of about s / 2.
         """
         cdef ptrdiff_t width = binned.shape[1], pitch = width + 3 * BAND, size = 2 * BAND * pitch
         cdef short *source = <short *>reserve(&self.sums, 2 * size * sizeof(short))
@@ -163,12 +167,15 @@ cdef class Ridges:
         self, const short *sums, ptrdiff_t width, int top, int n, int shift, double unit,
         bint is_transposed,
     ) except -1 nogil:
-        """Note the extremes among parallel runs, unless stripes make all of them scatter."""
+        """Record the significant extrema of `sums`, the parallel runs of n rows from row `top`.
+
+        The noise is raised to the scatter of `sums`, so that a striped image gives no candidates.
+        """
         cdef ptrdiff_t x
         cdef double scatter = 0, middle = (self.side - 1) / 2.0
         for x in range(BAND // 2, width + BAND // 2):
             scatter += 1.253 * fabs(sums[x]) / width
-        # Some runs miss every source, and have more samples than most.
+        # A short run may miss every blanked source, and is then noisier than `unit` implies.
         scatter = max(0.8 * scatter, unit * sqrt(n), 0.85 * UNIT * sqrt(n) * (n < BAND))
         for x in range(2, width + BAND - 2):
             if (
@@ -191,7 +198,7 @@ cdef class Ridges:
         return (low[0] + low[1] + high[0] + high[1]) / 4
 
     cdef int visit_peaks(self, float[:, ::1] bins) except -1 nogil:
-        """Follow any streak from each bright peak, and blank the bins of the compact ones."""
+        """Look for a streak from each bright peak, and set the bins of compact peaks to NaN."""
         cdef double headings[N_HEADINGS][2]
         cdef ptrdiff_t y, x, i, count = 0
         cdef double share, noise = self.ridge_noise(bins, &share)
@@ -224,7 +231,11 @@ cdef class Ridges:
     cdef int follow(
         self, ptrdiff_t row, ptrdiff_t column, double sky, double strength, double[2] *headings
     ) except -1 nogil:
-        """Note a heading in which a bin's brightest point goes on evenly, as a narrow ridge."""
+        """Record the direction, if any, in which a narrow, even streak leaves a bin's peak.
+
+        `sky` is per pixel, `strength` is the bin's height over the threshold for peaks, and
+        `headings` holds one step (dy, dx) for each direction.
+        """
         cdef double y = 0, x = 0, peak = -INFINITY, value, dy, dx, least, most, best = 0.5
         cdef int i, pace, stride = max(self.side // 4, 1), chosen = -1
         for i in range(row * self.side, (row + 1) * self.side):

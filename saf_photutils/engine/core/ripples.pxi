@@ -1,7 +1,11 @@
-# The calibration errors around a very bright source, measured on the dips that they make.
+# Calibration errors ("ripples") around a very bright source, such as an interferometer's sidelobes.
+# They are measured on the negative residuals ("dips"), and added to the excess variance V.
 
 cdef void measure_dips(const Rings *rings, double sign, double *deviations) noexcept nogil:
-    """Give each ring's standard deviation from its dips alone, which neighbours do not raise."""
+    """Estimate each ring's σ from its negative residuals only, which neighbours do not raise.
+
+    For Gaussian residuals r, σ = √(2π) · mean(max(-r, 0)). `sign` is that of the source.
+    """
     cdef int i
     cdef double sky = sign * rings.profile[rings.n_knots - 1], level
     memset(deviations, 0, N_KNOTS * sizeof(double))
@@ -13,10 +17,10 @@ cdef void measure_dips(const Rings *rings, double sign, double *deviations) noex
 
 
 cdef int blame_bright_source(Field field, const Guess *peak) except -1 nogil:
-    """Treat a dip near a far brighter source as calibration error, and add that to V around it.
+    """Treat a dip near a far brighter source as calibration error, and raise V around that source.
 
-    Beyond its core, companions make no dips. Calibration errors make as many dips as bumps, and
-    both then lose their S/N.
+    Companions make no dips outside the source's core. Calibration errors make as many negative
+    peaks as positive ones, and the larger V lowers the S/N of both.
     """
     cdef Rings rings
     cdef double photons[N_KNOTS]
@@ -25,14 +29,14 @@ cdef int blame_bright_source(Field field, const Guess *peak) except -1 nogil:
     cdef double contrast
     cdef const Guess *other
     cdef int i, index = -1, crowd = 0
-    # Saturated stars have an envelope of their own, and the dips around them are our model's.
+    # Saturated stars have their own error envelope, and dips near them are errors of the model.
     if not field.library.has_halos or field.library.linear_height < INFINITY:
         return 0
     for i in range(field.near(peak.position, field.tuning.ripple_reach * peak.fwhm, SUBTRACTED)):
         other = &field.sources[field.neighbour(i)].guess
         contrast = -other.height / peak.height
         distance = field.canvas.distance(peak.position, other.position) / apparent_fwhm(other)
-        # A dip in any higher source's core is that one's own misfit, as of an unsplit pair.
+        # A dip in the core of a brighter source is that source's misfit, as from an unsplit pair.
         if contrast > 3 and distance < field.tuning.round_radius and (
             field.sources[field.neighbour(i)].ripples[0] == 0
         ):
@@ -58,8 +62,8 @@ cdef int blame_bright_source(Field field, const Guess *peak) except -1 nogil:
             deviation = max(deviation, sqrt(chance * square(dips[i]) - variance))
         if deviation == 0 and field.knot_radius(i) < field.tuning.round_radius:
             return 0
-        # Dips are tried deepest first, so this one bounds the ripples, taken to fall as 1 / r.
-        # Any more scatter comes from neighbouring sources.
+        # Dips are tried deepest first, so this one bounds the ripples, which are assumed to fall as
+        # 1 / r. Any further scatter comes from neighbouring sources.
         source.ripples[i] = max(source.ripples[i], min(
             deviation, fabs(peak.height) * distance / max(field.knot_radius(i), 1) / 2
         ))
@@ -72,7 +76,7 @@ cdef int blame_bright_source(Field field, const Guess *peak) except -1 nogil:
 
 
 cdef int pass_ripples(Field field, int first, int second) except -1 nogil:
-    """Keep ripples with the higher of two sources, which can trade places in a joint fit."""
+    """Move `ripples` to the brighter of two sources, since a joint fit can swap them."""
     cdef Source *higher = field.sources + first
     cdef Source *lower = field.sources + second
     cdef int i

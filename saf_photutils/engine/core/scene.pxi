@@ -1,10 +1,12 @@
-# The core's door: the steps of one tile's search, each of which runs without the GIL.
+# The core's interface to Python: the steps of one tile's search, which run without the GIL.
 
 @cython.final
 cdef class Scene:
-    """One tile's search, on a canvas whose window starts at `start` in the image.
+    """One tile's search: its sources (a `Field`) and its filtered maps (`sweeps`).
 
-    With `tries_pixels`, one bad pixel is a rival of each new source.
+    `start` is the position of the canvas's first pixel in the image. With `tries_pixels`, each new
+    peak is also tested as a single hot pixel. An argument `number` is an index into `sweeps`. The
+    noise "level" is the local noise over the noise that the power spectrum predicts.
     """
 
     cdef Field field
@@ -39,7 +41,10 @@ cdef class Scene:
         return self.field.library.place(guess, True)
 
     def invalidate(self, bint depth):
-        """Take note that the background has changed; with `depth`, its variance or its gaps too."""
+        """Mark the maps, and the fits that depend on them, as stale after the background changes.
+
+        `depth` says that the background's variance or its gaps have changed too.
+        """
         cdef Sweep sweep
         cdef Source *source
         cdef Rung *rung
@@ -52,7 +57,8 @@ cdef class Scene:
             source = self.field.sources + i
             rung = self.field.library.rung(source.guess.rung)
             box = self.field.canvas.box(source.guess.anchor, rung.matched.radius)
-            # A fit on the filtered map has seen the filling, of which a few pixels matter little.
+            # An unweighted fit uses the values that fill the gaps, which matter if they are over 2%
+            # of the kernel's box.
             if self.field.canvas.is_counts or (
                 not source.is_weighed and self.field.canvas.share_in_gaps(&box, NULL) > 0.02
             ):
@@ -66,10 +72,11 @@ cdef class Scene:
                 sweep.refresh()
 
     def noise_cells(self, int number, double least_coverage):
-        """Return a map's noise samples as (z, y, x, sample), and three numbers for each cell.
+        """Return a map's noise samples as (z, y, x, sample), and statistics as (3, z, y, x).
 
-        They are the samples' median and their count, and the number of sources of about this
-        width, less those that are negative. Unusable samples are infinite.
+        (z, y, x) is a cell of the noise mesh. A sample is |filtered value| / expected σ, or
+        infinity if it is unusable. The statistics are the samples' median, their count, and the
+        number of positive minus negative sources within a factor of 2 of the kernel's FWHM.
         """
         cdef Sweep sweep = self.sweeps[number]
         shape = np.shape(sweep.levels)
@@ -106,7 +113,10 @@ cdef class Scene:
         return every, result
 
     def coverage(self, int number, pixels):
-        """Return the share of a kernel's core on data, the depth and the mesh's level at pixels."""
+        """Return the coverage, the depth and the noise level, as (3, n), at (n, 3) pixels.
+
+        See `Sweep.cover` for the first two.
+        """
         cdef Sweep sweep = self.sweeps[number]
         cdef const int[:, ::1] at = checked(pixels, "pixels", np.intc, (-1, 3))
         if pixels.min() < 0 or np.any(pixels >= sweep.canvas.shape):
@@ -123,9 +133,11 @@ cdef class Scene:
         return result
 
     def peaks(self, floors, double least_height=0, bint has_lobes=True, bint is_whole=True):
-        """Return the maps' peaks that may reach the S/N for a dip and a bump, the strongest first.
+        """Return the `PEAK` rows that may reach the S/N `floors`, in order of falling S/N.
 
-        Unless `is_whole`, only what has changed since the last call is searched.
+        `floors` is (for negative peaks, for positive peaks). `has_lobes` adds the weaker peaks
+        beside subtracted sources. Unless `is_whole`, only what has changed since the last call is
+        searched.
         """
         cdef Scan scan
         cdef int i, number
@@ -156,7 +168,11 @@ cdef class Scene:
         return peaks.take(np.argsort(-peaks["snr"], kind="stable"))
 
     def try_peaks(self, peaks, floors, bint are_faint=False, bint are_wide=False):
-        """Test peaks in turn as points or wide sources. Return how many changed the residual."""
+        """Test each peak as a new source, and return how many changed the residual.
+
+        With `are_faint`, they are fitted but not subtracted. With `are_wide`, they are tested as
+        extended sources.
+        """
         if len(peaks) == 0:
             return 0
         cdef const double[::1] flat = checked(peaks, "peaks", PEAK, (-1,)).view(float)
@@ -182,7 +198,7 @@ cdef class Scene:
         return changes
 
     def settle(self, bint is_last=False):
-        """Review each source whose surroundings have changed, and return how many there were."""
+        """Refit each stale source, drop any that is not needed, and return how many were stale."""
         cdef int i, reviewed = 0
         with nogil:
             for i in range(self.field.count):
@@ -192,7 +208,7 @@ cdef class Scene:
         return reviewed
 
     def reshape(self, bint may_extend=True):
-        """Judge the shapes and colours of new or disturbed sources. Return how many changed."""
+        """Test the shapes and colours of new or disturbed sources. Return how many changed."""
         cdef int count = 0
         if self.field.library.has_shapes or self.field.library.has_colours:
             with nogil:
@@ -200,7 +216,7 @@ cdef class Scene:
         return count
 
     def follow_levels(self):
-        """Take note that the noise has been measured again, which may bring out fainter peaks."""
+        """After new noise levels, flag sources for new searches and fits where the noise fell."""
         cdef Source *source
         cdef int i
         cdef double level
@@ -219,7 +235,7 @@ cdef class Scene:
                     source.is_stale = True
 
     def doubt_pairs(self):
-        """Have every unresolved pair reviewed again."""
+        """Mark the members of every unresolved pair as stale, so that `settle` tests them again."""
         cdef int i
         for i in range(self.field.count):
             self.field.sources[i].is_stale |= self.field.sources[i].is_unresolved
@@ -250,7 +266,7 @@ cdef class Scene:
         return np.arange(first, self.field.count)
 
     def try_colours(self, pixels, double least_snr, signs):
-        """Try a point of any colours at each pixel, and return how many became sources."""
+        """Fit a point with a free height in each band at each pixel. Return how many were kept."""
         cdef const double[:, ::1] at = checked(pixels, "pixels", float, (-1, 3))
         cdef bint allows[2]
         cdef Guess guess
@@ -263,7 +279,7 @@ cdef class Scene:
         return count
 
     def disturb(self, places, double reach):
-        """Take note that the residual has changed within `reach` of some places."""
+        """Mark the maps and sources within `reach` pixels of the (n, 3) `places` as stale."""
         cdef const double[:, ::1] at = checked(places, "places", float, (-1, 3))
         cdef Sweep sweep
         cdef Source *source
@@ -285,7 +301,7 @@ cdef class Scene:
         return indices
 
     def remove(self, given):
-        """Put sources back in the residual."""
+        """Drop the sources with these indices, and add their light back to the residual."""
         for index in self.indices(given):
             if self.field.sources[index].state == SUBTRACTED:
                 self.field.remove(index)
@@ -297,14 +313,14 @@ cdef class Scene:
             self.field.sources[i].is_pinned = True
 
     def draw_halos(self, double sign):
-        """Subtract every halo, or with a sign of -1 put it back."""
+        """Subtract every source's halo from the residual, or with `sign` = -1 add it back."""
         cdef int i
         with nogil:
             for i in range(self.field.count):
                 self.field.draw_radial(&self.field.sources[i].halo, sign, NULL)
 
     def replaced_pixels(self):
-        """Return the `MARKED` pixels that have beaten the template."""
+        """Return the `MARKED` pixels that were replaced, since a hot pixel fitted best there."""
         return marked_pixels(&self.field.replaced, self.field.n_replaced)
 
     def sources(self):
@@ -328,9 +344,10 @@ cdef class Scene:
         return table[:count]
 
     def measure(self, given, double limit_sigma=0):
-        """Return the sources' `ROW`, and their S/N and the mesh's level at each searched scale.
+        """Return the sources' `ROW`, and their S/N and noise level, each as (source, scale).
 
-        Counts get upper limits at `limit_sigma`, unless that is 0.
+        `given` holds the sources' indices. Counts get upper limits at `limit_sigma`, unless that is
+        0.
         """
         self.field.limit_sigma = limit_sigma
         cdef const ptrdiff_t[::1] indices = self.indices(given)
@@ -377,10 +394,10 @@ cdef class Scene:
         return sizes[: len(indices)]
 
     def measure_bands(self, given):
-        """Return the sources' heights in each band, their variances, and two values of Δχ².
+        """Return the sources' heights and their variances, as (source, band), and two Δχ².
 
-        A height is that of a point with the same flux, over the SED's. The Δχ² are what these
-        colours gain over the SED's, and over no source.
+        A height is that of a point with the same flux, divided by the SED in that band. The Δχ² are
+        the gains of these free heights over the SED, and over no source.
         """
         cdef const ptrdiff_t[::1] indices = self.indices(given)
         cdef int n = self.field.canvas.n_bands

@@ -1,7 +1,13 @@
-# Whether a source is a point, two points or extended, and of which colours. Δχ² decides.
+# Model selection by Δχ²: whether a source is a point, two points or extended, and whether its
+# colours are the SED's.
+#
+# The models are fitted in a `Trial` (trials.pxi). An "extent" is an extended source's profile, and
+# its "cusp" runs from 0 for a Gaussian through rising Sérsic indices. A "partner" is a fainter
+# neighbour that the extended model would replace too, or -1. `needed` is the Δχ² that the extended
+# model must gain over a point.
 
 cdef double needed_gain(Field field, const Guess *guess) except? -1 nogil:
-    """Return the Δχ² that an extent needs over a point. It rises where blends are the rule."""
+    """Return the Δχ² needed to call a source extended, which is higher in crowded regions."""
     cdef double radius = field.tuning.density_radius
     cdef double density = (field.near(guess.position, radius * guess.fwhm, SUBTRACTED) - 1) / (
         M_PI * square(radius)
@@ -10,7 +16,7 @@ cdef double needed_gain(Field field, const Guess *guess) except? -1 nogil:
 
 
 cdef double extent_score(Field field, const Source *source) except? -1 nogil:
-    """Return about the Δχ² that a point would gain from an extent, from its residual alone."""
+    """Estimate, without a fit, the Δχ² of an extent, from the filter for extended wings."""
     cdef const Guess *guess = &source.guess
     cdef Rung *rung = field.library.with_probes(guess.rung)
     field.draw_radial(&source.halo, -1, NULL)
@@ -24,13 +30,13 @@ cdef double extent_score(Field field, const Source *source) except? -1 nogil:
         variance += 0.3 * rung.extent.sensitivity * max(
             field.canvas.excess[0, 0, guess.anchor[1], guess.anchor[2]], 0
         )
-    # A width that is too small to count makes this share of the point's own S/N.
+    # Discount the signal of a widening below `least_widening`, which scales with the point's S/N.
     wings -= 0.3 * field.library.least_widening * fabs(guess.height) / rung.matched.noise
     return square(max(wings, 0)) / variance
 
 
 cdef inline int level_for(Field field, const Guess *guess) noexcept nogil:
-    """Return the smallest cells that hold a source and some sky."""
+    """Return the index of the smallest grid of cells that holds a source and some sky."""
     cdef int level = 0
     cdef double radius = 1.5 * guess.fwhm
     if is_extended(guess):
@@ -41,7 +47,7 @@ cdef inline int level_for(Field field, const Guess *guess) noexcept nogil:
 
 
 cdef int fit_extent(Field field, const Trial *trial, Model *model, double goal) except -1 nogil:
-    """Fit a Gaussian profile, or one with a cusp and wings if the data asks for that."""
+    """Fit an extended model: a Gaussian, or a Sérsic profile if that gains `cusp_chi2` more."""
     cdef Model other
     cdef Guess *guess = model.parts
     cdef double wanted = field.tuning.cusp_chi2
@@ -54,7 +60,7 @@ cdef int fit_extent(Field field, const Trial *trial, Model *model, double goal) 
     )):
         return 0
     start_model(guess, GAUSSIAN_PLANES if has_cusp else ALL_PLANES, &other)
-    # The wings' Gaussians need a covariance that is not negative, which any cusp ensures.
+    # Any cusp above 0 keeps the covariance non-negative, as the Sérsic profile's Gaussians need.
     other.parts[0].extent.cusp = 0 if has_cusp else 1e-3
     complete_extent(field.library, other.parts)
     descend(field, trial, &other, INFINITY if has_cusp else model.chi2 - wanted)
@@ -66,15 +72,18 @@ cdef int fit_extent(Field field, const Trial *trial, Model *model, double goal) 
 cdef struct Verdict:
     Model extended
     Model point
-    double gain  # of the extended source over the point
-    double misfit  # what `pattern_misfit` gives
+    double gain  # χ² of the point - χ² of the extended model
+    double misfit  # the `pattern_misfit` of the extended model
 
 
 cdef int compare_shapes(
     Field field, int index, int partner, const Guess *start, double needed, Trial *trial,
     Verdict *out,
 ) except -1 nogil:
-    """Fit a point and an extended source, on cells that grow with it. The trial must be open."""
+    """Fit a point and an extended model to an open trial, and write both to `out`.
+
+    If the extended model outgrows the cells, the trial is opened again on a wider grid.
+    """
     cdef int level = level_for(field, &field.sources[index].guess)
     cdef const Guess *guess = &out.extended.parts[0]
     cdef double goal = INFINITY
@@ -114,7 +123,7 @@ cdef inline bint is_sky(const Trial *trial, const Guess *guess) noexcept nogil:
 cdef int prefers_extent(
     Field field, const Trial *trial, const Verdict *verdict, double needed
 ) except -1 nogil:
-    """Return whether an extended source beats both one point and two."""
+    """Return whether the extended model fits significantly better than one point and than two."""
     cdef const Guess *guess = &verdict.extended.parts[0]
     cdef const Guess *former = &trial.fit.members[0].guess
     cdef double left = max(verdict.misfit - 2 * N_PATTERNS, 0)
@@ -131,13 +140,13 @@ cdef int prefers_extent(
     margin -= 2 * is_extended(former)
     fit_pair(field, trial, guess, verdict.extended.chi2 + margin, &pair)
     if field.library.pair_margin > 0 and verdict.extended.chi2 + margin < pair.chi2 < INFINITY:
-        # Among stars, what two points leave is often a third.
+        # In a star field, the residual of a pair is often a third star, so credit the pair with it.
         pair.chi2 -= max(third_gain(field, trial, &pair) - field.tuning.third_chi2, 0)
     return pair.chi2 > verdict.extended.chi2 + margin
 
 
 cdef int leaves_point(Field field, const Trial *trial, const Model *model) except -1 nogil:
-    """Return whether an extended source has gone off to other light, and left the point behind."""
+    """Return whether the extended fit has drifted to other light, and left the point unfitted."""
     cdef Model both = model[0]
     cdef double normal[4]
     cdef double gradient[2]
@@ -151,7 +160,7 @@ cdef int leaves_point(Field field, const Trial *trial, const Model *model) excep
 
 
 cdef int adopt(Field field, int index, Trial *trial, const Guess *guess) except -1 nogil:
-    """Give a source a new shape or new colours, and its neighbours what goes with that."""
+    """Give a source the shape and colours of `guess`, adjust its neighbours, drop any partner."""
     cdef Source *source = field.sources + index
     cdef bint is_news = is_extended(guess) != is_extended(&source.guess)
     cdef int i
@@ -177,7 +186,7 @@ cdef int adopt(Field field, int index, Trial *trial, const Guess *guess) except 
 
 
 cdef int split(Field field, int index, Trial *trial, const Model *pair) except -1 nogil:
-    """Put two sources in the place of one. Pointers to sources go stale."""
+    """Replace a source with the two of `pair`. This invalidates pointers to sources."""
     cdef int fainter = fabs(pair.parts[1].height) < fabs(pair.parts[0].height)
     sum_planes(field, trial, pair.parts + fainter, 1, trial.columns)
     finish_columns(trial, trial.columns, 1)
@@ -193,7 +202,7 @@ cdef int split(Field field, int index, Trial *trial, const Model *pair) except -
 
 
 cdef int try_merging(Field field, int index) except -1 nogil:
-    """Let an extended source take in a neighbour that its shape can stand for. Return if it did."""
+    """Merge a neighbour into an extended source if that costs little χ². Return whether it did."""
     cdef int partner = nearest_partner(field, index)
     cdef double normal[4]
     cdef double gradient[2]
@@ -241,7 +250,7 @@ cdef int try_extent(
 
 
 cdef int is_undisturbed(Field field, const Source *source, const Trial *trial) except -1 nogil:
-    """Return whether an extended source still fits as it did when its rivals were last tried."""
+    """Return whether an extended source's fit and noise are as they were at its last comparison."""
     cdef Model model
     cdef double level = field.level(source.guess.position, source.guess.fwhm)
     if not fabs(level - source.judged_level) < 0.2 * level or field.library.has_colours:
@@ -255,7 +264,7 @@ cdef int is_undisturbed(Field field, const Source *source, const Trial *trial) e
 
 
 cdef int refit_extent(Field field, int index) except -1 nogil:
-    """Fit an extended source again, or make it a point. Return whether it changed notably."""
+    """Refit an extended source, which may become a point or two. Return if it changed notably."""
     cdef Source *source = field.sources + index
     cdef Guess start = source.guess
     cdef Trial trial
@@ -282,7 +291,7 @@ cdef int refit_extent(Field field, int index) except -1 nogil:
     adopt(field, index, &trial, verdict.extended.parts)
     source.snr = fabs(source.guess.height) / sqrt(verdict.extended.covariance[0])
     source.judged_level = field.level(source.guess.position, source.guess.fwhm)
-    # Each change costs a round, so one that keeps changing must do so by ever more.
+    # Each change costs a round of the search, so the threshold rises as reshapes².
     change /= max(square(source.reshapes), 1)
     return change > field.library.rung(start.rung).matched.noise * trial.fit.level
 
@@ -297,11 +306,11 @@ cdef int reshape(Field field, int index, bint may_extend) except -1 nogil:
     cdef double needed = field.tuning.extent_chi2, score
     if is_extended(&start):
         has_changed = refit_extent(field, index)
-        # Points that stood for the wings of its former shape may no longer be needed.
+        # Points that were fitted to the wings of the previous shape may no longer be needed.
         while is_extended(&field.sources[index].guess) and try_merging(field, index):
             has_changed = True
         return has_changed
-    # The sign that is not sought needs a higher S/N. It gets no row, and is not worth a shape.
+    # A high `least_snr` marks a source of the unsought sign. It gets no row, so it stays a point.
     may_extend &= not source.is_forced and source.least_snr < field.tuning.resolved_snr
     if may_extend and field.library.has_shapes:
         score = extent_score(field, source) / field.tuning.score_share
@@ -322,7 +331,7 @@ cdef int reshape(Field field, int index, bint may_extend) except -1 nogil:
             )
         if has_changed or field.library.is_foreign:
             adopt(field, index, &trial, &start)
-            # Its shape is judged once its position suits its colours.
+            # Test the shape later, once the position has been refitted with the new colours.
             source.needs_shape = True
             return has_changed
     if not (is_wide and try_extent(field, index, -1, &start, needed, &trial)):
@@ -331,7 +340,7 @@ cdef int reshape(Field field, int index, bint may_extend) except -1 nogil:
         open_trial(field, index, partner, 0, False, &trial)
         if not try_extent(field, index, partner, &start, needed, &trial):
             return False
-    # Its photons have changed the weights.
+    # The extended model's photon noise has changed the weights.
     if field.canvas.has_excess and is_extended(&field.sources[index].guess):
         refit_extent(field, index)
     return True
@@ -340,9 +349,9 @@ cdef int reshape(Field field, int index, bint may_extend) except -1 nogil:
 cdef int try_colours(
     Field field, const Guess *start, double least_snr, const bint *allows
 ) except -1 nogil:
-    """Make a source of a peak that only colours of its own show. Return whether it did.
+    """Try a point with a free height in each band as a new source. Return whether it was kept.
 
-    `allows` says whether its strongest band may be a dip, and whether a bump.
+    `allows[0]` and `allows[1]` say whether its strongest band may be negative, and positive.
     """
     cdef Trial trial
     cdef Colours colours
@@ -374,9 +383,9 @@ cdef int try_colours(
 
 
 cdef int try_wide(Field field, Sweep sweep, const Guess *peak, double least_snr) except -1 nogil:
-    """Make an extended source of a peak that is too weak as a point. Return whether it did.
+    """Try a peak that is too weak as a point as an extended source. Return whether it was kept.
 
-    The body of a large source passes for a high level of noise, in which its own peak drowns.
+    A large source raises the measured noise level around it, which lowers the S/N of its own peak.
     """
     cdef Trial trial
     cdef Guess guess = peak[0]
@@ -397,7 +406,7 @@ cdef int try_wide(Field field, Sweep sweep, const Guess *peak, double least_snr)
 
 
 cdef int has_new_neighbours(Field field, const Source *source) except -1 nogil:
-    """Return whether sources have come or changed on an extended one since it was fitted."""
+    """Return whether a neighbour was added or has changed since this source's shape was tested."""
     cdef int i
     cdef const Source *other
     cdef double reach = field.library.radii[level_for(field, &source.guess)]

@@ -1,33 +1,36 @@
-# The hypothesis that a pixel is sharper than anything that the sky can make.
+# Hot pixels, dead pixels and cosmic rays: pixels that are sharper than the PSF allows.
 #
 # However many sources overlap, a pixel c and its two neighbours l and r in any direction obey
 # (l + r) / 2 - sky ≥ ρ·(c - sky), where ρ is the least such ratio in the template. A pixel is a
 # defect if it stands out of the noise, and also breaks that bound significantly.
+#
+# l and r are the "flanks", and their distance from c in steps is the "lag". A "track" is a line of
+# defects. `is_touching` means that a pixel is beside a known defect, and so has lower thresholds.
 
 cdef enum:
     N_DIRECTIONS = 4  # in an image: x, y and the diagonals. Otherwise there is one for each axis
-    N_LAGS = 3  # the distances at which neighbours are compared
-    RING = 4  # the radius at which the sky is read
+    N_LAGS = 3  # flanks are compared at 1 to this many steps
+    RING = 4  # the radius in pixels at which the sky is sampled
 
 
-# Where the template has fallen below this, a longer lag tells nothing.
+# A lag above 1 is not tested if its ρ is below this, since the bound is then too weak.
 cdef double LEAST_RATIO = 0.1
 
 
 cdef struct SharpTuning:
     # See engine/tuning.py.
     double trigger_snr, alone_snr, bound_snr, fringe_snr, fringe_bound_snr, source_error
-    bint has_tracks, is_trusted
+    bint has_tracks, is_trusted  # whether tracks are sought; whether the template is the true PSF
 
 
 cdef struct Spot:
     # A pixel under test. Its values are multiplied by `sign`.
     int at[3]
     double sign, value, sky, variance
-    double roughness  # the variance of its eight neighbours, without the highest two
+    double roughness  # a variance from the range of its eight neighbours, without the highest two
     int suspects  # a bit for each lag and direction in which it may be too sharp
-    # Of the neighbours that it was last compared with: their mean, their least and their higher
-    # side, the mean of those twice as far, and ρ for the template and for the narrowest source.
+    # From the latest comparison: the flanks' mean, the lowest flank, the higher side (or the higher
+    # axis's mean), the mean at twice the lag, and ρ for the template and for the narrowest source.
     double flank, lowest, upper, beyond, ratio, narrowest
 
 
@@ -37,10 +40,11 @@ cdef int[4][3] AXIS_STEPS = [[0, 0, 1], [0, 1, 0], [1, 0, 0], [0, 0, 0]]
 
 @cython.final
 cdef class SharpPixels:
-    """The search of one band of a canvas. Each defect is cut down to what its flanks allow.
+    """The search of one band for defects, each of which is replaced by a value from its flanks.
 
-    `ratios` is ρ for each direction and lag, of the template and of the narrowest source.
-    `least_noise` is the least deviation of a pixel.
+    `ratios` is ρ as (direction, lag, 2), for the template and for the narrowest source.
+    `least_noise` is a lower bound on a pixel's σ, and `gain` the photon variance per unit of
+    signal.
     """
 
     cdef Canvas canvas
@@ -50,10 +54,10 @@ cdef class SharpPixels:
     cdef double ratios[N_DIRECTIONS][N_LAGS][2]
     cdef double gain, least_noise
     cdef double coherence
-    cdef const Listed *source  # the subtracted one whose pixels are tested, or NULL
+    cdef const Listed *source  # the subtracted source whose pixels are tested, or NULL
     cdef Buffer marked, line
     cdef int count
-    cdef ptrdiff_t size  # of a band
+    cdef ptrdiff_t size  # the number of pixels in a band
 
     def __cinit__(
         self, Canvas canvas not None, int band, ratios, double least_noise, double gain, tuning
@@ -116,7 +120,7 @@ cdef class SharpPixels:
         return (<ptrdiff_t>at[0] * self.canvas.shape[1] + at[1]) * self.canvas.shape[2] + at[2]
 
     cdef inline double read(self, const int *at, const int *step, int times) noexcept nogil:
-        """Return the pixel some steps away, or NaN where there is no data."""
+        """Return the residual at `at + times · step`, or NaN where there is no data."""
         cdef int axis, index
         cdef ptrdiff_t flat = self.band
         for axis in range(3):
@@ -129,7 +133,7 @@ cdef class SharpPixels:
         return (&self.canvas.residual[0, 0, 0, 0])[flat]
 
     cdef double noise_in(self, const Box *box, int direction, int lag) noexcept nogil:
-        """Return a pixel's deviation, from the median of 64 second differences across a box."""
+        """Return a pixel's σ, from the median of 64 absolute second differences across a box."""
         cdef float samples[64]
         cdef int at[3]
         cdef int i, count = 0, rows = 8 if box.upper[1] - box.lower[1] > 1 else 1
@@ -147,9 +151,9 @@ cdef class SharpPixels:
         return self.least_noise * (max(median_of_cell(samples, count), 1) if count > 8 else 2)
 
     cdef double measure_coherence(self) noexcept nogil:
-        """Return the factor by which correlations raise the variance of a track's mean.
+        """Return the factor by which correlated noise raises the variance of a track's mean.
 
-        The least noise becomes that of the noisier axis.
+        This also raises `least_noise` to 0.9 times the noise along the noisier axis.
         """
         cdef Box box
         cdef double near[2]
@@ -162,7 +166,7 @@ cdef class SharpPixels:
             box.lower[1] += part * (box.upper[1] - box.lower[1]) // 64
             near[part & 1] += self.noise_in(&box, part & 1, 1)
             far += self.noise_in(&box, part & 1, N_LAGS)
-        # Stripes add variance along one axis alone, and none of that averages away along them.
+        # Stripes raise the noise along one axis only, and do not average down along their length.
         self.least_noise = max(self.least_noise, 0.9 * max(near[0], near[1]) / 4)
         cdef double stripes = 8 * (1 - square(min(near[0], near[1]) / max(near[0], near[1])))
         return max(square(far / (near[0] + near[1])), stripes, 1)
@@ -191,7 +195,7 @@ cdef class SharpPixels:
         return 0
 
     cdef int grow(self, double noise) except -1 nogil:
-        """Test the pixels that touch the latest defect, and those that touch them."""
+        """Test the neighbours of the latest defect, and in turn those of each new defect."""
         cdef int at[3]
         cdef int i, number = self.count - 1
         cdef Marked seed
@@ -208,14 +212,14 @@ cdef class SharpPixels:
     cdef int judge(
         self, const int *at, double sign, double noise, bint is_touching
     ) except -1 nogil:
-        """Mark a pixel if it is a defect, and return whether it is."""
+        """Mark and replace a pixel if it is a defect, and return whether it is."""
         cdef Spot spot
         cdef double flank
         memcpy(spot.at, at, sizeof(spot.at))
         spot.sign, spot.value = sign, sign * self.read(at, self.steps[0], 0)
         if not (spot.value == spot.value and self.find_suspect(&spot, noise)):
             return False
-        # Most others pass even with a sky that is too high and a noise that is too low.
+        # A cheap test first: most good pixels are cleared even with a high sky and a low noise.
         spot.variance, spot.roughness = square(0.7 * noise), 0
         if not self.is_sharp(&spot, is_touching):
             return False
@@ -226,7 +230,7 @@ cdef class SharpPixels:
         self.count = mark_pixel(
             &self.marked, self.count, self.band, at, sign * (spot.value - spot.flank) / noise
         )
-        # With less than the source's own light left here, the bound would fail for the next pixel.
+        # Keep the light of any source under the defect, or the next pixel would break the bound.
         flank = max(spot.upper - spot.sky - 1.5 * noise, 0)
         flank = spot.flank + flank * (1 / max(spot.ratio, 0.1) - 1)
         flank = spot.flank if sign < 0 else min(flank, spot.value)
@@ -234,7 +238,7 @@ cdef class SharpPixels:
         return True
 
     cdef int mend_neighbour(self, const Spot *spot, double noise) except -1 nogil:
-        """Mark any dead pixel beside a spot, which then only looks sharp. Return whether so."""
+        """Replace a dead neighbour, which can make a good pixel look sharp. Return if one was."""
         cdef int at[3]
         cdef int i
         for i in range(9 * self.tuning.has_tracks):
@@ -244,7 +248,7 @@ cdef class SharpPixels:
         return False
 
     cdef bint find_suspect(self, Spot *spot, double noise) noexcept nogil:
-        """Give a pixel a rough sky, and the directions and lags in which it seems too sharp."""
+        """Set a rough `spot.sky` and `spot.suspects`. Return whether any direction is suspect."""
         cdef const float *values = &self.canvas.residual[self.band, 0, 0, 0]
         cdef ptrdiff_t step, at = self.flat(spot.at), last = self.size - 1
         cdef int i, lag
@@ -265,7 +269,7 @@ cdef class SharpPixels:
         return spot.suspects != 0
 
     cdef int ring(self, const Spot *spot, int radius, double *values, int count) noexcept nogil:
-        """Add up to eight pixels around a spot to some sorted values, and return their number."""
+        """Insert the eight pixels at ±`radius` into `count` sorted values. Return the new count."""
         cdef int step[3]
         cdef int i, k
         cdef double value
@@ -280,7 +284,7 @@ cdef class SharpPixels:
         return count
 
     cdef int survey(self, Spot *spot, double noise, bint is_touching) except -1 nogil:
-        """Give a pixel its sky and its variance. Return whether it may be a defect at all."""
+        """Set a spot's sky, variance and roughness. Return whether it can still be a defect."""
         cdef double around[16]
         cdef double distance
         cdef int i, count = self.ring(spot, RING + 1, around, self.ring(spot, RING, around, 0))
@@ -291,20 +295,21 @@ cdef class SharpPixels:
         # Stripes make one axis the noisier.
         for i in range(min(self.n_directions, 2)):
             noise = max(noise, 0.9 * self.noise_in(&box, i, 1))
-        # A low quantile is the sky even among sources.
+        # A low quantile estimates the sky even in a crowded field.
         spot.sky = min(around[count // 4] + 0.6 * noise, around[count // 2])
         spot.variance = square(noise) + self.canvas.variance_at(
             self.band, spot.at[0], spot.at[1], spot.at[2]
         )
         count = self.ring(spot, 1, around, 0)
-        # The skirt of something far brighter starts no defect.
+        # A pixel beside one that is over twice as bright cannot be the first of a defect.
         if count and not is_touching and spot.sign > 0 and (
             around[count - 1] - spot.sky > 2 * (spot.value - spot.sky)
         ):
             return False
         if not (self.tuning.is_trusted or is_touching) and self.is_round(spot):
             return False
-        # A misfit or a diffraction ring is rough all around, and a track takes few neighbours.
+        # A PSF residual or a diffraction ring scatters all the neighbours, and a track only about
+        # two.
         spot.roughness = square(0.7 * (around[count - 3] - around[0])) if count > 3 else 0
         if self.source == NULL:
             return True
@@ -314,7 +319,7 @@ cdef class SharpPixels:
             self.tuning.source_error * self.source.height
             / square(1 + square(distance / self.source.fwhm))
         )
-        # The peak of a source that is narrower than an untested template is no defect.
+        # If the PSF is unverified, the source may just be narrower, so spare its central pixels.
         return self.tuning.is_trusted or distance > 1.2 or spot.sign * self.source.height < 0
 
     cdef bint is_round(self, const Spot *spot) noexcept nogil:
@@ -356,10 +361,13 @@ cdef class SharpPixels:
     cdef bint breaks_bound(
         self, const Spot *spot, double value, double n_values, double n_flanks, bint is_touching
     ) noexcept nogil:
-        """Compare the mean of some pixels with that of their flanks."""
+        """Return whether `value` is significantly above its flanks, and sharper than ρ allows.
+
+        `value` is a mean of `n_values` independent pixels, and the flanks are a mean of `n_flanks`.
+        """
         cdef double sky = min(spot.sky, spot.lowest + 1.5 * sqrt(spot.variance / n_values))
         cdef double light = max(value - sky, 0), photons = self.gain * (spot.sign > 0)
-        # One flank may be a dead pixel. The higher of two is high by chance too.
+        # One flank may be a dead pixel, so also try the higher one, less 1.5σ for selection bias.
         cdef double flank = max(spot.flank, spot.upper - 1.5 * sqrt(spot.variance / n_flanks))
         cdef double under = spot.variance + photons * max(flank - sky, 0)
         cdef double variance = spot.variance + photons * light
@@ -369,13 +377,13 @@ cdef class SharpPixels:
             value - flank > alone * sqrt(under * (1 / n_values + 1 / n_flanks))
             and spot.ratio * light - (flank - sky)
             > bound * sqrt(variance * (square(spot.ratio) / n_values + 1 / n_flanks))
-            # A source may be narrower than the template, but only so far.
+            # It must also be sharper than the narrowest possible source.
             and flank - spot.beyond < spot.narrowest * (value - spot.beyond)
             + is_touching * sqrt(under)
         )
 
     cdef bint is_alone(self, Spot *spot, bint is_touching) noexcept nogil:
-        """Test a pixel against its neighbours along all the axes."""
+        """Return whether a pixel is a single defect, judged by its neighbours along all axes."""
         cdef int axis, count = 0
         cdef double left, right, far, highest = -INFINITY
         cdef const int *step
@@ -404,7 +412,7 @@ cdef class SharpPixels:
     cdef bint is_on_track(
         self, Spot *spot, int direction, int lag, int length, bint is_touching
     ) noexcept nogil:
-        """Test the 2·length + 1 pixels of a track against their flanks in one direction."""
+        """Return whether a track of 2·length + 1 pixels across `direction` breaks the bound."""
         cdef int at[3]
         cdef double means[5]
         cdef int i, k, n = 2 * length + 1

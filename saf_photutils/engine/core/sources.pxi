@@ -1,8 +1,13 @@
-# A tile's sources: where they are, and what they take from the residual and add to the variance.
+# A tile's sources: a spatial index, and their contributions to the residual and the variance.
 
 @cython.final
 cdef class Field:
-    """The sources on one canvas. Only this class writes the residual and the excess variance."""
+    """The sources on one canvas. In a search, only this class draws them or takes them away.
+
+    To "draw" a source is to subtract it from the residual, or to add its variance to the excess
+    variance V. For neighbour searches, the sources are kept in a linked list for each cell of a
+    coarse grid.
+    """
 
     cdef Canvas canvas
     cdef Library library
@@ -12,10 +17,10 @@ cdef class Field:
     cdef int n_sweeps
     cdef Source *sources
     cdef int count, cell_side
-    cdef int[:, :, ::1] heads  # each cell's first source
-    cdef double widest
+    cdef int[:, :, ::1] heads  # the index of each cell's first source, or -1
+    cdef double widest  # the greatest FWHM + saturated radius of any source so far
     cdef double limit_sigma  # at which the upper limits of counts are measured, or 0
-    cdef long clock
+    cdef long clock  # counts the significant changes of sources, to order them
     cdef Buffer storage, found, stamp, cutout, weights, columns, colours, counts, replaced
     cdef int n_replaced
     cdef bint tries_pixels
@@ -44,7 +49,7 @@ cdef class Field:
         free(self.replaced.memory)
 
     cdef double level(self, const double *position, double fwhm) noexcept nogil:
-        """Return the local noise over the spectrum's, interpolated between the swept widths."""
+        """Return local noise / the spectrum's noise, interpolated in log FWHM between the maps."""
         cdef int i = 0
         while i + 1 < self.n_sweeps and (<Sweep>self.sweeps[i + 1]).kernel.fwhm <= fwhm:
             i += 1
@@ -79,7 +84,7 @@ cdef class Field:
         source.next, source.cell, heads[cell] = heads[cell], cell, index
 
     cdef int append(self, const Guess *guess, int state) except -1 nogil:
-        """Add a source, without drawing it, and return its index. Pointers to others go stale."""
+        """Add a source without subtracting it, and return its index. `sources` may be moved."""
         self.sources = <Source *>reserve(&self.storage, (self.count + 1) * sizeof(Source))
         cdef Source *source = self.sources + self.count
         memset(source, 0, sizeof(Source))
@@ -118,7 +123,10 @@ cdef class Field:
         return (<int *>self.found.memory)[rank]
 
     cdef double clearance(self, const double *position, double fwhm, int state) except? -1 nogil:
-        """Return the distance to the nearest source, in the wider FWHM, or 2 if that is less."""
+        """Return the distance to the nearest source in units of the larger FWHM, at most 2.
+
+        The distance to a saturated source is that to the edge of its saturated core.
+        """
         cdef int i
         cdef double least = 2
         cdef Source *other
@@ -132,7 +140,7 @@ cdef class Field:
         return least
 
     cdef double strength(self, int index) except? -1 nogil:
-        """Return a source's height over its filter's noise. A saturated one outranks all."""
+        """Return |height| / the matched filter's noise, or infinity for a saturated source."""
         cdef const Source *source = self.sources + index
         if source.plateau > 0:
             return INFINITY
@@ -146,7 +154,7 @@ cdef class Field:
         return 0
 
     cdef int draw(self, const Guess *guess, const Guess *former) except -1 nogil:
-        """Subtract a source in place of its former self. Either may be NULL."""
+        """Add the model `former` back to the residual and subtract `guess`. Either may be NULL."""
         cdef const Guess *either = former if guess == NULL else guess
         cdef Rung *rung = self.library.rung(either.rung)
         cdef bint is_whole = fabs(either.height) > rung.faint_height or is_extended(either)
@@ -187,7 +195,7 @@ cdef class Field:
         )
 
     cdef double knot_place(self, double widths) noexcept nogil:
-        """Return a distance in FWHM as a position among the knots."""
+        """Convert a radius in FWHM to a fractional knot index: the inverse of `knot_radius`."""
         cdef double growth = self.tuning.knot_growth
         return log(1 + widths * growth / self.tuning.knot_spacing) / growth
 
@@ -198,7 +206,7 @@ cdef class Field:
     cdef inline double isophote(
         self, const Extent *extent, const double *pixel, const double *centre
     ) noexcept nogil:
-        """Return the distance from a source's centre, with its isophotes made round."""
+        """Return the elliptical radius of `pixel`: that of a circle of its isophote's area."""
         if extent.dilution == 0:
             return self.canvas.distance(pixel, centre)
         cdef double y = pixel[1] - centre[1], x = pixel[2] - centre[2]
@@ -211,7 +219,10 @@ cdef class Field:
     cdef int draw_radial(
         self, const Radial *radial, double sign, const double *peaks
     ) except -1 nogil:
-        """Subtract a halo or, given each band's peak, add a deviation's square to V."""
+        """Subtract sign · profile from the residual or, given `peaks`, add to the variance.
+
+        `peaks` is the template's peak in each band, and V grows by sign · (profile · peak · tint)².
+        """
         if radial.n_knots == 0:
             return 0
         cdef int anchor[3]
@@ -250,9 +261,10 @@ cdef class Field:
         return self.draw_radial(&source.error, sign, self.library.peaks)
 
     cdef int update_error(self, int index, bint always) except -1 nogil:
-        """Draw a source's template error anew: V = area · (height · e(r))².
+        """Update a source's variance from template error: V = area · (height · e(r))².
 
-        The area makes independent pixels as uncertain as a misfit that is coherent over a core.
+        e(r) is the error envelope. The core's area makes independent pixels as uncertain as a
+        misfit that is coherent over the core. Unless `always`, small changes are skipped.
         """
         cdef Source *source = self.sources + index
         cdef Guess *guess = &source.guess
@@ -281,10 +293,10 @@ cdef class Field:
         for knot in range(N_KNOTS):
             share = (1 - saturation) * rung.error[knot] + saturation * rung.error[N_KNOTS + knot]
             if is_extended(guess):
-                # The profile smooths the PSF's error away. Its own is in the scatter.
+                # Convolution smooths the PSF's error. The profile's error is in `source.scatter`.
                 share = rung.error[knot] / square(square(guess.extent.width))
             elif source.is_fixed:
-                # Its wings are all in its halo, and their error in the scatter.
+                # The halo models all of this source's wings, and `source.scatter` their error.
                 share = 0
             error.values[knot] = sqrt(rung.area) * max(
                 fabs(guess.height) * share, source.scatter[knot], source.ripples[knot]
@@ -296,14 +308,18 @@ cdef class Field:
         return self.draw_error(source, 1)
 
     cdef int announce(self, int index, double change, bint is_news=False) except -1 nogil:
-        """Mark the maps and the neighbours that a change of this height leaves out of date."""
+        """Mark as stale the parts of the maps and the neighbours that a source's change affects.
+
+        `change` is the peak amplitude of the change. `is_news` means that the source was added,
+        removed or changed in kind, which resets the affected neighbours' `visits`.
+        """
         cdef Source *source = self.sources + index
         cdef Rung *rung = self.library.rung(source.guess.rung)
         cdef Source *other
         cdef int i, reach = 0
         cdef double distance, notable = self.tuning.notable_change
         cdef double level = self.level(source.guess.position, rung.fwhm), effect
-        # A level above the spectrum's may be that of sources which are yet to be subtracted.
+        # A noise level above 1 may be due to sources not yet subtracted, so it is not used here.
         change /= rung.matched.noise * min(level, 1)
         level = max(level, 1)
         if self.canvas.has_depth:
@@ -342,7 +358,8 @@ cdef class Field:
                 distance * min(1, rung.fwhm / other.guess.fwhm) / width, 0, rung.n_sidelobes - 1
             )
             effect = change * rung.sidelobes[reach] / (other.inflation * width)
-            # Sources that keep disturbing each other are ever less easily disturbed.
+            # The threshold rises with each refit, so that neighbours cannot trigger each other
+            # forever.
             effect /= notable * (1 if is_news else 1 + square(other.visits / 3.0))
             if other == source:
                 continue
@@ -353,7 +370,7 @@ cdef class Field:
         return 0
 
     cdef double separation(self, const Guess *first, const Guess *second) noexcept nogil:
-        """Return about the height of the difference between two guesses of one source."""
+        """Return the approximate peak amplitude of the difference between two models."""
         cdef double width = apparent_fwhm(first), change = square(first.height - second.height)
         cdef int i
         cdef double reshaped = square(1.4 * self.library.rung_step * (first.steps - second.steps))
@@ -388,7 +405,7 @@ cdef class Field:
         return index
 
     cdef int remove(self, int index) except -1 nogil:
-        """Put a source back in the residual."""
+        """Drop a source: add its light back to the residual, and take its variance out of V."""
         cdef Source *source = self.sources + index
         self.draw(NULL, &source.guess)
         self.draw_radial(&source.halo, -1, NULL)
@@ -412,7 +429,7 @@ cdef class Field:
         return 0
 
     cdef int draw_own_variance(self, int index, double sign) except -1 nogil:
-        """Add or take away all that a subtracted source adds to the excess variance."""
+        """Add `sign` times a subtracted source's photon noise and template error to V."""
         cdef Source *source = self.sources + index
         cdef Box box
         cdef int band, z, y, x

@@ -1,10 +1,13 @@
-# Cubic B-splines on a square of knots: their values, and the normal equations that fit them.
+# Cubic B-splines on a square grid of knots: their values, and the normal equations that fit them.
 #
-# Coordinates count knots from the middle one. A point whose 4 x 4 knots are not all in the square
-# has the value 0, so a spline that is to be continuous needs a rim of three zeros.
+# Coordinates are in knot spacings from the central knot. A point whose 4 x 4 knots are not all in
+# the grid has the value 0, so a continuous spline needs a border of three zero coefficients.
 
 cdef inline bint spline_place(double at, int side, int *first, double *t) noexcept nogil:
-    """Give a coordinate's first knot and its offset from the second. Return if all four exist."""
+    """Find the first of the four knots around `at`, and the offset `t` from the second.
+
+    Return whether all four are in the grid.
+    """
     at += side // 2
     if not 1 <= at < side - 2:
         return False
@@ -29,7 +32,7 @@ cdef inline void spline_slopes(double t, double *slopes) noexcept nogil:
 cdef inline void spline_at(
     const float *knots, int side, double y, double x, double *out
 ) noexcept nogil:
-    """Give the value and its derivatives along y and x."""
+    """Write to `out` the spline's value at (y, x), and its derivatives along y and x."""
     cdef double down[4]
     cdef double down_slopes[4]
     cdef double along[4]
@@ -57,7 +60,7 @@ cdef inline void spline_at(
 cdef inline bint spline_basis(
     int side, double y, double x, int *first, double *basis
 ) noexcept nogil:
-    """Give a point's first knot and the weights of its 4 x 4. Return whether they all exist."""
+    """Find a point's first knot and its 4 x 4 basis values. Return whether all are in the grid."""
     cdef double down[4]
     cdef double along[4]
     cdef double ty, tx
@@ -148,7 +151,7 @@ def spline_normal(is_free, points, weights):
 def solve_reduced(matrix, rows, vector):
     """Solve (matrix - rowsᵀ · rows) x = vector, from the matrix's upper triangle.
 
-    LAPACK would start threads, which then fight with those that run the tiles.
+    LAPACK is avoided, since its threads would compete with those that process the tiles.
     """
     cdef int n = len(vector), i, k
     result = checked(vector, "vector", np.float64, (n,)).copy()

@@ -1,4 +1,4 @@
-# Sources as Python lists them, and their stamps on a canvas.
+# The table of sources that is exchanged with Python, and the subtraction of such a table.
 
 cdef struct Listed:
     double position[3]
@@ -18,7 +18,7 @@ SOURCE = np.dtype(
 
 
 cdef const double[::1] source_rows(given):
-    """Return an array of `SOURCE` as its numbers."""
+    """Check an array of dtype `SOURCE`, and return a flat view of it as doubles."""
     rows = checked(given, "sources", SOURCE, (-1,)).view(float)
     if not np.isfinite(rows).all():
         raise ValueError("sources must be finite")
@@ -26,7 +26,7 @@ cdef const double[::1] source_rows(given):
 
 
 cdef int take_extent(Library library, const Listed *listed, Guess *guess) except -1 nogil:
-    """Give a placed source the extent that it is listed with."""
+    """Copy an extended source's profile from `listed` to `guess`, whose anchor must be set."""
     cdef int i
     if listed.is_extended == 0:
         return 0
@@ -37,9 +37,10 @@ cdef int take_extent(Library library, const Listed *listed, Guess *guess) except
 
 
 def subtract_sources(Canvas canvas not None, design, start, given, tints):
-    """Subtract sources with the fields of `SOURCE`, which may lie beyond the canvas.
+    """Subtract sources of dtype `SOURCE`, which may lie beyond the canvas.
 
-    `tints` has each one's light in every band, over what its height and the SED give.
+    `tints`, of shape (source, band), is each source's amplitude over height · SED. It is used only
+    where `has_colours` is set.
     """
     cdef Library library = Library(design, canvas.ndim, canvas.n_bands, start)
     cdef const double[::1] flat = source_rows(given)

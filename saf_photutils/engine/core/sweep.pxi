@@ -1,18 +1,20 @@
-# The filtered residual at one scale, kept up to date where sources change it, and its noise.
+# The filtered residual at one scale, and its noise. Only the blocks that change are refiltered.
 
 cdef enum:
-    DIRTY_SIDE = 32  # of the blocks of a map that are filtered again together
-    STALE = 1  # the states of a block
-    UNSCANNED = 2
+    DIRTY_SIDE = 32  # the side, in map values, of the blocks that are refiltered together
+    STALE = 1  # a block that must be filtered again
+    UNSCANNED = 2  # a block that has been filtered, but not yet searched for peaks
     CELL_SIZE = 64  # noise samples in a cell of the mesh
 
 
 @cython.final
 cdef class Sweep:
-    """One kernel's map, on a lattice that starts at `origin` and has the design's stride.
+    """The residual filtered with one kernel, at every `stride` pixels from the pixel `origin`.
 
-    Noise samples are every `spacing` pixels, and `first_sample` counts from the corner of the
-    first cell.
+    The noise is sampled every `spacing` pixels from `sample_origin`. The samples are grouped into
+    the cells of a mesh, and `first_sample` is the first one's index within its cell. A cell's
+    "level" is its noise over the noise that the power spectrum predicts. The "depth" is a pixel's
+    known factor on the spectrum's variance.
     """
 
     cdef Canvas canvas
@@ -26,9 +28,9 @@ cdef class Sweep:
     cdef Products narrow, broad
     cdef float[:, :, ::1] values
     cdef float[:, :, :, ::1] extremes  # the lowest and the highest value in each row of a block
-    cdef float[:, :, ::1] expected
+    cdef float[:, :, ::1] expected  # see `find_expected`
     cdef Flag[:, :, ::1] dirty
-    cdef float[:, :, ::1] scanned_level  # each block's least level when it was last scanned
+    cdef float[:, :, ::1] scanned_level  # each block's lowest level at its last search for peaks
     cdef double[:, :, ::1] levels
     cdef bint knows_expected
     cdef double skewness
@@ -76,11 +78,11 @@ cdef class Sweep:
 
     @property
     def noise_levels(self):
-        """A copy of the noise over the spectrum's in each cell."""
+        """A copy of each cell's level: its noise over the spectrum's."""
         return np.array(self.levels)
 
     def set_levels(self, levels):
-        """Give the noise over the spectrum's in each cell, or one level for all."""
+        """Set each cell's level, from an array or one value for all."""
         np.asarray(self.levels)[...] = levels
 
     cdef void touch(self, const int *anchor, double reach) noexcept nogil:
@@ -194,7 +196,7 @@ cdef class Sweep:
         ]
 
     cdef double least_root_depth(self, const int *lower, const int *upper) except? -1 nogil:
-        """Return the root of the least depth in a part of the map."""
+        """Return √(minimum depth) between the map indices `lower` and `upper`."""
         cdef int z, y, x
         cdef float least = INFINITY if self.canvas.has_depth else 1
         for z in range(lower[0], upper[0] if self.canvas.has_depth else 0):
@@ -204,7 +206,10 @@ cdef class Sweep:
         return sqrt(least)
 
     cdef int cover(self, const int *anchor, double *coverage, double *depth) except -1 nogil:
-        """Give the share of the kernel's core that is on data, and the mean depth there."""
+        """Compute the coverage and the mean depth under the kernel's core, centred on `anchor`.
+
+        The coverage is the fraction of the kernel's squared weights that lies on valid pixels.
+        """
         cdef Box box = self.canvas.box(anchor, self.core.radius)
         cdef double lost = self.canvas.share_in_gaps(&box, self.core.shares)
         cdef int band, z, y, x
@@ -228,7 +233,7 @@ cdef class Sweep:
         return 0
 
     cdef double excess_at(self, const int *pixel) except? -1 nogil:
-        """Return roughly what the excess variance adds to the map's, from one pixel."""
+        """Return the map's excess variance over the spectrum's, if all pixels had this one's V."""
         cdef int band
         cdef double total = 0
         for band in range(self.canvas.n_bands):
@@ -236,7 +241,7 @@ cdef class Sweep:
         return self.kernel.sensitivity * total / self.canvas.n_bands
 
     cdef int find_expected(self, double least_coverage) except -1 nogil:
-        """Tabulate each sample's variance over the spectrum's, or 0 where it is unusable."""
+        """Tabulate each noise sample's expected variance over the spectrum's, or 0 if unusable."""
         cdef int pixel[3]
         cdef int z, y, x
         cdef double coverage, depth
@@ -283,7 +288,7 @@ cdef class Sweep:
         ) + ((((z & low) << shift) + (y & low)) << shift) + (x & low)
 
     cdef int sample(self, float *samples) except -1 nogil:
-        """Give |filtered| over its expected deviation, by cell, or infinity where there is none."""
+        """Fill `samples`, as (cell, sample), with |value| / expected σ, or infinity if unusable."""
         cdef int shift[3]
         cdef int pixel[3]
         cdef int axis, z, y, x, step = self.spacing // self.stride, low = self.cell_side - 1
@@ -328,7 +333,7 @@ cdef class Sweep:
         return 0
 
     cdef void drop_samples(self, float *samples, const double *position) noexcept nogil:
-        """Leave out the samples around a source, whose fit has taken the noise from under it."""
+        """Discard the noise samples next to a source, whose fit has absorbed the noise there."""
         cdef int below[3]
         cdef int axis, z, y, x
         for axis in range(3):
@@ -341,7 +346,11 @@ cdef class Sweep:
     cdef bint is_extreme(
         self, const int *at, float sign, double *position, double *top
     ) noexcept nogil:
-        """Return whether a value beats its neighbours; if so, give a parabola's peak there."""
+        """Return whether sign · value is a local maximum at the map index `at`.
+
+        If so, a parabola along each axis gives the peak's `position` in pixels, and its value
+        `top`.
+        """
         cdef int z, y, x, axis
         cdef const float *centre = &self.values[at[0], at[1], at[2]]
         cdef const float *other
@@ -351,7 +360,7 @@ cdef class Sweep:
             for y in range(max(at[1] - 1, 0), min(at[1] + 2, self.values.shape[1])):
                 for x in range(max(at[2] - 1, 0), min(at[2] + 2, self.values.shape[2])):
                     other = &self.values[z, y, x]
-                    # The first of equals wins.
+                    # Of equal values, the first in memory is the peak.
                     if sign * other[0] > sign * centre[0] or (
                         other[0] == centre[0] and other < centre
                     ):

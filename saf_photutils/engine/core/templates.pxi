@@ -1,7 +1,9 @@
-# The stamp of any source: a point or an extended one, in the SED's colours or in its own.
+# The stamp (model image) of any source: point or extended, with the SED's colours or its own.
+#
+# A stamp's "planes" are the template and then its derivatives by each parameter.
 
 cdef enum:
-    LEAST_EXTENDED_RADIUS = 8  # a row of the stamp must hold two vectors
+    LEAST_EXTENDED_RADIUS = 8  # a row of the stamp must hold two SIMD vectors
 
 
 cdef inline bint is_extended(const Guess *guess) noexcept nogil:
@@ -13,7 +15,7 @@ cdef inline double apparent_fwhm(const Guess *guess) noexcept nogil:
 
 
 cdef int local_core(Library library, const Guess *guess, int band, double *out) except -1 nogil:
-    """Give the covariance of a band's PSF core at a source."""
+    """Write to `out` the covariance (yy, xy, xx) of a band's PSF core at a source's position."""
     cdef const double *core = library.with_mixtures().cores + 3 * band
     cdef Local local
     combine(1, core, 0, core, out)
@@ -30,9 +32,9 @@ cdef int local_core(Library library, const Guess *guess, int band, double *out) 
 
 
 cdef double least_spread(Library library, const Guess *guess) except? 1 nogil:
-    """Return the least variance of a profile along any axis.
+    """Return the lower bound on a profile's variance along any axis, in pixels².
 
-    A Gaussian's may be a little negative, so that an unresolved axis has symmetric errors.
+    The bound for a Gaussian is slightly negative, so that an unresolved axis has symmetric errors.
     """
     cdef double core[3]
     cdef double least = INFINITY
@@ -44,7 +46,7 @@ cdef double least_spread(Library library, const Guess *guess) except? 1 nogil:
 
 
 cdef int complete_extent(Library library, Guess *guess) except -1 nogil:
-    """Bring a profile's parameters within their bounds, and derive the rest of its extent."""
+    """Clip a profile's covariance and cusp to their bounds, and derive the rest of `extent`."""
     cdef double core[3]
     cdef double axis[3]
     cdef double *spread = guess.extent.spread
@@ -63,7 +65,10 @@ cdef int paint_extended(
     Library library, const Guess *guess, int n_planes, double factor, int radius, double faintest,
     Buffer *out,
 ) except -1 nogil:
-    """Give an extended source's planes, down to a share of its height. Return their radius."""
+    """Write an extended source's planes, times `factor`, to `out`. Return the stamp's radius.
+
+    The stamp ends at `radius`, or sooner where the source falls to `faintest` times its height.
+    """
     cdef const Mixtures *mixtures = library.with_mixtures()
     cdef double core[3]
     cdef Sheet sheet
@@ -92,7 +97,8 @@ cdef int paint_extended(
         sheet.values, sheet.pitch = stamp + band * size, library.n_bands * size
         sheet.radius, sheet.n_planes = radius, n_planes
         add_mixture(mixtures, band, core, &guess.extent, flux, &sheet)
-        # With the true PSF less its Gaussians, a source of no size is exactly a point.
+        # Add the true PSF minus its Gaussian mixture, so that a source of zero size is exactly a
+        # point.
         reach = surviving_detail(mixtures, core, &guess.extent)
         if reach == 0:
             continue
@@ -114,7 +120,7 @@ cdef int paint_extended(
 cdef void apply_tints(
     Library library, const Guess *guess, int n_planes, int radius, Buffer *stamp
 ) noexcept nogil:
-    """Give a stamp's planes a source's own colours."""
+    """Multiply each band of a stamp by the source's amplitude relative to the SED."""
     cdef ptrdiff_t i, size = 1
     cdef int plane
     cdef float tint
@@ -130,7 +136,10 @@ cdef void apply_tints(
 cdef int paint_source(
     Library library, const Guess *guess, bint has_slopes, bint is_whole, double factor, Buffer *out
 ) except -1 nogil:
-    """Give a source's stamp or its core, then its derivatives if asked. Return the radius."""
+    """Write a source's template, times `factor`, to `out`. Return the stamp's radius.
+
+    `has_slopes` appends the derivatives. Unless `is_whole`, the stamp is cropped to its core.
+    """
     cdef int radius, n_planes = library.n_parameters if has_slopes else 1
     cdef Rung *rung = library.rung(guess.rung)
     if is_extended(guess):

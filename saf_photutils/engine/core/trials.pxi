@@ -1,28 +1,30 @@
-# Rival models of one source, fitted to the same weighted cells so that their χ² can be compared.
+# Alternative models of one source, fitted to the same weighted cells so that χ² is comparable.
 #
-# The neighbours are linearised and marginalised over. Each column carries, after its cells and
-# modes, its part in the neighbours' columns, which a product takes away.
+# A `Trial` holds the data, binned as in weighted_fit.pxi, with the source's light added back. The
+# neighbours are linearised and marginalised over. With their Jacobian N and NᵀC⁻¹N = LLᵀ, each
+# column a stores s(a) = L⁻¹NᵀC⁻¹a after its cells and modes. The marginalised product of two
+# columns is then aᵀC⁻¹b - s(a)·s(b).
 
 cdef enum:
-    MAX_DESCENT = 30  # the steps of one model's fit
+    MAX_DESCENT = 30  # the most iterations in one model's fit
     N_PATTERNS = 9  # the polynomials of the third and fourth degree that measure a misfit
-    CUSP = 6  # the last of an extended source's unknowns: height, y, x, yy, xy, xx and this
+    CUSP = 6  # the cusp's index in an extended source's unknowns: height, y, x, yy, xy, xx, cusp
 
 
 cdef struct Trial:
     Fit fit  # the source, any partner, and then the neighbours
     Grid grid
-    int n_own, n_others  # the members that the models replace, and the neighbours' unknowns
-    double others[MAX_UNKNOWNS * MAX_UNKNOWNS]  # Cholesky's factor of their normal matrix
-    double *columns  # room for a model's
+    int n_own, n_others  # the numbers of sources under test (1 or 2), and of neighbours' unknowns
+    double others[MAX_UNKNOWNS * MAX_UNKNOWNS]  # the Cholesky factor of NᵀC⁻¹N plus priors
+    double *columns  # room for the Jacobian of a model
 
 
 cdef struct Model:
-    # One source or two. `n_planes` is the number of each one's unknowns.
+    # One source or two, each with `n_planes` unknowns.
     Guess parts[2]
     int n_parts, n_planes
-    double chi2, promised  # the second is what the next step would gain
-    double covariance[ALL_PLANES * ALL_PLANES]  # of the height, and of height times each other
+    double chi2, promised  # `promised` is the Δχ² predicted for the next step
+    double covariance[ALL_PLANES * ALL_PLANES]  # of the height, and height · each other parameter
 
 
 cdef void start_model(const Guess *guess, int n_planes, Model *model) noexcept nogil:
@@ -40,14 +42,14 @@ cdef inline double *shared_part(const Trial *trial, const double *column) noexce
 
 
 cdef inline double own_product(const Trial *trial, const double *a, const double *b) noexcept nogil:
-    """Return aᵀC⁻¹b, where C also holds the uncertainty of the neighbours."""
+    """Return aᵀC⁻¹b, marginalised over the neighbours' parameters."""
     return product(&trial.grid, a, b) - saf_double_dot(
         shared_part(trial, a), shared_part(trial, b), trial.n_others
     )
 
 
 cdef void marginalise(const Trial *trial, double *column) noexcept nogil:
-    """Append to a whitened column its part in the neighbours' columns."""
+    """Append to a whitened column a its projection on the neighbours, s(a) = L⁻¹NᵀC⁻¹a."""
     cdef double *part = shared_part(trial, column)
     cdef int i
     for i in range(trial.n_others):
@@ -58,7 +60,7 @@ cdef void marginalise(const Trial *trial, double *column) noexcept nogil:
 cdef int sum_planes(
     Field field, const Trial *trial, const Guess *guess, int n_planes, double *columns
 ) except -1 nogil:
-    """Give each cell the weighted sums of a source's template and derivatives."""
+    """Fill `columns` with the weighted sums in each cell of a template and its derivatives."""
     cdef Box box
     cdef int plane, radius = trial.grid.cells.radius
     if is_extended(guess):
@@ -68,7 +70,7 @@ cdef int sum_planes(
                 trial.grid.cells.radius
                 + abs(guess.anchor[plane] - trial.fit.members[0].guess.anchor[plane]),
             )
-        # One pixel more, since rows are painted in whole vectors.
+        # At least one pixel more, since rows are painted in whole SIMD vectors.
         radius = paint_extended(
             field.library, guess, n_planes, 1, (radius + 4) & ~3, 1e-5, &field.stamp
         )
@@ -96,7 +98,7 @@ cdef void finish_columns(const Trial *trial, double *columns, int count) noexcep
 cdef int draw_misfits(
     Field field, const Trial *trial, bint is_halo_only, double sign
 ) except -1 nogil:
-    """Draw the halos and the template errors of the sources on trial, or take them away."""
+    """Apply (`sign` = 1) or undo (-1) the halos and template errors of the sources under test."""
     cdef int i
     cdef const Source *source
     for i in range(trial.n_own):
@@ -110,9 +112,10 @@ cdef int draw_misfits(
 cdef int open_trial(
     Field field, int index, int partner, int level, bint keeps_errors, Trial *trial
 ) except -1 nogil:
-    """Weigh the cells around a source, and put back its light and that of any partner.
+    """Set up a trial for a source and any `partner` (or -1), with their light added back.
 
-    Unless it `keeps_errors`, the weights leave out their template errors, which hide an extent.
+    `level` selects the grid of cells. Unless `keeps_errors`, the weights omit the template errors
+    of these sources, which would hide the residual of an extended one.
     """
     cdef Fit *fit = &trial.fit
     cdef Grid *grid = &trial.grid
@@ -125,7 +128,7 @@ cdef int open_trial(
         if fit.members[i].index == partner:
             fit.members[1], fit.members[i], trial.n_own = fit.members[i], fit.members[1], 2
     cdef int n_plain = size * (fit.count - trial.n_own), n = n_plain
-    # Extended neighbours' shapes are free too, or two that overlap would hold each other back.
+    # Free the shapes of extended neighbours too, or two that overlap would converge slowly.
     cdef const Guess *shaped[MAX_MEMBERS]
     for i in range(trial.n_own, fit.count):
         if is_extended(&fit.members[i].guess) and n + 3 <= MAX_UNKNOWNS:
@@ -150,7 +153,7 @@ cdef int open_trial(
             trial.others[i * n + k] = product(
                 grid, grid.columns + i * grid.pitch, grid.columns + k * grid.pitch
             )
-        # A neighbour's derivatives describe it only over a short step.
+        # Add priors, since a neighbour's linear model holds only for a short step.
         member = fit.members + trial.n_own + i // size
         scratch[0] = 1e-9 * trial.others[i * (n + 1)] + 1e-30
         if i >= n_plain:
@@ -165,7 +168,7 @@ cdef int open_trial(
                     0.5 * member.guess.height * field.tuning.longest_shift * member.guess.fwhm
                 )))
         elif level > 0:
-            # A wide cell cannot tell a neighbour from all the other light in it.
+            # In a wide cell, a neighbour's height is degenerate with the other light there.
             scratch[0] += 1 / (1e-300 + square(member.guess.height))
         trial.others[i * (n + 1)] += scratch[0]
     cholesky(trial.others, n, scratch)
@@ -180,7 +183,7 @@ cdef int open_trial(
 cdef void fill_normal(
     const Trial *trial, const double *columns, int n, double *normal, double *gradient
 ) noexcept nogil:
-    """Give the upper triangle of some columns' normal matrix, and their products with the data."""
+    """Compute the upper triangle of JᵀC⁻¹J, and JᵀC⁻¹r, for the n columns J and the data r."""
     cdef int i, k
     cdef ptrdiff_t pitch = trial.grid.pitch
     for i in range(n):
@@ -193,7 +196,10 @@ cdef void fill_normal(
 cdef int evaluate_model(
     Field field, const Trial *trial, Model *model, double *normal, double *gradient
 ) except -1 nogil:
-    """Give a model its best heights and its χ², and the normal equations of its next step."""
+    """Solve for a model's heights and χ², and fill the normal equations of its next step.
+
+    χ² is infinite if a height has the opposite sign to the source's.
+    """
     cdef int part, i, k, size = model.n_planes, n = model.n_parts * size
     cdef double heights[2]
     cdef double plain[ALL_PLANES]
@@ -222,7 +228,7 @@ cdef int evaluate_model(
 cdef void hold(
     double *normal, double *gradient, int n, int first, int count, const double *row, double value
 ) noexcept nogil:
-    """Add the equation row · step = value, on `count` unknowns, with a weight that enforces it."""
+    """Impose row · step[first : first + count] = value, as a heavily weighted equation."""
     cdef int i, k
     cdef double weight = 0
     for i in range(first, first + count):
@@ -236,7 +242,7 @@ cdef void hold(
 cdef int solve_model(
     Field field, const Trial *trial, Model *model, double *normal, double *gradient, double *step
 ) except -1 nogil:
-    """Give the Gauss-Newton step within the profile's bounds, and the model its covariance."""
+    """Compute the Gauss-Newton `step` within the profile's bounds, and `model.covariance`."""
     cdef double upper[ALL_PLANES * ALL_PLANES]
     cdef double scratch[ALL_PLANES]
     cdef double axis[3]
@@ -249,7 +255,8 @@ cdef int solve_model(
         if 0 < i % size < 3 and trial.fit.members[0].is_pinned:
             normal[i * (n + 1)] += firm(normal[i * (n + 1)])
         elif i % size:
-            # A weak prior on each step, of the source's own width.
+            # A weak prior on the step: σ is the FWHM for a shift, FWHM² for a covariance and 2 for
+            # the cusp.
             room = 2 if i == CUSP else apparent_fwhm(guess)
             room *= room if 3 <= i % size < CUSP else 1
             normal[i * (n + 1)] += 1 / (square(guess.height * room) + 1e-300)
@@ -281,14 +288,14 @@ cdef int solve_model(
 
 
 cdef inline double share_of_cells(const Trial *trial, const Guess *guess) noexcept nogil:
-    """Return a profile's major variance over the greatest that the cells can tell from sky."""
+    """Return (σ along the major axis / half the grid's radius)². Above 1, it looks like sky."""
     return eigenvalue(guess.extent.spread, 1) / square(trial.grid.cells.radius / 2.0)
 
 
 cdef int move_model(
     Field field, const Trial *trial, Model *model, const double *step, double share
 ) except -1 nogil:
-    """Take a share of a step, or less if the model would be far from linear."""
+    """Move a model by `share` times `step`, or by less if the linearisation would fail."""
     cdef double total[3]
     cdef double change[3]
     cdef double length, trace, area, reach
@@ -310,7 +317,7 @@ cdef int move_model(
         share /= max(1, share * length / (field.tuning.longest_shift * apparent_fwhm(guess)))
     for part in range(model.n_parts):
         guess = model.parts + part
-        # Beyond the cells, or in one that is wider than itself, its height could be anything.
+        # The height is unconstrained outside the grid, or in a cell that is wider than the source.
         reach = min(0.8 * trial.grid.cells.radius, field.tuning.extent_reach * apparent_fwhm(guess))
         for axis in range(1, 1 if trial.fit.members[0].is_pinned else 3):
             guess.position[axis] = clipped(
@@ -331,7 +338,7 @@ cdef int move_model(
 
 
 cdef int descend(Field field, const Trial *trial, Model *model, double goal) except -1 nogil:
-    """Fit a model. It is given up if it does not promise to bring χ² below `goal`."""
+    """Fit a model by damped Gauss-Newton steps. Stop early if χ² is unlikely to reach `goal`."""
     cdef double normal[ALL_PLANES * ALL_PLANES]
     cdef double gradient[ALL_PLANES]
     cdef double plain[ALL_PLANES]
@@ -362,9 +369,10 @@ cdef int descend(Field field, const Trial *trial, Model *model, double goal) exc
 
 
 cdef double pattern_misfit(Field field, const Trial *trial, const Model *model) except? -1 nogil:
-    """Return the χ² that an extended source would gain from terms of the third and fourth degree.
+    """Return the Δχ² of adding the template times polynomials of the third and fourth degree.
 
-    Unlike the cells' whole χ², it sees only the source, and has `N_PATTERNS` degrees of freedom.
+    Unlike the total χ², this goodness of fit is sensitive only to the source's own area. It has
+    `N_PATTERNS` degrees of freedom.
     """
     cdef const Guess *guess = &model.parts[0]
     cdef const Cells *cells = trial.grid.cells
@@ -382,7 +390,7 @@ cdef double pattern_misfit(Field field, const Trial *trial, const Model *model) 
         dx = cells.centres[i % cells.side] + trial.fit.members[0].guess.anchor[2]
         dy, dx = (dy - guess.position[1]) / width, (dx - guess.position[2]) / width
         u, v = (metric[0] * dy + metric[1] * dx) / sqrt(metric[0]), dx / sqrt(metric[0])
-        # They level off, or slow wings would make them follow the neighbours.
+        # Bound the polynomials at large radii, or on broad wings they would fit the neighbours.
         dy = 1 / sqrt(1 + (u * u + v * v) / 2)
         for k in range(4):
             powers[0][k + 1], powers[1][k + 1] = powers[0][k] * u * dy, powers[1][k] * v * dy
@@ -398,7 +406,7 @@ cdef double pattern_misfit(Field field, const Trial *trial, const Model *model) 
 
 
 cdef int move_neighbours(Field field, Trial *trial, const Guess *guess) except -1 nogil:
-    """Give neighbouring points the heights and the positions that go with a new model."""
+    """Move the neighbouring points to their best heights and positions for the model `guess`."""
     cdef double step[MAX_UNKNOWNS]
     cdef double low, high, most
     cdef int i, size = field.library.n_parameters
@@ -417,7 +425,7 @@ cdef int move_neighbours(Field field, Trial *trial, const Guess *guess) except -
             continue
         step_limits(field, member, i % size, &low, &high)
         if i % size == 0:
-            # Its height can gain no more than the light that the source had put on it.
+            # Limit the change in height to the sum of the neighbour's and the source's heights.
             most = fabs(member.guess.height) + fabs(trial.fit.members[0].guess.height)
             low, high = max(low, -most), min(high, most)
         step[i] = clipped(step[i], low, high)

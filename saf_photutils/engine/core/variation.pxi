@@ -1,7 +1,8 @@
-# A template that changes over the image. Each source is drawn from splines, through its own warp.
+# A template that varies over the image. It is given at a grid of "nodes", each with a spline and a
+# 2 x 2 linear map W (the "warp"), and is interpolated to each source.
 
 cdef enum:
-    PEAK_RATIO = 4  # what a node holds after its warp
+    PEAK_RATIO = 4  # a node holds the four elements of W, its relative peak and its relative FWHM
     WIDTH_RATIO = 5
     NODE_SIZE = 6
 
@@ -11,11 +12,11 @@ cdef struct Varying:
     int counts[2]
     const double *places[2]  # of the nodes along y and x, on the canvas
     const double *nodes  # (y, x, NODE_SIZE)
-    # (spline, term, side, side): one spline for all the nodes, or one for each. On a ladder, the
-    # terms are those of a parabola in the scale.
+    # (spline, term, side, side): one spline for all the nodes, or one for each. In a search over
+    # scales, the terms are the coefficients of a parabola in the scale.
     const float *splines
     int n_splines, n_terms, side, oversampling
-    double cubic_radius  # in knots
+    double cubic_radius  # in knots; beyond it, the spline is interpolated bilinearly
 
 
 cdef struct Local:
@@ -26,7 +27,7 @@ cdef struct Local:
 
 
 cdef void localise(const Varying *psf, const int *anchor, Local *out) noexcept nogil:
-    """Interpolate the nodes to a pixel."""
+    """Interpolate the nodes' values and spline weights bilinearly to the pixel `anchor`."""
     cdef int firsts[2]
     cdef double shares[2]
     cdef int axis, corner, node, k
@@ -77,7 +78,7 @@ cdef double warp_mismatch(const Varying *psf, const int *anchor) noexcept nogil:
 cdef inline void bilinear_at(
     const float *knots, int side, double y, double x, double *out
 ) noexcept nogil:
-    """Give the same as `spline_at`, more quickly and roughly."""
+    """Approximate `spline_at` by bilinear interpolation, which is faster."""
     cdef double ty, tx, lower, upper
     cdef int row, column
     out[0] = out[1] = out[2] = 0
@@ -93,7 +94,7 @@ cdef inline void paint_row(
     const Varying *psf, const float *spline, const double *warp, double y, double x, double weight,
     int length, float *out, ptrdiff_t pitch,
 ) noexcept nogil:
-    """Add a row of the PSF and, unless `pitch` is 0, of its derivatives that far apart."""
+    """Add a row of the PSF to `out`, and its derivatives at offsets of `pitch` unless that is 0."""
     cdef double values[3]
     cdef int column
     for column in range(length):
@@ -140,7 +141,10 @@ cdef void paint_parabola(
     const Varying *psf, const double *position, const int *anchor, double steps, double factor,
     int radius, float *out, ptrdiff_t pitch,
 ) noexcept nogil:
-    """Add a stamp `steps` from its rung and, unless `pitch` is 0, of all its derivatives."""
+    """Add a stamp of Σₖ stepsᵏ · term k, where `steps` is the offset from the tabulated scale.
+
+    Unless `pitch` is 0, the derivatives by y, x and any scale follow at offsets of `pitch`.
+    """
     cdef double power = factor
     cdef int term
     for term in range(psf.n_terms):

@@ -1,20 +1,21 @@
 # The joint fit of a source and its neighbours by generalised least squares, for any variance.
 #
-# Pixels are averaged with weights 1 / (white + V) in cells that grow with the distance from the
-# source, so the cost does not depend on its size. The cells' covariance is that diagonal plus the
-# rest of the spectrum, which is a few modes where the spectrum is white, and otherwise dense.
-# For counts, the weights 1 / expected make the steps those of the Poisson likelihood.
+# Pixels are averaged in "cells" that grow with the distance from the source, so the cost does not
+# depend on its size. The weights are 1 / (white noise variance + excess variance V). The cells'
+# covariance C is the resulting diagonal plus the correlated part of the noise. That part is a few
+# sky "modes" if the spectrum is white, and otherwise a dense matrix. For counts, the weights
+# 1 / expected make the steps those of the Poisson likelihood.
 
 cdef struct Grid:
     const Cells *cells
     Box box
-    float *weights  # each pixel's, as a flat stamp, or NULL if they are equal
-    double *totals  # each cell's weight, and later what takes a weighted sum to mean / deviation
-    double *roots  # the inverse of each cell's own deviation
+    float *weights  # of each pixel, as a flat stamp, or NULL if they are equal
+    double *totals  # each cell's total weight; after `open_grid`, 1 / (total weight · σ)
+    double *roots  # 1 / σ for each cell's uncorrelated noise
     double *residual
-    double *factor  # Cholesky's, of the dense covariance or of the modes' normal matrix
-    double *modes  # scaled by the roots
-    double *columns  # whitened, each `pitch` long: the cells, and then their part in the modes
+    double *factor  # the Cholesky factor from `factorize`
+    double *modes  # (mode, cell), multiplied by `mode_scale` and `roots`
+    double *columns  # the whitened Jacobian; each has `pitch` values: the cells, then the modes
     double *scratch
     ptrdiff_t pitch
     double mode_scale
@@ -140,7 +141,7 @@ cdef int add_to_cells(
 
 
 cdef int average_cells(Field field, const Fit *fit, Grid *grid) except -1 nogil:
-    """Give each cell its residual and its own deviation."""
+    """Compute each cell's weighted mean residual and its 1 / σ, and invert `totals`."""
     cdef const Cells *cells = grid.cells
     cdef int i, band, count = cells.count, per_band = count // field.canvas.n_bands
     cdef double variance, lost, total, mean, scale, level = square(fit.level) * fit.seen.depth
@@ -158,7 +159,7 @@ cdef int average_cells(Field field, const Fit *fit, Grid *grid) except -1 nogil:
         total = mean = 0
         for i in range(band * per_band, (band + 1) * per_band):
             total, mean = total + grid.totals[i], mean + grid.residual[i]
-        # The sky's level is free, and taking most of it out keeps the precision.
+        # The sky level is marginalised over, so subtracting the mean only reduces rounding errors.
         mean = 0 if field.canvas.is_counts or total == 0 else mean / total
         scale = 1 / sqrt(cells.white[band] * level)
         for i in range(band * per_band, (band + 1) * per_band):
@@ -166,7 +167,7 @@ cdef int average_cells(Field field, const Fit *fit, Grid *grid) except -1 nogil:
                 grid.totals[i], grid.roots[i] = cells.inverse_areas[i], scale * cells.root_areas[i]
                 grid.residual[i] = grid.residual[i] * grid.totals[i] - mean
             elif grid.totals[i] > 0:
-                # Uneven weights sample the structure within a cell, as gaps do.
+                # With gaps or uneven weights, correlated structure within a cell adds variance.
                 lost = 1 - grid.totals[i] * cells.white[band] * level / cells.areas[i]
                 variance = 1 / grid.totals[i] + level * cells.roughness[i] * square(max(lost, 0))
                 grid.totals[i], grid.roots[i] = 1 / grid.totals[i], 1 / sqrt(variance)
@@ -175,7 +176,10 @@ cdef int average_cells(Field field, const Fit *fit, Grid *grid) except -1 nogil:
 
 
 cdef void factorize(Grid *grid) noexcept nogil:
-    """Factorise I + roots · rest · roots, or for modes M its Woodbury core I + M Mᵀ."""
+    """Take the Cholesky factor of I + R·S·R, or for modes M of I + M·Mᵀ (Woodbury's identity).
+
+    R is diag(roots), and S is the dense covariance of the correlated noise.
+    """
     cdef const Cells *cells = grid.cells
     cdef ptrdiff_t i, k, count = cells.count, n = cells.n_modes
     cdef double scale
@@ -198,7 +202,7 @@ cdef void factorize(Grid *grid) noexcept nogil:
 
 
 cdef void whiten(const Grid *grid, double *column, const double *factors) noexcept nogil:
-    """Scale cells' values by `factors`, and transform them so that `product` gives aᵀC⁻¹b."""
+    """Multiply a column by `factors`, and transform it so that `product` gives aᵀC⁻¹b."""
     cdef ptrdiff_t i, count = grid.cells.count
     saf_multiply(column, factors, count)
     if grid.cells.dense != NULL:
@@ -220,9 +224,9 @@ cdef inline double product(const Grid *grid, const double *a, const double *b) n
 cdef int open_grid(
     Field field, const Fit *fit, ptrdiff_t n_columns, int n_spare, Grid *grid
 ) except -1 nogil:
-    """Weigh, average and whiten the pixels around the first member, on the grid's cells.
+    """Bin and whiten the residual around the fit's first member, on `grid.cells`.
 
-    Each column has room for `n_spare` more values.
+    This reserves `n_columns` Jacobian columns, each with room for `n_spare` extra values.
     """
     cdef const Guess *guess = &fit.members[0].guess
     grid.box = field.canvas.box(guess.anchor, grid.cells.radius)
@@ -260,7 +264,10 @@ cdef int open_grid(
 cdef int set_columns(
     Field field, Grid *grid, const Guess *guess, double *columns, double sign
 ) except -1 nogil:
-    """Give a member its whitened template and derivatives, and subtract `sign` times its light."""
+    """Fill `columns` with a source's whitened template and derivatives.
+
+    This also subtracts sign · height · template from the grid's residual.
+    """
     cdef int p
     cdef Box box
     cdef double *column
@@ -301,7 +308,7 @@ cdef double neighbours_gain(
 
 
 cdef int fit_weighted(Field field, Fit *fit) except -1 nogil:
-    """Fit the members together, with the weights that the present model gives."""
+    """Fit all members jointly by Gauss-Newton steps, with the weights fixed at the start."""
     cdef Grid grid
     cdef Equations equations
     cdef Member *member
@@ -347,7 +354,7 @@ cdef int fit_weighted(Field field, Fit *fit) except -1 nogil:
                 change += square(equations.step[k]) * products[k * (n + 1)]
             add_light(&grid, columns, member.guess.height)
             take_step(field, member, equations.step + i * size)
-            # A short step is linear, and needs no new template.
+            # After a short step the linear model holds, so the template is not rendered again.
             has_changed[i] = (
                 change > field.tuning.settled_chi2 and iteration + 1 < fit.steps_allowed
             )
