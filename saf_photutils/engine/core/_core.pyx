@@ -1,8 +1,12 @@
 # cython: language_level=3, wraparound=False, cdivision=True, auto_pickle=False
 """The compiled core: arrays in and out, checked on entry, and no global state.
 
-Every array has three spatial axes, of which the unused ones come first and have a length of 1.
-The parts are compiled as one module, so that they inline each other.
+Every array has three spatial axes, of which the unused ones come first and have a length of 1. The
+included files are compiled as one module, so that calls between them can be inlined.
+
+A docstring that says "Give" describes a result written through a pointer argument. A source's
+"height" is the factor on its template, and a "stamp" is a small array centred on a source. `Canvas`
+defines the terms for pixels, and ``library.pxi`` those for templates.
 """
 
 include "algebra.pxi"

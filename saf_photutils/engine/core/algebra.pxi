@@ -50,12 +50,12 @@ cdef extern from "scans.h" nogil:
 
 cdef enum:
     MAX_PARAMETERS = 5  # height, three coordinates and scale
-    MAX_TERMS = 375  # of a template's polynomial: 5 offsets along each axis, and 3 scales
+    MAX_TERMS = 375  # terms of a template's polynomial: 5 in each axis's offset, 3 in scale
     MAX_SHIFTS = 27  # a pixel and its neighbours
     MAX_MEMBERS = 8  # sources in one fit
-    MAX_LEVELS = 8  # sizes of the cells on which an extended source is fitted
-    PLAIN_LEVEL = -1  # the cells of level 0, with no colour deprojected
-    N_KNOTS = 32  # of a radial profile
+    MAX_LEVELS = 8  # grids of cells, of doubling radius, for fitting extended sources
+    PLAIN_LEVEL = -1  # stands for the grid of level 0 with no SED deprojected
+    N_KNOTS = 32  # knots of a piecewise linear radial profile
 
 
 cdef struct Buffer:
@@ -64,7 +64,7 @@ cdef struct Buffer:
 
 
 cdef void *reserve(Buffer *buffer, size_t size) except NULL nogil:
-    """Return at least `size` bytes that begin with the buffer's contents."""
+    """Grow a buffer to at least `size` bytes, keeping its contents, and return its memory."""
     cdef void *grown
     if size >= buffer.size:
         grown = realloc(buffer.memory, size + size // 2 + 64)
@@ -142,7 +142,10 @@ cdef void solve_upper(const double *upper, int n, double *vector) noexcept nogil
 
 
 cdef int outer_product(double *terms, int count, const double *factors, int n) noexcept nogil:
-    """Multiply out `count` terms by `n` factors, in C order, and return the new count."""
+    """Replace `count` terms by their outer product with `n` factors, and return count · n.
+
+    The result is in C order, with the factors along the last axis.
+    """
     cdef int i, k
     cdef double term
     for i in range(count - 1, -1, -1):
@@ -153,9 +156,10 @@ cdef int outer_product(double *terms, int count, const double *factors, int n) n
 
 
 cdef void stencil(const double *offset, int ndim, int derived, double *weights) noexcept nogil:
-    """Give the weights on 3^n pixels that interpolate a parabola along each axis.
+    """Give the weights on 3^ndim pixels for quadratic interpolation at `offset` from the centre.
 
-    They give its derivative along the axis `derived`, or its value if that is negative.
+    The weighted sum is the interpolant's derivative along the axis `derived`, or its value if
+    `derived` is negative.
     """
     cdef int axis, count = 1
     cdef double x

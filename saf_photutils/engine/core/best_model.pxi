@@ -1,8 +1,9 @@
-# What is measured of a source that is extended or has colours of its own.
+# Measurements of a source that is extended, or that has a free height in each band.
 
 cdef struct Size:
-    double covariance[ALL_PLANES * ALL_PLANES]  # as a `Model` has it; 0 for a cusp that is fixed
-    double core[3]  # the covariance of the first band's PSF core there
+    double covariance[ALL_PLANES * ALL_PLANES]  # laid out as in `Model`; 0 for a fixed cusp
+    double core[3]  # the covariance (yy, xy, xx) of the first band's PSF core at the source
+    # `Extent.dilution`, the Δχ² over a point source, and the χ² from `pattern_misfit`.
     double dilution, gain, misfit
 
 
@@ -14,7 +15,7 @@ SIZE = np.dtype([
 
 
 cdef int measure_size(Field field, int index, Size *out) except -1 nogil:
-    """Give the errors of an extended source, and its Δχ² over a point."""
+    """Give the covariance of an extended source's parameters, and its Δχ² over a point source."""
     cdef const Guess *guess = &field.sources[index].guess
     cdef double normal[ALL_PLANES * ALL_PLANES]
     cdef double gradient[ALL_PLANES]
@@ -39,7 +40,11 @@ cdef int measure_size(Field field, int index, Size *out) except -1 nogil:
 
 
 cdef int measure_bands(Field field, int index, double *out) except -1 nogil:
-    """Give each band's height and its variance, and their Δχ² over the SED and over no source."""
+    """Fit a source's height in each of the n bands, and give 2n + 2 values.
+
+    They are the n heights (of a point source with the same flux), their n variances, and the Δχ² of
+    this fit over the SED's colours and over no source.
+    """
     cdef const Guess *guess = &field.sources[index].guess
     cdef Trial trial
     cdef Colours colours
@@ -58,7 +63,11 @@ cdef int measure_bands(Field field, int index, double *out) except -1 nogil:
 cdef int measure_as_sought(
     Field field, int index, const Kernel *kernels, Measurement *out, double *snr, double *levels
 ) except -1 nogil:
-    """Do what `measure_source` does, with the template that was sought in the source's place."""
+    """Run `measure_source` on an extended or a freely coloured source, with the search's template.
+
+    The source is replaced by the plain template, whose height is fitted at the same position, and
+    is restored afterwards. The position errors are those of the original model.
+    """
     cdef Source *source = field.sources + index
     cdef Source best = source[0]
     cdef Guess plain = source.guess

@@ -1,4 +1,4 @@
-# One tile's pixels, and the stamps that are read from them and added to them.
+# One tile's residual and variance maps, and the reading and subtracting of stamps.
 
 ctypedef unsigned char Flag
 
@@ -9,7 +9,9 @@ ctypedef fused Pixel:
 
 
 cdef struct Box:
-    # The part of a centred stamp that lies on the canvas.
+    # A stamp's place on the canvas. The whole stamp starts at `corner`, and has the shape `width`
+    # and `size` pixels in each band. The part on the canvas runs from `lower` up to but excluding
+    # `upper`, and has `length` pixels in each row.
     int lower[3]
     int upper[3]
     int corner[3]
@@ -29,11 +31,16 @@ cdef inline ptrdiff_t in_stamp(const Box *box, int band, int z, int y) noexcept 
 
 @cython.final
 cdef class Canvas:
-    """The residual, of shape (band, z, y, x), and what is known of each pixel's variance.
+    """One tile's residual, of shape (band, z, y, x), and what is known of each pixel's variance.
 
-    `trusted` and `inside` are (2, 3) bounds: the pixels that are searched, and the image itself.
-    Where they differ, the tile has a seam.
-    `rounding` makes the template round.
+    `trusted` and `inside` are (2, 3) lower and upper bounds, of the pixels that are searched and of
+    those that lie in the image. A side on which they differ is a "seam" with another tile.
+    `rounding` is the 3 x 3 matrix that maps pixel offsets to coordinates in which the template is
+    circular; all distances are measured in those.
+
+    A "gap" is any missing pixel, and a "hole" is a gap within the image. A pixel's variance is the
+    power spectrum's, scaled by `depth` and the local noise level, plus the excess variance V =
+    `excess` + `misfit`.
     """
 
     cdef float[:, :, :, ::1] residual
@@ -41,8 +48,8 @@ cdef class Canvas:
     cdef float[:, :, :, ::1] depth  # the factor on the spectrum's variance
     cdef float[:, :, :, ::1] excess  # variance from error maps and photon noise
     cdef double[:, :, :, ::1] misfit  # variance from template error, which spans many decades
-    cdef Flag[:, :, ::1] misfit_blocks  # where that has been drawn, in blocks of 32 pixels a side
-    cdef float[:, :, :, ::1] aside  # what was taken out of very noisy pixels before filtering
+    cdef Flag[:, :, ::1] misfit_blocks  # which blocks, 32 pixels a side, may have any `misfit`
+    cdef float[:, :, :, ::1] aside  # values removed from very noisy pixels before filtering
     cdef float[:, :, :, ::1] exposure
     cdef bint has_gaps, has_holes, has_depth, has_excess, has_misfit, has_aside, is_counts
     cdef int ndim, n_bands
@@ -52,7 +59,7 @@ cdef class Canvas:
     cdef double least[3]  # the range of a source's position
     cdef double most[3]
     cdef double rounding[3][3]
-    cdef double elongation
+    cdef double elongation  # the most pixels along an axis that a distance of 1 can span
 
     def __init__(self, residual, int ndim, trusted, inside, rounding):
         self.residual = checked(residual, "residual", np.float32, (-1, -1, -1, -1))
@@ -64,7 +71,8 @@ cdef class Canvas:
             if not (0 <= self.inside[0][axis] <= self.trusted[0][axis] < self.trusted[1][axis]
                     <= self.inside[1][axis] <= self.shape[axis]):
                 raise ValueError(f"{trusted} must lie in {inside}, and that in {residual.shape}")
-            # A source just beyond a seam must be free to move there, or it leaves ghosts.
+            # A fit must be able to follow a source a little beyond a seam, or its residual makes
+            # spurious sources.
             self.least[axis] = max(self.inside[0][axis], 3 * self.trusted[0][axis] // 4) - 0.499
             self.most[axis] = min(
                 self.inside[1][axis], (3 * self.trusted[1][axis] + self.shape[axis]) // 4
@@ -77,37 +85,37 @@ cdef class Canvas:
         return checked(array, name, dtype, np.shape(self.residual))
 
     def set_gaps(self, missing, bint has_holes):
-        """Give the missing pixels, and whether any lie within the image."""
+        """Set the mask of missing pixels. `has_holes` says whether any lie within the image."""
         self.missing = self.like_residual(missing, "missing", bool).view(np.uint8)
         self.has_gaps, self.has_holes = True, has_holes
 
     def set_depth(self, depth):
-        """Give each pixel's factor on the spectrum's variance."""
+        """Set each pixel's factor on the variance that the power spectrum implies."""
         self.depth, self.has_depth = self.like_residual(depth, "depth", np.float32), True
 
     def set_excess(self, excess):
-        """Give each pixel's excess variance, to which sources then add their photon noise."""
+        """Set each pixel's excess variance, to which sources then add their photon noise."""
         self.excess, self.has_excess = self.like_residual(excess, "excess", np.float32), True
 
     def set_aside(self, aside):
-        """Give what a weighted fit must add to the residual."""
+        """Set the values removed from very noisy pixels, which a weighted fit adds back."""
         self.aside, self.has_aside = self.like_residual(aside, "aside", np.float32), True
 
     def set_exposure(self, exposure):
-        """Say that the pixels are Poisson counts over this exposure."""
+        """Set the exposure map, and treat the residual times the exposure as Poisson counts."""
         if not (self.has_depth and self.has_excess):
             raise ValueError("counts need a depth and an excess variance")
         self.exposure, self.is_counts = self.like_residual(exposure, "exposure", np.float32), True
 
     def excess_variance(self):
-        """Return each pixel's whole excess variance, or `None` if there is none."""
+        """Return each pixel's total excess variance V, or `None` if there is none."""
         total = np.array(self.excess) if self.has_excess else None
         if self.has_misfit:
             total = np.add(self.misfit, 0 if total is None else total, dtype=np.float32)
         return total
 
     cdef int open_misfit(self, const Box *box) except -1 nogil:
-        """Make ready for a template error to be drawn in a box."""
+        """Allocate `misfit` if need be, and mark the blocks that a box touches as in use."""
         cdef int z, y, x
         if not self.has_misfit:
             with gil:
@@ -177,7 +185,10 @@ cdef class Canvas:
         return False
 
     cdef double share_in_gaps(self, const Box *box, const float *shares) except? -1 nogil:
-        """Return the sum of a stamp over the missing pixels, or with NULL their share of a box."""
+        """Return the sum of the stamp `shares` over the missing pixels of a box, in all bands.
+
+        If `shares` is NULL, each missing pixel counts 1 / `box.size`.
+        """
         cdef int band, z, y, x
         cdef const Flag *gaps
         cdef const Flag *first
@@ -196,7 +207,7 @@ cdef class Canvas:
         return total
 
     cdef int is_even_in(self, const Box *box) except -1 nogil:
-        """Return whether all the pixels of a box are there, and have the same variance."""
+        """Return whether a box has no missing pixels, no depth map and no excess variance."""
         cdef int axis
         for axis in range(3):
             if box.upper[axis] - box.lower[axis] < box.width[axis]:
@@ -222,7 +233,7 @@ cdef class Canvas:
         return total
 
     cdef double variance_at(self, int band, int z, int y, int x) except? -1 nogil:
-        """Return one pixel's whole excess variance."""
+        """Return one pixel's total excess variance V."""
         cdef double variance = self.excess[band, z, y, x] if self.has_excess else 0
         if self.has_misfit and self.misfit_blocks[z >> 5, y >> 5, x >> 5]:
             variance += self.misfit[band, z, y, x]
@@ -231,7 +242,10 @@ cdef class Canvas:
     cdef int subtract(
         self, const Box *box, const float *stamp, const double *gains
     ) except -1 nogil:
-        """Subtract a stamp wherever there is data, and add its photon noise for these gains."""
+        """Subtract a stamp wherever there is data, and add its photon noise to `excess`.
+
+        That noise is gains[band] · stamp, or stamp / exposure for counts. A NULL `gains` adds none.
+        """
         cdef int band, z, y, x
         cdef bint has_gaps = self.may_have_gaps(box)
         cdef ptrdiff_t at

@@ -1,16 +1,16 @@
-# The hypothesis that a source has colours of its own, and its flux in each band.
+# The fit of a free height in each band, and the test of whether a source rejects the search's SED.
 
 cdef struct Colours:
-    double *heights  # in each band, over the SED's there
+    double *heights  # one for each band, as a factor on that band's template, SED included
     double *variances
-    double gain  # in χ² over the SED's colours
-    double chi2  # the gain over no source
+    double gain  # Δχ² over one common height, that is, over the SED's colours
+    double chi2  # Δχ² over no source
 
 
 cdef int fit_colours(
     Field field, const Trial *trial, const Guess *guess, double sign, Colours *out
 ) except -1 nogil:
-    """Fit a height in each band. Given a sign, every band's light has that sign or is 0."""
+    """Fit a height in each band. If `sign` is ±1, each band's flux must have that sign or be 0."""
     cdef int _attempt, band, k, worst, n = field.canvas.n_bands
     cdef int per_band = trial.grid.cells.count // n
     cdef double *normal = <double *>reserve(&field.colours, (2 * n + 4) * n * sizeof(double))
@@ -55,14 +55,14 @@ cdef int fit_colours(
         normal[worst * (n + 1)] *= 1e14
     out.gain = out.chi2 - square(projection) / information
     for band in range(n):
-        # A band with no data there follows the SED.
+        # A band with no data at the source gets the common height, and a variance of NaN.
         if normal[band * (n + 1)] < 2e-30:
             out.heights[band], out.variances[band] = projection / information, NAN
     return 0
 
 
 cdef double strongest_light(Field field, const Colours *colours) noexcept nogil:
-    """Return the sign of the light in the band where it is the most significant."""
+    """Return the sign of the flux in the band with the highest |S/N|."""
     cdef int band
     cdef double pull, most = 0
     for band in range(field.canvas.n_bands):
@@ -73,7 +73,11 @@ cdef double strongest_light(Field field, const Colours *colours) noexcept nogil:
 
 
 cdef int take_colours(Field field, const Colours *colours, Guess *guess) except -1 nogil:
-    """Give a source fitted colours, scaled so that its height is that of its highest band."""
+    """Store fitted band heights in a source, as one height and a factor (tint) for each band.
+
+    The height is scaled so that the source peaks as high as the template of that height does, each
+    in its brightest band.
+    """
     cdef int band
     cdef double height = 0, highest = 0
     for band in range(field.canvas.n_bands):
@@ -85,17 +89,21 @@ cdef int take_colours(Field field, const Colours *colours, Guess *guess) except 
 
 
 cdef inline double chance_chi2(Field field, double sigmas) noexcept nogil:
-    """Return the gain from free colours that chance exceeds as rarely as this many sigma."""
+    """Return roughly the Δχ² of free colours that noise exceeds as rarely as `sigmas` σ.
+
+    That Δχ² has n_bands - 1 degrees of freedom.
+    """
     return square(sigmas + sqrt(field.canvas.n_bands - 1.0) - 1)
 
 
 cdef int choose_colours(Field field, const Trial *trial, Guess *guess) except -1 nogil:
-    """Give a source its own colours if it rejects the SED, and otherwise the SED's."""
+    """Give a source free colours if it rejects the SED or is foreign, and otherwise the SED's."""
     cdef Colours colours
     cdef int band
     fit_colours(field, trial, guess, 0, &colours)
     if field.library.is_foreign:
-        # Light of the SED's colours may be a sought source under this one, and is left to that.
+        # Require one sign in all bands, so that a sought source under this one, such as a cluster's
+        # decrement, is not absorbed into it.
         fit_colours(field, trial, guess, strongest_light(field, &colours), &colours)
     if field.library.is_foreign or colours.gain > chance_chi2(
         field, field.tuning.colour_snr * (field.tuning.kept_share if guess.tints else 1)

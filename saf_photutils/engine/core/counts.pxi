@@ -6,7 +6,7 @@
 # the counts of a source of unit height. Only pixels with counts enter the sum.
 
 cdef enum:
-    LIKELIHOOD_NODES = 32  # of the integral over the height
+    LIKELIHOOD_NODES = 32  # nodes of the integral over the height
 
 
 cdef struct Likelihood:
@@ -14,16 +14,16 @@ cdef struct Likelihood:
     int count
     double unit_counts  # S
     double lowest  # the height at which a pixel's expected counts reach 0
-    double information  # Fisher's, at the fitted height
+    double information  # the Fisher information of the height, at its fitted value
 
 
 cdef struct Counted:
     double height, ts, upper_limit
-    double variance  # the mean squared distance of the truth from `height`, beyond Fisher's
+    double variance  # the mean of (h - height)² under L, less 1 / information
 
 
 cdef int gather_counts(Field field, const Fit *fit, Likelihood *out) except -1 nogil:
-    """List the pixels under a fit's first member."""
+    """Collect the terms of the likelihood from the pixels under a fit's first member."""
     cdef const Member *own = &fit.members[0]
     cdef Box box
     cdef int z, y, x
@@ -41,7 +41,8 @@ cdef int gather_counts(Field field, const Fit *fit, Likelihood *out) except -1 n
                 shape, exposure = max(values[x], 0), field.canvas.exposure[0, z, y, x]
                 light = own.guess.height * shape
                 sky = exposure * field.canvas.depth[0, z, y, x]
-                # The excess variance holds the light of the subtracted sources, if it is positive.
+                # `without` is the expected rate without this source. The subtracted sources of
+                # positive height enter through `excess`, which is their rate / exposure.
                 without = sky + exposure * field.canvas.excess[0, z, y, x]
                 counts = without + field.canvas.residual[0, z, y, x]
                 if own.index >= 0:
@@ -50,7 +51,7 @@ cdef int gather_counts(Field field, const Fit *fit, Likelihood *out) except -1 n
                 out.unit_counts += exposure * shape
                 out.information += exposure * shape * shape / (without + max(light, 0))
                 highest = max(highest, shape / without)
-                # Rounding leaves an empty pixel with a trace.
+                # Rounding errors leave an empty pixel with a count slightly above 0.
                 if exposure * counts > 1e-3:
                     out.pixels[2 * out.count] = exposure * counts
                     out.pixels[2 * out.count + 1] = shape / without
@@ -79,7 +80,7 @@ cdef void likelihood_moments(const Likelihood *counts, double height, double *ou
 
 
 cdef double likeliest_height(const Likelihood *counts, double height) noexcept nogil:
-    """Return the maximum of ln L, by Newton's steps on 1 / Σ n r / (1 + h r) = 1 / S."""
+    """Return the h that maximises ln L, by Newton's method on 1 / Σ [n r / (1 + h r)] = 1 / S."""
     cdef double moments[3]
     cdef double step
     cdef int _attempt
@@ -133,7 +134,8 @@ cdef double squared_error(const Likelihood *counts, double best) noexcept nogil:
 cdef double poisson_snr(Field field, const Fit *fit) except? -1 nogil:
     """Return √TS, where TS = 2 [ln L(h) - ln L(0)] for a fit's first member.
 
-    It is lowered as far as the sky, the neighbours and their template errors raise the error.
+    TS is divided by the factor by which the sky, the neighbours and their template errors raise the
+    height's variance above 1 / information.
     """
     cdef Likelihood counts
     gather_counts(field, fit, &counts)
@@ -142,16 +144,19 @@ cdef double poisson_snr(Field field, const Fit *fit) except? -1 nogil:
 
 
 cdef int measure_counts(Field field, const Fit *fit, double sigmas, Counted *out) except -1 nogil:
-    """Give what the likelihood says of a fit's first member, with a limit at some `sigmas`."""
+    """Give the most likely height of a fit's first member, with its variance and TS.
+
+    The upper limit is at `sigmas` σ, or NaN if `sigmas` is 0.
+    """
     cdef Likelihood counts
     gather_counts(field, fit, &counts)
     out.height = likeliest_height(&counts, fit.members[0].guess.height)
     out.variance = squared_error(&counts, out.height) - 1 / counts.information
-    # No source is negative, so the tests compare with the best one that is not.
+    # A source cannot be negative, so TS and the limit refer to the best height that is >= 0.
     cdef double best = max(out.height, 0)
     out.ts, out.upper_limit = max(2 * log_likelihood(&counts, best), 0), NAN
     if sigmas > 0:
-        # What the sky and the neighbours add to the error is Gaussian.
+        # The error from the sky and the neighbours is Gaussian, and is added in quadrature.
         out.upper_limit = best + hypot(
             excluded_height(&counts, best, sigmas) - best,
             sigmas * sqrt(max(fit.variance - 1 / counts.information, 0)),

@@ -1,14 +1,18 @@
 # Which peaks become sources, and which sources stay. Each decision is a likelihood ratio.
 
 cdef enum:
-    MAX_STEPS = 6  # of one fit, with fixed weights
-    MAX_FITS = 4  # of one source in a row, with new weights or a new anchor
+    MAX_STEPS = 6  # Gauss-Newton steps in one fit, with fixed weights
+    MAX_FITS = 4  # successive fits of one source, each with new weights or a new anchor
 
 
 cdef int gather_group(
     Field field, const Guess *guess, int index, bint is_alone, Fit *fit
 ) except -1 nogil:
-    """Prepare the fit of a source, with its nearest neighbours of a similar width."""
+    """Set up the joint fit of a source and, unless `is_alone`, its nearest neighbours.
+
+    Only neighbours of a similar width are included. `index` is the source's in the field, or -1 if
+    it is not subtracted.
+    """
     cdef double distances[MAX_MEMBERS]
     cdef double distance, ratio = field.tuning.blend_width_ratio
     cdef double farthest = field.library.rung(guess.rung).blend_distance
@@ -22,7 +26,7 @@ cdef int gather_group(
     fit.count, fit.steps_allowed = 1, MAX_STEPS
     fit.moves_neighbours, fit.is_unfinished = True, False
     fit.least_gain, fit.gain, fit.moved, fit.sky = -INFINITY, 0, 0, 0
-    # A profile's wings tie it to sources that a Gaussian of the same FWHM would not reach.
+    # A Sérsic profile's wings couple it to sources that a Gaussian of its FWHM would not reach.
     cdef double wings = min(guess.extent.cusp, 1) if is_extended(guess) else 0
     cdef double own = apparent_fwhm(guess) * (1 + wings)
     distance = farthest * (own + min(field.widest, ratio * guess.fwhm)) / 2
@@ -52,7 +56,7 @@ cdef int gather_group(
 
 
 cdef int survey_fit(Field field, Fit *fit) except -1 nogil:
-    """Note the gaps, the variances and the noise level around the first member."""
+    """Set `fit.seen` and `fit.level`: the gaps, the variances and the noise at the first member."""
     cdef const Guess *guess = &fit.members[0].guess
     cdef Surroundings *seen = &fit.seen
     survey(field.canvas, &field.library.rung(guess.rung).matched, guess.anchor, &field.cutout, seen)
@@ -77,9 +81,10 @@ cdef int run_fit(Field field, Fit *fit) except -1 nogil:
 
 
 cdef double significance(Field field, Fit *fit, double wanted) except? -1 nogil:
-    """Return the first member's height over the error that it would have without its own variance.
+    """Return the first member's S/N, leaving out the excess variance that it adds itself.
 
-    That takes another fit, which is spared if the result reaches `wanted` without it.
+    That takes another fit, which is skipped if the S/N reaches `wanted` anyway. For a positive
+    source in counts, the result is `poisson_snr`, without the source's own template error.
     """
     cdef Member *own = fit.members
     cdef double snr = fabs(own.guess.height) / sqrt(fit.variance)
@@ -104,7 +109,10 @@ cdef double significance(Field field, Fit *fit, double wanted) except? -1 nogil:
 
 
 cdef int commit(Field field, Fit *fit, int index) except -1 nogil:
-    """Give the field a joint fit's result. Return the first member's index, which may be new."""
+    """Apply a joint fit to the field, and return the first member's index.
+
+    If `index` is negative, that member is added as a new source.
+    """
     cdef bint needs_review[MAX_MEMBERS]
     cdef int i
     cdef const Member *member
@@ -116,7 +124,7 @@ cdef int commit(Field field, Fit *fit, int index) except -1 nogil:
         index = field.enter(&fit.members[0].guess)
     else:
         field.move(index, &fit.members[0].guess)
-    # This fit sees a neighbour less well than its own does, so small changes are left to that.
+    # This fit constrains a neighbour less well than one centred on it, so skip small changes.
     if fit.moved < fit.count + field.sources[index].visits:
         return index
     for i in range(1, fit.count):
@@ -135,25 +143,25 @@ cdef int commit(Field field, Fit *fit, int index) except -1 nogil:
 
 
 cdef int note_fit(Field field, int index, const Fit *fit) except -1 nogil:
-    """Store how a source was fitted, and deal with its misfit."""
+    """Record how a source was fitted, and fit or remove its halo according to its residual."""
     cdef Source *source = field.sources + index
     cdef Radial former = source.halo
     cdef double misfit = 0, variance = square(fit.level) * fit.seen.depth
     source.is_weighed = fit.is_weighed
     source.safe_level = 0
     if fit.seen.excess + fit.seen.misfit > 0.1 * fit.seen.depth:
-        # Its excess variance was weighed against this much noise.
+        # The weights depend on the excess variance over the noise, so refit if the noise falls.
         source.safe_level = fit.level / field.tuning.notable_fall
     cdef double noise = field.library.rung(source.guess.rung).matched.noise
     source.inflation = max(1, sqrt(fit.lone_variance / variance) / noise)
     if not field.library.has_halos or (source.is_forced and source.plateau == 0):
         return 0
     cdef double snr = fabs(source.guess.height) / noise
-    # The rings of a bright source can pass for a high level of noise.
+    # The filter's ringing around a bright source can inflate the noise level, so cap that at 3.
     variance = min(variance, 9 * fit.seen.depth) + fit.seen.excess
     snr /= sqrt(variance)
     if source.plateau > 0:
-        # The gap hides the misfit of its core.
+        # A saturated core is masked, so its misfit cannot be measured: assume a share of the S/N.
         misfit = field.tuning.halo_error * snr
     elif snr > 2 * field.tuning.halo_misfit:
         misfit = curvature_misfit(field, fit, variance)
@@ -165,7 +173,10 @@ cdef int note_fit(Field field, int index, const Fit *fit) except -1 nogil:
 
 
 cdef bint has_strayed(Field field, const Source *source, const Fit *fit) noexcept nogil:
-    """Return whether a fit leads away from the first one, towards one side of a misfit."""
+    """Return whether a fit moves a source farther from `first_fit`, and beyond `halo_drift` FWHM.
+
+    A source that the template does not fit can drift towards one side of its residual.
+    """
     cdef const Guess *fitted = &fit.members[0].guess
     return field.canvas.distance(fitted.position, source.first_fit) > max(
         field.tuning.halo_drift * fitted.fwhm,
@@ -181,7 +192,7 @@ cdef int refit(Field field, int index, Fit *fit) except -1 nogil:
     cdef int _attempt
     field.draw_radial(&source.halo, -1, NULL)
     for _attempt in range(MAX_FITS):
-        # The neighbours of a source with a halo would take up its misfit.
+        # A source with a halo is fitted alone, or its neighbours would absorb its misfit.
         gather_group(field, &source.guess, index, has_halo, fit)
         if source.is_fixed:
             fit.steps_allowed = 0
@@ -198,7 +209,7 @@ cdef int refit(Field field, int index, Fit *fit) except -1 nogil:
             break
     fit.members[0].guess = source.guess
     note_fit(field, index, fit)
-    # A long step changes the weights, and so does a halo that comes or goes.
+    # Refit later if the weights have changed: after a long step, or a halo's addition or removal.
     source.visits += 1
     source.is_stale = source.visits < 8 and (
         fit.is_unfinished or (fit.is_weighed and fit.moved > 400)
@@ -212,7 +223,10 @@ cdef inline bint is_dipole(const Guess *first, const Guess *second) noexcept nog
 
 
 cdef int is_outranked(Field field, int index, int twin) except -1 nogil:
-    """Return whether a source is the weaker of two. Of a dipole, that is the unsought lobe."""
+    """Return whether source `index` is weaker than `twin`.
+
+    Of a dipole, the weaker is the lobe with the higher S/N threshold: that of the sign not sought.
+    """
     cdef const Source *source = field.sources + index
     cdef const Source *other = field.sources + twin
     if is_dipole(&source.guess, &other.guess) and source.least_snr != other.least_snr:
@@ -221,7 +235,12 @@ cdef int is_outranked(Field field, int index, int twin) except -1 nogil:
 
 
 cdef int review(Field field, int index, bint is_last) except -1 nogil:
-    """Refit a source, and drop it or its twin if the data needs only one. Return whether so."""
+    """Refit a source, and remove it if it is not needed. Return whether a source was removed.
+
+    It is not needed if its S/N is too low, or if it is too close to its "twin", the nearest source
+    within `unresolved_distance` FWHM. Of such a pair, the weaker is removed. With `is_last`, the
+    misfit of a pair raises the S/N that it needs.
+    """
     cdef Fit fit
     cdef Source *source = field.sources + index
     cdef Source *other
@@ -245,7 +264,7 @@ cdef int review(Field field, int index, bint is_last) except -1 nogil:
         if other != source and not other.is_forced and distance < apart:
             apart, twin = distance, field.neighbour(i)
     source.is_unresolved = twin >= 0
-    # Two sources that the data cannot tell apart could both miss the cut that their sum passes.
+    # Both halves of a degenerate pair could miss a cut that their sum passes, so ask for more S/N.
     if (
         fit.count > 1
         and fit.variance > square(field.tuning.degenerate_inflation) * fit.lone_variance
@@ -267,7 +286,11 @@ cdef int review(Field field, int index, bint is_last) except -1 nogil:
 
 
 cdef int was_rejected(Field field, const Guess *guess, double snr) except -1 nogil:
-    """Return whether this peak has been tried, and nothing has changed that could save it."""
+    """Return whether a like peak was rejected here before, and is not worth another fit.
+
+    It is worth one if its S/N has risen by 20%. It also is if a source within 2 FWHM has changed
+    since, unless it has twice been accepted and then dropped.
+    """
     cdef int i, n_dropped = 0
     cdef long latest = -1
     cdef Source *other
@@ -300,7 +323,7 @@ cdef int fit_new(
 
 
 cdef double companion_factor(Field field, const Guess *guess) except? -1 nogil:
-    """Return the factor on the S/N that a peak needs beside a source. It falls to 1 in a crowd."""
+    """Return the factor on the S/N threshold beside another source. It falls to 1 in a crowd."""
     cdef int others = (
         field.near(guess.position, field.tuning.crowd_radius * guess.fwhm, SUBTRACTED) - 1
     )
@@ -310,7 +333,10 @@ cdef double companion_factor(Field field, const Guess *guess) except? -1 nogil:
 
 
 cdef int stands_alone(Field field, const Guess *guess) except -1 nogil:
-    """Return whether a faint peak repeats no other. Beside a source it would need a joint fit."""
+    """Return whether a faint peak is far enough from other sources to be listed.
+
+    Beside another faint peak it is a duplicate. Beside a subtracted source it needs a joint fit.
+    """
     return (
         field.clearance(guess.position, guess.fwhm, SUBTRACTED) >= field.tuning.lobe_distance
         and field.clearance(guess.position, guess.fwhm, FAINT) >= field.tuning.faint_clearance
@@ -320,9 +346,10 @@ cdef int stands_alone(Field field, const Guess *guess) except -1 nogil:
 cdef int try_peak(
     Field field, Sweep sweep, Guess *guess, double snr, double least_snr, bint is_faint
 ) except -1 nogil:
-    """Make a peak a source if that gains least_snr² in χ². Return whether the residual changed.
+    """Fit a peak, and subtract it as a source if Δχ² >= least_snr² (more beside another source).
 
-    The guess has the peak's filtered value as its height. A faint peak is only fitted and listed.
+    `guess.height` is the peak's filtered value, and `snr` its S/N in the map. With `is_faint`, the
+    peak is fitted and listed but not subtracted. Return whether the residual changed.
     """
     cdef Fit fit
     cdef int index
@@ -363,7 +390,7 @@ cdef int try_peak(
         fitted.height * height > 0 and fit.seen.coverage >= field.tuning.least_coverage
     )
     if is_faint:
-        # Too weak to show its wings, it must not have moved into a gap.
+        # A faint source cannot be measured from its wings alone, so it must not move into a gap.
         sweep.cover(fitted.anchor, &coverage, &depth)
         if is_source and coverage >= field.tuning.least_coverage and stands_alone(field, fitted):
             index = field.append(fitted, FAINT)
@@ -386,7 +413,7 @@ cdef int try_peak(
             field.canvas, &field.library.rung(fitted.rung).matched, fitted.anchor, &field.cutout,
             &fit.seen,
         )
-    # Its own variance may change the weights, and so the fit.
+    # The new source's photon noise and template error may change the weights, and so the fit.
     if (
         fit.seen.excess + fit.seen.misfit
         > field.tuning.notable_excess * square(fit.level) * fit.seen.depth

@@ -9,7 +9,7 @@ cdef struct Block:
 cdef int sum_blocks(
     Canvas canvas, int band, int side, const Box *strip, float *columns, Block *blocks
 ) except -1 nogil:
-    """Describe a strip of blocks along x. `columns` is scratch."""
+    """Give the `Block` of each `side` pixels of a strip along x. `columns` is scratch."""
     cdef int z, y, x, i, n = strip.length, count = (strip.length + side - 1) // side
     cdef ptrdiff_t at
     cdef Block *block
@@ -39,7 +39,7 @@ cdef int sum_blocks(
 
 
 cdef bint is_near_gaps(Canvas canvas, int side, int z, int y, int x) noexcept nogil:
-    """Return whether a block may hold a gap, or take part in filling one."""
+    """Return whether a gap may lie within two blocks of the block (z, y, x)."""
     cdef Box box
     cdef int axis
     box.corner[0], box.corner[1], box.corner[2] = z * side, y * side, x * side
@@ -63,14 +63,17 @@ cdef Box block_box(Canvas canvas, int side, int z, int y, int x) noexcept nogil:
 cdef bint fit_sky(
     int ndim, int side, const Block *blocks, const int *grid, const int *at, double *plane
 ) noexcept nogil:
-    """Fit a plane about a block's corner to the blocks around, and return if any had data."""
+    """Fit a plane to the means of the blocks around block `at`. Return whether any had data.
+
+    `plane` gets the value at the block's first pixel, and the slopes along z, y and x.
+    """
     cdef int z, y, x, i, k, count = 0, reach = 1
     cdef const Block *near[125]
     cdef double normal[16]
     cdef double terms[4]
     cdef double ordered[125]
     cdef double low, high, spread
-    # One ring of blocks is enough unless the gap has emptied some.
+    # Use the adjacent blocks, and the next ring too if any is empty or beyond the canvas.
     while reach <= 2:
         count = 0
         for z in range(max(at[0] - reach, 0), min(at[0] + reach + 1, grid[0])):
@@ -87,7 +90,8 @@ cdef bint fit_sky(
             ordered[k] = ordered[k - 1]
             k -= 1
         ordered[k] = near[i].mean
-    # A bright source must not lift the plane.
+    # Clip the means at 1.5 interquartile ranges from the median, so that a bright source does not
+    # lift the plane.
     spread = 1.5 * (ordered[3 * (count - 1) // 4] - ordered[(count - 1) // 4])
     low, high = ordered[(count - 1) // 2] - spread, ordered[count // 2] + spread
     memset(normal, 0, sizeof(normal))
@@ -101,7 +105,7 @@ cdef bint fit_sky(
             for k in range(i, 4):
                 normal[4 * i + k] += near[z].count * terms[i] * terms[k]
     for i in range(1, 4):
-        normal[5 * i] += 1e3  # so that a few pixels cannot tilt it
+        normal[5 * i] += 1e3  # a prior on the slopes, so that a few pixels cannot tilt the plane
     cholesky(normal, 4, terms)
     solve_lower(normal, 4, plane)
     solve_upper(normal, 4, plane)
@@ -165,7 +169,7 @@ cdef int fill_band(Canvas canvas, int band, int side, Buffer *scratch) except -1
 
 
 def fill_with_sky(Canvas canvas not None, int side):
-    """Give each gap the plane through the blocks of this side around it."""
+    """Fill the missing pixels with a plane fitted to the nearby blocks, each `side` pixels wide."""
     cdef Buffer scratch = Buffer(NULL, 0)
     cdef int band
     if side < 1:

@@ -1,7 +1,8 @@
-# The fit of a lone source where the excess variance is negligible.
+# The fit of an isolated source where the excess variance is negligible.
 #
-# The matched map is then a sufficient statistic. Its 3^n values at the source, and on a ladder
-# those of a kernel that sees only a change of scale, are read once; each step needs only tables.
+# The matched-filter map is then a sufficient statistic. The data are its 3^ndim values around the
+# source and, with a ladder of scales, those of a kernel that responds only to a change of scale.
+# They are read once, and each step needs only the rung's tabulated responses and covariance.
 
 cdef enum:
     MAX_DATA = 2 * MAX_SHIFTS
@@ -10,7 +11,7 @@ cdef enum:
 cdef void respond(
     Library library, const Rung *rung, const Guess *guess, float *responses
 ) noexcept nogil:
-    """Give the data's response, as (parameter, datum), to a source and to its derivatives."""
+    """Give the data for a source of unit height and for its derivatives, as (parameter, datum)."""
     cdef double terms[MAX_TERMS]
     library.monomials(rung, guess, 0, terms)
     evaluate(rung.jacobians, terms, rung.n_terms, library.n_parameters * library.n_data, responses)
@@ -20,10 +21,11 @@ cdef void form_equations(
     Library library, const Rung *rung, const Guess *guess, const double *data, double variance,
     Equations *equations,
 ) noexcept nogil:
-    """Ask that the residual's map have no value and no gradient at the source.
+    """Give the normal equations for a filtered residual of zero value and gradient at the source.
 
-    With these equations' Jacobian A, covariance B and values e, the normal matrix is AᵀB⁻¹A
-    and the gradient AᵀB⁻¹e.
+    The vector e holds that value and gradient and, with a ladder, the value in the scale kernel's
+    map. With its Jacobian A and covariance B, the normal matrix is AᵀB⁻¹A and the right-hand side
+    is AᵀB⁻¹e. `variance` is the factor on the rung's covariance of the data.
     """
     cdef float responses[MAX_PARAMETERS * MAX_DATA]
     cdef double weights[MAX_PARAMETERS][MAX_SHIFTS]
@@ -76,7 +78,7 @@ cdef void form_equations(
 
 
 cdef double curvature_chi2(Library library, const Rung *rung, const double *values) noexcept nogil:
-    """Return the χ² of the curvatures in a matched map's 3^n values, at a level of 1."""
+    """Return the χ² of the second derivatives of 3^ndim matched-map values, at noise level 1."""
     cdef int i, k, n = library.n_shifts
     cdef double curvature, total = 0
     for i in range(library.ndim * (library.ndim + 1) // 2):
@@ -88,7 +90,7 @@ cdef double curvature_chi2(Library library, const Rung *rung, const double *valu
 
 
 cdef int fit_filtered(Field field, Fit *fit) except -1 nogil:
-    """Fit the first member until it settles, or leaves its anchor or its rung."""
+    """Fit the first member until it converges, or moves to another anchor pixel or rung."""
     cdef Member *member = fit.members
     cdef Guess start = member.guess
     cdef Rung *rung = field.library.rung(start.rung)
@@ -104,8 +106,9 @@ cdef int fit_filtered(Field field, Fit *fit) except -1 nogil:
             field.canvas, &rung.stretch, start.anchor, &field.cutout, data + field.library.n_shifts
         )
     if field.library.varying != NULL:
-        # The tables are for the typical template. Scaled by the response to this source's own, the
-        # data fits them to first order, and exactly once that source has been subtracted.
+        # The tables are for the typical template, so divide the data by the kernel's response to
+        # the local one. That is right to first order, and exact once the source has been
+        # subtracted.
         gain = max(response(field, rung, field.library.n_scales, &rung.matched, &start), 0.1)
         variance /= square(gain)
         for k in range(field.library.n_data):
@@ -129,7 +132,7 @@ cdef int fit_filtered(Field field, Fit *fit) except -1 nogil:
         ):
             fit.is_unfinished = True
             break
-        # What a step leaves undone is of second order in it.
+        # The error that remains after a step is of second order in that step.
         if gain < field.tuning.settled_chi2 and k + (start.height != 0):
             break
     fit.gain = square(member.guess.height) / fit.variance

@@ -1,4 +1,4 @@
-# Scattered samples, such as a HEALPix map's pixels, onto a regular grid.
+# Gridding of scattered samples, such as a HEALPix map's pixels, with a Gaussian kernel.
 
 cdef enum:
     GRIDDING_SIDE = 5  # of the block of pixels that one sample reaches
@@ -14,8 +14,9 @@ cdef inline void gaussian_row(
 
 
 def spread_samples(grid, points, values, double sigma):
-    """Add (n, plane) values at (n, 2) points to a (y, x, plane) grid, through a unit Gaussian.
+    """Add (n, plane) values at (n, 2) points (y, x) to a (y, x, plane) grid, in place.
 
+    Each is spread over 5 x 5 pixels by a Gaussian of unit integral, whose `sigma` is in pixels.
     Points within two pixels of the grid's edge, or beyond it, are left out.
     """
     cdef double[:, :, ::1] out = checked(grid, "grid", float, (-1, -1, -1))

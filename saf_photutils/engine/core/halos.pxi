@@ -1,21 +1,26 @@
 # The template error of one source, measured on its own residual.
 #
-# A saturated or resolved source leaves a residual that is round, and a companion leaves one that is
-# not. So a round residual is fitted with a radial profile, which is subtracted with the source,
-# and the scatter about it becomes that source's excess variance.
+# A saturated or resolved source leaves a circularly symmetric residual, and a companion does not.
+# Such a residual is fitted with a radial profile, the "halo", which is subtracted with the source.
+# The scatter about the halo becomes that source's excess variance.
 
 cdef struct Rings:
+    # The residual around a source, and a radial profile that is linear between knots. A "ring" is
+    # the pixels around one knot's radius. The outermost ring measures the sky.
     int count, n_knots
-    float *places  # each pixel's position among the knots
+    float *places  # each pixel's radius, as a fractional knot index
     float *values
     float *variances  # from error maps and photons
-    double weights[N_KNOTS]
+    double weights[N_KNOTS]  # the number of pixels in each ring, shared linearly between knots
     double profile[N_KNOTS]
-    double scatter[N_KNOTS]
+    double scatter[N_KNOTS]  # the clipped mean absolute deviation from the profile
 
 
 cdef double curvature_misfit(Field field, const Fit *fit, double variance) except? -1 nogil:
-    """Return the significance of the curvatures that a fit has left in the matched map."""
+    """Return √χ² of the second derivatives of the matched-filtered residual at a fitted source.
+
+    `variance` is the local variance over the spectrum's.
+    """
     cdef const Guess *guess = &fit.members[0].guess
     cdef Rung *rung = field.library.rung(guess.rung)
     cdef double values[MAX_SHIFTS]
@@ -28,9 +33,9 @@ cdef double curvature_misfit(Field field, const Fit *fit, double variance) excep
 cdef int collect_rings(
     Field field, const Guess *guess, double widths, Rings *rings
 ) except -1 nogil:
-    """List the pixels out to the knot beyond this many FWHM, which stands for the sky.
+    """Collect the residual around a source, out to the first knot beyond `widths` FWHM.
 
-    They are those of the band in which the source is highest.
+    That last ring measures the sky. The pixels are from the band in which the source peaks highest.
     """
     cdef int z, y, x, knot, band = 0
     cdef double pixel[3]
@@ -81,7 +86,7 @@ cdef inline void share_out(double *knots, float place, double value) noexcept no
 
 
 cdef void fit_rings(Rings *rings) noexcept nogil:
-    """Fit the profile and the mean absolute deviation from it, clipping at twice that."""
+    """Fit the radial profile and each ring's mean absolute deviation, clipping at twice that."""
     cdef double shifts[N_KNOTS]
     cdef double sizes[N_KNOTS]
     cdef int sweep, i
@@ -100,7 +105,7 @@ cdef void fit_rings(Rings *rings) noexcept nogil:
         for i in range(rings.n_knots):
             rings.profile[i] += shifts[i] / max(rings.weights[i], 1e-9)
             rings.scatter[i] = sizes[i] / max(rings.weights[i], 1e-9)
-    # Where the image ends first, the last ring with data stands for the sky.
+    # If the outer rings lie beyond the image, the last ring with data measures the sky.
     while rings.n_knots > 2 and rings.weights[rings.n_knots - 1] < 2:
         rings.n_knots -= 1
 
@@ -116,9 +121,10 @@ cdef void mean_variances(const Rings *rings, double *photons) noexcept nogil:
 
 
 cdef int measure_scatter(Field field, int index) except -1 nogil:
-    """Give an extended or a foreign source the misfit that its isophotes show.
+    """Set `scatter` of an extended or a foreign source to the rms residual on each isophote.
 
-    That is at least a share of its light, and at most all of it: more belongs to other sources.
+    That excludes the noise. It is at least `profile_error` times the model's brightness, and at
+    most that brightness, since a larger residual belongs to other sources.
     """
     cdef Source *source = field.sources + index
     cdef const Guess *guess = &source.guess
@@ -140,7 +146,7 @@ cdef int measure_scatter(Field field, int index) except -1 nogil:
         else:
             light[i] = fabs(guess.height) * exp(-2.77 * square(field.knot_radius(i)))
         source.scatter[i] = field.tuning.profile_error * light[i]
-        # The misfit of wings goes on beyond the model's own.
+        # Real wings reach beyond the model's, so the upper limit falls no faster than r⁻⁴.
         light[i] = max(light[i], 0.2 * fabs(guess.height) / (1 + square(field.knot_radius(i))) ** 2)
         last = i if light[i] > noise else last
     if last < 3:
@@ -160,8 +166,8 @@ cdef int measure_scatter(Field field, int index) except -1 nogil:
         if field.knot_radius(i) < 0.5:
             lumps += rings.weights[i] * roughness
             total += rings.weights[i] * square(light[i])
-    # Lumps in the core imply as many on the flanks, where they could be fitted as sources. The
-    # core's own fit has taken up about half of them.
+    # Clumps in the core imply the same fractional scatter farther out, where they could be fitted
+    # as sources. The factor of 2 allows for the half that the fit of the core has absorbed.
     lumps = 2 * min(sqrt(lumps / total), 0.3) if is_extended(guess) else 0
     for i in range(last):
         source.scatter[i] = max(source.scatter[i], lumps * light[i])
@@ -169,7 +175,7 @@ cdef int measure_scatter(Field field, int index) except -1 nogil:
 
 
 cdef bint is_round(Field field, const Rings *rings) noexcept nogil:
-    """Return whether the profile takes most of the χ² that a sky level leaves."""
+    """Return whether the radial profile removes `round_share` of the χ² about a constant sky."""
     cdef int i
     cdef double before = 0, after = 0, sky = rings.profile[rings.n_knots - 1]
     for i in range(rings.count):
@@ -179,7 +185,11 @@ cdef bint is_round(Field field, const Rings *rings) noexcept nogil:
 
 
 cdef int fit_halo(Field field, int index, double misfit, const Radial *former) except -1 nogil:
-    """Subtract a halo from a source whose misfit is round. Its former one has been put back."""
+    """Fit and subtract a source's halo, if it is saturated or has a significant, round residual.
+
+    `misfit` is the significance of that residual in σ. `former` is the previous halo, which the
+    caller has added back to the residual.
+    """
     cdef Source *source = field.sources + index
     cdef Radial *halo = &source.halo
     cdef Rings rings
@@ -200,16 +210,16 @@ cdef int fit_halo(Field field, int index, double misfit, const Radial *former) e
     memset(halo, 0, sizeof(Radial))
     memset(source.scatter, 0, sizeof(source.scatter))
     if has_halo:
-        # Wings that fall as the inverse cube sink into the noise at this distance.
+        # Wings that fall as r⁻³ reach the noise at a radius proportional to misfit^(1/3).
         collect_rings(field, &source.guess, 2 * top + 2 * exp(log(max(misfit, 4)) / 3), &rings)
         fit_rings(&rings)
         mean_variances(&rings, photons)
-        # The halo ends where its profile is lowest: what rises again belongs to other sources.
+        # The halo ends at the profile's minimum, since a rise beyond that is from other sources.
         last = rings.n_knots - 1
         for i in range(last - 1, <int>field.knot_place(top + field.tuning.round_radius), -1):
             if (rings.profile[i] - rings.profile[last]) * source.guess.height < 0:
                 last = i
-        # So does a scatter that rises again, as in a crowd or in an image with no noise.
+        # It also ends where the scatter rises again, as in a crowd or in an image with no noise.
         calmest = <int>field.knot_place(top + field.tuning.round_radius)
         for i in range(calmest + 1, last + 1):
             if rings.scatter[i] < rings.scatter[calmest]:
@@ -218,7 +228,7 @@ cdef int fit_halo(Field field, int index, double misfit, const Radial *former) e
                 last = calmest
                 break
         halo.centre, halo.fwhm, halo.n_knots = source.guess.position, source.guess.fwhm, last + 1
-        # A source wider than every template is resolved, and so are the lumps in it.
+        # A source wider than every template is resolved, so allow for substructure in it.
         if field.library.lowest < field.library.highest <= source.guess.steps:
             lumps = field.tuning.substructure * fabs(source.guess.height)
         for i in range(last - 1, -1, -1):
@@ -227,7 +237,8 @@ cdef int fit_halo(Field field, int index, double misfit, const Radial *former) e
                 if rings.weights[i] > 1e-3
                 else halo.values[i + 1]
             )
-            # 1.43 turns a clipped mean deviation into a standard one; 2 allows for chance.
+            # 1.43 turns the clipped mean absolute deviation into σ. Only variance above twice the
+            # noise's counts, to allow for chance.
             noise = square(1.43 * rings.scatter[last]) + photons[i]
             deviation = max(
                 deviation,

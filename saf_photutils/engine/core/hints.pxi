@@ -1,4 +1,4 @@
-# Quick looks at an image, which spare most images the search for steps and for saturated sources.
+# Cheap tests for steps in the sky and for saturation, which spare most images the full searches.
 
 cdef int check_rows(const float[:, :] values, int least) except -1:
     if min(values.shape[0], values.shape[1]) < least or values.strides[1] != sizeof(float):
@@ -7,10 +7,12 @@ cdef int check_rows(const float[:, :] values, int least) except -1:
 
 
 def edge_scores(const float[:, :] values, int n_down, int n_across, float limit):
-    """Return how far each step between columns, and each between rows, stands out from the others.
+    """Return the significance of a step between each two adjacent columns, and each two rows.
 
-    Differences are clipped at `limit`, and summed over all the rows and over `n_down` runs of them;
-    and likewise over the columns.
+    The differences between adjacent columns are clipped at ±`limit`, and summed over all the rows
+    and over each of `n_down` runs of rows. The score is the greatest deviation of such a sum from
+    the mean over the columns, in units of their scatter. Rows are scored alike, with `n_across`
+    runs of columns.
     """
     check_rows(values, 2)
     cdef ptrdiff_t height = values.shape[0] - 1, width = values.shape[1] - 1, y, i, first, last
@@ -35,7 +37,10 @@ def edge_scores(const float[:, :] values, int n_down, int n_across, float limit)
 
 
 cdef int score_edges(float[:, ::1] sums) except -1 nogil:
-    """Put the runs' total in the last row but one, and each edge's best score in the last."""
+    """Score the edges in `sums`, of shape (n_runs + 2, edge), whose last two rows start as 0.
+
+    The first of those rows gets the total of the runs, and the second each edge's best score.
+    """
     cdef ptrdiff_t run, x, n = sums.shape[1], total = sums.shape[0] - 2
     cdef double mean, scatter, value
     cdef int _
@@ -44,14 +49,15 @@ cdef int score_edges(float[:, ::1] sums) except -1 nogil:
         for x in range(n):
             mean += sums[run, x] / n
             sums[total, x] += sums[run, x] * (run < total)
-        # The mean deviation, clipped twice so that the edges themselves count for little.
+        # σ from the mean absolute deviation, clipped at 2σ so that real steps count for little.
         for _ in range(3):
             value, scatter = 2 * scatter if scatter else INFINITY, 0
             for x in range(n):
                 scatter += 1.28 / n * min(fabs(sums[run, x] - mean), value)
         for x in range(n):
             value = sums[run, x] - mean
-            # The flank of a bright source rises over several columns, as a border may.
+            # A step must be abrupt, unlike the flank of a bright source. Within 8 pixels of the
+            # border it may be gradual.
             if fabs(value) > scatter * sums[total + 1, x] and (
                 min(x, n - 1 - x) < 8
                 or max((sums[run, x - 1] - mean) * value, (sums[run, x + 1] - mean) * value)
@@ -62,11 +68,14 @@ cdef int score_edges(float[:, ::1] sums) except -1 nogil:
 
 
 def survey_tops(const float[:, :] values, int lag, float least, float flat_share, float pit_share):
-    """Return the highest pixel of an image with no sky, and whether any top may be saturated.
+    """Return the highest pixel (y, x) of a sky-subtracted image, and whether it may be saturated.
 
-    That needs a height of `least`, and then a tie for the highest value, a bright pixel that keeps
-    `flat_share` of its value at `lag` on every side, or one beside which two pixels in a row have
-    less than `pit_share` of it. One alone is a dead pixel or a dead column.
+    The image is suspect if its maximum exceeds `least`, and any of these holds:
+
+    - Several pixels tie for the maximum.
+    - A bright pixel has a flat top: all four pixels `lag` away exceed `flat_share` of its value.
+    - A bright pixel borders a pit: two pixels in a line have less than `pit_share` of its value.
+      One low pixel alone would be a dead pixel or a dead column.
     """
     check_rows(values, 1)
     cdef ptrdiff_t height = values.shape[0], width = values.shape[1], y, x, run, row = 0, column = 0
@@ -98,7 +107,7 @@ def survey_tops(const float[:, :] values, int lag, float least, float flat_share
 
 
 cdef bint has_pit(const float[:, :] values, ptrdiff_t y, ptrdiff_t x, float low) except -1 nogil:
-    """Return whether the light rises to a pixel from one side, and two beyond it are low."""
+    """Return whether, along an axis, the values rise to (y, x) and the next two are below `low`."""
     cdef int i, dy, dx
     for i in range(4):
         dy, dx = (2 * (i & 1) - 1) * (i >> 1), (2 * (i & 1) - 1) * (1 - (i >> 1))

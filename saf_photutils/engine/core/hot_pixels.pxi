@@ -1,12 +1,16 @@
-# The hypothesis that a peak is one bad pixel, under a coloured spectrum.
+# The test of whether a peak is one bad pixel, for noise with a coloured spectrum.
 #
-# On a smooth background the filter trusts the highest frequencies, so a pixel that is far too weak
-# to stand out from its neighbours can still make a peak.
+# On a smooth background the filter gives much weight to the highest frequencies, so a pixel that is
+# far too weak to stand out from its neighbours can still make a peak.
 
 cdef int repair_hot_pixel(
     Field field, const Kernel *kernel, const Guess *guess, double value, double level
 ) except -1 nogil:
-    """Replace a pixel that explains a peak better than the template does, and return if one did."""
+    """Replace a pixel by its neighbours' mean if it explains a peak better than the template does.
+
+    `value` is the peak's filtered value, and `level` the local noise over the spectrum's. Return
+    whether a pixel was replaced.
+    """
     cdef Box box = field.canvas.box(guess.anchor, 1)
     cdef Box weights = field.canvas.box(guess.anchor, kernel.radius)
     cdef int band, z, y, x, radius, hot_band = 0
@@ -41,7 +45,7 @@ cdef int repair_hot_pixel(
         < field.tuning.hot_remainder + field.tuning.hot_share * snr
         and rise / excess < field.tuning.hot_rise
     ):
-        # Between pixels or beside a gap, the template can do far better than its filter.
+        # Between pixels or beside a gap, the fit's Δχ² can be far above the filter's (S/N)².
         fit_new(field, guess, False, -INFINITY, &fit)
         if gain > fit.gain + field.tuning.hot_preference:
             field.replace_pixel(hot_band, hot, expected, copysign(sqrt(gain), excess))

@@ -1,16 +1,18 @@
-# What a kernel sees at one place: the residual, the gaps and the variances.
+# A kernel applied at one position: to the residual, and to the gaps and the variance maps.
 
 cdef struct Kernel:
-    # Weights with a rim of zeros, so that a shift of one pixel is a shift of the flat index.
+    # The weights have a border of zeros, so that a shift of one pixel is a shift of the flat index.
     const float *values
     const float *shares  # each pixel's share of the sum of squared weights
     int radius
-    double noise, fwhm
+    double noise, fwhm  # `noise` is the filtered map's standard deviation under the spectrum
     double sensitivity  # the sum of squared weights over noise²
 
 
 cdef struct Surroundings:
-    # What a kernel sees, as shares of its weight or in units of its variance under the spectrum.
+    # Averages under a kernel's squared weights. `coverage` is the fraction on data, and `depth` the
+    # mean of `Canvas.depth`. `excess` and `misfit` are the variances that those maps add to the
+    # filtered value, in units of the kernel's noise².
     double coverage, depth, excess, misfit
 
 

@@ -1,4 +1,11 @@
 # The templates and kernels of one search, checked and unpacked when they are first needed.
+#
+# A search over scales has a "ladder": scales evenly spaced in ln(scale), `rung_step` apart. Each is
+# a "rung", and a source's `steps` is its scale as a fractional rung index. A source's "anchor" is
+# the pixel on which its stamp is centred.
+#
+# A source with free colours has "tints", a factor on the SED in each band. A "foreign" source is a
+# point source with free colours, in a search for a profile with another SED.
 
 cdef struct Tuning:
     # See engine/tuning.py.
@@ -17,17 +24,18 @@ cdef struct Tuning:
 
 
 cdef struct Cells:
-    # The cells on which a weighted fit averages the pixels, and the spectrum's covariance there.
+    # A weighted fit averages the pixels in cells, which grow with the distance from the source. The
+    # cells' covariance under the spectrum is diag(white / areas) plus a correlated part.
     int radius, side, count, n_modes
-    const int *intervals  # the cell along an axis of each offset from -radius
+    const int *intervals  # along an axis, the cell index of each offset from -radius to radius
     const double *centres  # (side): the mean offset of each cell along an axis
     const double *areas  # (count)
     const double *inverse_areas
     const double *root_areas
     const double *white  # (band): the variance of one pixel's white noise
-    const double *roughness  # (count): the rest's variance within a cell
-    const double *modes  # (n_modes, count): the rest's covariance is their outer product
-    const double *dense  # (count, count): or else it is this
+    const double *roughness  # (count): the correlated part's variance within a cell
+    const double *modes  # (n_modes, count): the correlated part is modesᵀ · modes
+    const double *dense  # (count, count): the correlated part itself, if `modes` is NULL
 
 
 cdef struct Rung:
@@ -35,29 +43,34 @@ cdef struct Rung:
     bint is_loaded, has_probes
     int n_phases, n_terms, stamp_radius, core_radius, n_sidelobes
     double fwhm, area, blend_distance
-    double faint_height  # below this, the stamp is lost in the noise beyond its core
+    double faint_height  # below this height the wings are negligible, so only the core is drawn
     double clean_variance  # of the fitted amplitude, with no gaps, neighbours or excess
     const float *stamps  # (term, band, ...)
-    const float *cores  # the same, cropped to where it matters to a Jacobian
-    const float *jacobians  # (term, parameter, datum)
+    const float *cores  # `stamps`, cropped to the part that matters to a Jacobian
+    const float *jacobians  # (term, parameter, datum), for the data of `fit_filtered`
     const double *covariance  # (datum, datum)
-    const double *curvatures  # (curvature, shift)
-    const double *sidelobes  # the greatest filtered response at or beyond each whole distance
-    const double *error  # (2, knot): the error over the height, of a linear and a saturated source
+    const double *curvatures  # (curvature, 3^ndim): stencils for whitened second derivatives
+    const double *sidelobes  # the filtered template's envelope over its peak, at whole distances
+    const double *error  # (2, knot): template error / height, unsaturated and saturated
     const double *core_variance  # (band)
-    const double *responses  # (probe, 3): to the centred template, as parabolas in the scale
+    # Each "probe" kernel's response to the centred template. The probes are the kernels of the
+    # searched scales, and then `matched`, `own` and `extent`.
+    const double *responses  # (probe, 3): parabolas in `steps`
+    # The matched filter, the kernel that responds only to a change of scale, the finder's own
+    # kernel, and the kernel that tests whether a source is extended.
     Kernel matched, stretch, own, extent
     Cells cells, plain_cells
     Varying *varying  # (band), or NULL if the template is the same everywhere
 
 
 cdef struct Guess:
+    # One source's parameters.
     double position[3]
     double height, steps, fwhm
     int anchor[3]
     int rung
-    bint has_descended  # from the rung above
-    int tints  # the number of its colours in the library, or 0 for the SED's
+    bint has_descended  # whether its last change of rung was downwards
+    int tints  # its entry in `Library.tints`, counted from 1, or 0 for the SED's colours
     Extent extent
 
 
@@ -85,7 +98,7 @@ cdef class Library:
     cdef int radii[MAX_LEVELS]
     cdef int n_levels, widest_radius, n_tints
     cdef Buffer detail, tints
-    cdef Varying *varying  # that of rung 0, whose warps every rung shares
+    cdef Varying *varying  # rung 0's variation over the image; all rungs share its warps
 
     def __cinit__(self, design, int ndim, int n_bands, start):
         given = design.settings
@@ -259,7 +272,7 @@ cdef class Library:
         return rung
 
     cdef const Cells *cells_of(self, int index, int level) except NULL nogil:
-        """Return a rung's cells, or above level 0 the wider ones for an extended source."""
+        """Return a rung's cells at level 0 or `PLAIN_LEVEL`, or the wider cells of a level > 0."""
         cdef Cells *cells = &self.rung(index).cells
         if level:
             cells = &self.wide_cells[level] if level > 0 else &self.rung(index).plain_cells
@@ -275,11 +288,11 @@ cdef class Library:
         return &self.mixtures
 
     cdef inline double tint(self, int number, int band) noexcept nogil:
-        """Return a source's light in a band, over what its height and the SED give."""
+        """Return the factor on the SED in one band, for the entry `number` of `tints`."""
         return (<double *>self.tints.memory)[(number - 1) * self.n_bands + band] if number else 1
 
     cdef int keep_tints(self, const double *heights, double factor) except -1 nogil:
-        """Store a source's colours for good, and return their number."""
+        """Append factor · heights to `tints`, and return the number of the new entry."""
         cdef int band
         self.n_tints += 1
         cdef double *kept = <double *>reserve(
@@ -297,14 +310,14 @@ cdef class Library:
         return rung
 
     cdef int place(self, Guess *guess, bint is_new) except -1 nogil:
-        """Move the anchor and the rung if the source has left them, and set its width."""
+        """Update a source's anchor and rung if it has moved too far from them, and set its FWHM."""
         cdef int axis
         cdef double slack = -1 if is_new else self.tuning.anchor_slack
         for axis in range(3):
             if not fabs(guess.position[axis] - guess.anchor[axis]) <= slack:
                 guess.anchor[axis] = nearest(guess.position[axis])
-        # The best scale depends a little on the rung, so the slack there is only upwards, and only
-        # after a step down. Then the outcome does not depend on the side that the fit came from.
+        # The fitted scale depends a little on the rung. So the hysteresis is only upwards, and only
+        # after a step down: then the result does not depend on the side that the fit came from.
         if is_new or not -0.5 <= guess.steps - guess.rung <= 0.5 + 0.25 * guess.has_descended:
             guess.has_descended = not is_new and guess.steps < guess.rung
             guess.rung = nearest(clipped(guess.steps, self.first_rung, self.last_rung))
@@ -318,7 +331,11 @@ cdef class Library:
     cdef int paint(
         self, const Guess *guess, bint has_slopes, bint is_whole, double factor, Buffer *out
     ) except -1 nogil:
-        """Give a template's stamp or its core, then its derivatives if asked. Return the radius."""
+        """Write `factor` times a source's template to `out`, and return the stamp's radius.
+
+        Unless `is_whole`, only the core is drawn. With `has_slopes`, the derivatives with respect
+        to position and scale follow the template.
+        """
         cdef double terms[MAX_TERMS]
         cdef Rung *rung = self.rung(guess.rung)
         cdef int p, k, radius = rung.stamp_radius if is_whole else rung.core_radius
@@ -352,7 +369,10 @@ cdef class Library:
     cdef void monomials(
         self, const Rung *rung, const Guess *guess, int parameter, double *terms
     ) noexcept nogil:
-        """Give the template's terms, or those of its derivative by a parameter other than 0."""
+        """Give the monomials in a source's sub-pixel offset and scale, which weight `stamps`.
+
+        If `parameter` is not 0 (the height), give their derivatives with respect to it.
+        """
         cdef int axis, k, order, count = 1
         cdef double x
         cdef double powers[5]
@@ -370,7 +390,7 @@ cdef class Library:
             count = outer_product(terms, count, powers, order)
 
     cdef double rim_factor(self, double coverage) noexcept nogil:
-        """Return how much noisier the rims of gaps are, at a kernel's coverage."""
+        """Return the factor on the filtered noise beside a gap, at a kernel's `coverage`."""
         cdef int i
         cdef const double *factors = self.rims + self.n_rims
         if coverage <= self.rims[0]:
@@ -386,7 +406,7 @@ cdef class Library:
 cdef void evaluate(
     const float *table, const double *terms, int n_terms, ptrdiff_t size, float *out
 ) noexcept nogil:
-    """Sum the rows of a (term, size) table, each times its term."""
+    """Give out = Σ terms[k] · table[k], for a table of shape (n_terms, size)."""
     cdef ptrdiff_t offsets[MAX_TERMS]
     cdef float weights[MAX_TERMS]
     cdef int k, count = 0

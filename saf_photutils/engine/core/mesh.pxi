@@ -1,9 +1,12 @@
-# Noise levels on a mesh of cells, as local as the data warrants.
+# Adaptive smoothing of the noise mesh, which keeps only the local variations that are significant.
+#
+# A cell's "level" is the filtered map's noise there, over the noise that the spectrum predicts.
 
 cdef void smooth_mesh(double *values, const int *shape, int width, double *sums) noexcept nogil:
-    """Average a mesh under a triangle of this half-width, as second differences of double sums.
+    """Smooth a mesh in place with a triangular kernel of half-width `width` cells.
 
-    Each pass takes the first axis, and writes it as the last.
+    That is the second difference of the twice-cumulated values. Each pass smooths the first axis
+    and writes it as the last, so the passes together restore the order. `sums` is scratch.
     """
     cdef ptrdiff_t i, k, n, pitch, size = <ptrdiff_t>shape[0] * shape[1] * shape[2]
     cdef double scale = 1 / square(width)
@@ -32,7 +35,12 @@ cdef void add_detail(
     double *estimate, const double *logs, const double *weights, const int *shape, int width,
     double leap, double evidence, double *work,
 ) noexcept nogil:
-    """Add to ln(level) its detail on one scale, shrunk by how far that beats chance."""
+    """Add to `estimate`, which is ln(level), the structure in `logs` at one smoothing width.
+
+    The detail is the smoothed mean of logs - estimate, clipped at ±`leap`, with the inverse
+    variances `weights`. It is shrunk by the Wiener factor signal / (signal + noise), where the
+    signal's variance comes from the excess of the detail's local mean χ² over `evidence`.
+    """
     cdef ptrdiff_t i, size = <ptrdiff_t>shape[0] * shape[1] * shape[2]
     cdef double *detail = work
     cdef double *precision = work + size
@@ -58,17 +66,20 @@ cdef void add_detail(
     for i in range(3):
         smooth_mesh(excess + i * size, shape, 2 * width + 1, sums)
     for i in range(size):
-        # A noisy spot is no reason to believe the cells around it that are quiet by chance.
+        # A negative detail also needs evidence from the negative details alone. Otherwise a noisy
+        # spot would vouch for nearby cells that are quiet by chance.
         score = min(excess[i], of_dips[i]) if detail[i] < 0 else excess[i]
         signal = max(score, 0) / max(support[i], 1e-3)
         estimate[i] += detail[i] * signal / (signal + 1 / precision[i])
 
 
 def shrunk_levels(levels, counts, double start, widths, leaps, double evidence):
-    """Return smooth levels, from each cell's own level and its number of independent samples.
+    """Return smoothed noise levels, from each cell's level and its count of independent samples.
 
-    From ln(level) = `start`, the detail of each width is added, with each cell's pull on it
-    limited to that width's leap.
+    Both arrays have the shape (z, y, x). Starting from ln(level) = `start`, the significant
+    structure at each of `widths` (in cells) is added in turn. A cell's deviation in ln(level) is
+    clipped at the matching entry of `leaps`. Structure is significant where its mean χ² exceeds
+    `evidence`.
     """
     cdef const double[:, :, ::1] given = checked(levels, "levels", np.float64, (-1, -1, -1))
     cdef const double[:, :, ::1] number = checked(counts, "counts", np.float64, levels.shape)
@@ -87,7 +98,7 @@ def shrunk_levels(levels, counts, double start, widths, leaps, double evidence):
     with nogil:
         for i in range(size):
             work[size + i], estimate[i] = 2 * (&number[0, 0, 0])[i], start
-            # The logarithm of a noisy level is low by its own variance.
+            # ln(level) is biased low by its variance, 1 / (2 · count).
             work[i] = log(max((&given[0, 0, 0])[i], 1e-3)) + 1 / max(work[size + i], 4)
         for i in range(spans.shape[0]):
             add_detail(
@@ -100,7 +111,7 @@ def shrunk_levels(levels, counts, double start, widths, leaps, double evidence):
 
 
 cdef double median_of_cell(const float *samples, int count) noexcept nogil:
-    """Return the median of a cell's 64 samples, of which all but `count` are infinite."""
+    """Return the approximate median of the `count` finite values among a cell's 64 samples."""
     cdef float low = 0.5, high = 1, middle
     cdef int _
     for _ in range(40):
@@ -110,7 +121,7 @@ cdef double median_of_cell(const float *samples, int count) noexcept nogil:
             low, high = low / 2, low
         else:
             break
-    # Each halving keeps the side that holds the median; a tie lies on it already.
+    # Bisect the bracket. A value with exactly half of the samples below it is a median.
     for _ in range(5):
         middle = (low + high) / 2
         if 2 * saf_count_below(samples, middle) == count:

@@ -3,20 +3,20 @@
 # A symmetric 2 x 2 matrix is held as (yy, xy, xx).
 
 cdef enum:
-    N_CUSPS = 5  # the tabulated profiles: a Gaussian, and Sérsic indices of 1, 2, 4 and 6
-    N_WIDTHS = 9  # the Gaussians in each
-    GAUSSIAN_PLANES = 6  # a stamp, and its derivatives by position and covariance
-    ALL_PLANES = 7  # and by the cusp
+    N_CUSPS = 5  # tabulated profiles: a Gaussian, and Sérsic indices of 1, 2, 4 and 6
+    N_WIDTHS = 9  # Gaussians in each profile
+    GAUSSIAN_PLANES = 6  # a stamp, and its derivatives with respect to position and covariance
+    ALL_PLANES = 7  # the same, and the derivative with respect to the cusp
 
 
 cdef struct Extent:
     double spread[3]  # the covariance of a Gaussian with the profile's half-light ellipse
-    double cusp  # the place among the tabulated profiles
-    # What follows from those and the PSF:
+    double cusp  # a fractional index into the tabulated profiles, from 0 (Gaussian) to 4 (n = 6)
+    # Derived from `spread`, `cusp` and the PSF:
     double dilution  # the height over that of a point of the same flux, or 0 if this is a point
     double width  # the FWHM over the PSF's
     double metric[3]  # the quadratic form that makes the isophotes round, and keeps areas
-    double elongation  # the longest that a round offset of 1 can be, in pixels
+    double elongation  # the length in pixels of a distance of 1 in that metric, on the major axis
 
 
 cdef struct Mixtures:
@@ -61,7 +61,7 @@ cdef void minor_projection(const double *matrix, double *out) noexcept nogil:
 cdef inline double profile_weight(
     const Mixtures *mixtures, double cusp, int k, double *trend
 ) noexcept nogil:
-    """Return one Gaussian's share of a profile's flux, and give its derivative by the cusp."""
+    """Return Gaussian k's share of a profile's flux, and give d(share)/d(cusp) as `trend`."""
     cdef int row = <int>clipped(cusp, 0, N_CUSPS - 2)
     cdef const double *weights = mixtures.profiles + row * N_WIDTHS + k
     trend[0] = weights[N_WIDTHS] - weights[0]
@@ -69,7 +69,7 @@ cdef inline double profile_weight(
 
 
 cdef void derive_extent(const Mixtures *mixtures, const double *core, Extent *out) noexcept nogil:
-    """Complete an extent, under a PSF whose core has this covariance."""
+    """Set an extent's derived fields, for a PSF whose core has the covariance `core`."""
     cdef double total[3]
     cdef double mean[3]
     cdef double weight, trend, dilution, squares = 0
@@ -83,7 +83,7 @@ cdef void derive_extent(const Mixtures *mixtures, const double *core, Extent *ou
             out.dilution += weight * dilution
             squares += weight * square(dilution)
             combine(1, mean, weight * dilution, total, mean)
-    # Each Gaussian counts by its height, so that faint wings do not widen the core.
+    # The Gaussians are weighted by height, not flux, so that faint wings do not widen the core.
     out.width = sqrt(out.dilution / squares)
     weight = sqrt(max(determinant(mean), 1e-300))
     out.metric[0], out.metric[1] = mean[2] / weight, -mean[1] / weight
@@ -93,7 +93,10 @@ cdef void derive_extent(const Mixtures *mixtures, const double *core, Extent *ou
 cdef double light_at(
     const Mixtures *mixtures, const double *core, const Extent *extent, double radius
 ) noexcept nogil:
-    """Return about the light over the height, at a round distance along the major axis."""
+    """Return roughly the convolved profile over its peak, on the major axis at `radius`.
+
+    `radius` is a distance in the extent's `metric`.
+    """
     cdef double total[3]
     cdef double weight, trend, light = 0
     cdef int k
@@ -108,18 +111,23 @@ cdef double light_at(
 
 
 cdef struct Sheet:
-    # The stamp of one band on which Gaussians are painted, with its planes `pitch` apart.
+    # One band's stamp, to which Gaussians are added. Its planes (the value and the derivatives) are
+    # `pitch` apart.
     float *values
     ptrdiff_t pitch
     int radius, n_planes
     double y, x  # the source's offset from the central pixel
-    double faintest  # each Gaussian ends where it falls to this
+    double faintest  # each Gaussian is truncated where it falls to this value
 
 
 cdef double add_gaussian(
     const Sheet *sheet, const double *covariance, double flux, double width, double trend
 ) noexcept nogil:
-    """Paint a Gaussian, if the sheet has any values, and return how far it reaches."""
+    """Add a Gaussian to a sheet, and return its truncation radius in pixels.
+
+    `width` is d(covariance)/d(spread), and `trend` is d(flux)/d(cusp). If `sheet.values` is NULL,
+    only the radius is computed.
+    """
     cdef double area = max(determinant(covariance), 1e-12), height = 1 / (2 * M_PI * sqrt(area))
     cdef double depth = height * max(fabs(flux), fabs(trend)) / sheet.faintest
     if not depth > 1:
@@ -140,7 +148,7 @@ cdef double add_gaussian(
         half = sqrt(max(depth - dy * dy / covariance[0], 0) * area / covariance[0])
         first = <int>clipped(middle - half + 1, 0, side)
         count = <int>clipped(middle + half + 1, 0, side) - first
-        # Runs are whole vectors of 8. Where that is too long, the outermost pixels are left out.
+        # Rows are drawn in multiples of 8 pixels. If that exceeds the stamp, the ends are left out.
         count = min((count + 7) & ~7, side & ~7)
         first = <int>clipped(middle - count / 2.0 + 1, 0, side - count)
         saf_add_gaussian(
@@ -154,7 +162,10 @@ cdef double add_mixture(
     const Mixtures *mixtures, int band, const double *core, const Extent *extent, double factor,
     const Sheet *sheet,
 ) noexcept nogil:
-    """Paint a profile, or with NULL a point, under a band's PSF. Return how far it reaches."""
+    """Add `factor` times a profile convolved with a band's PSF, and return its radius in pixels.
+
+    A NULL `extent` gives the PSF alone.
+    """
     cdef double covariance[3]
     cdef double weight = 1, trend = 0, flux, reach = 0
     cdef int term, k
@@ -177,7 +188,7 @@ cdef double add_mixture(
 cdef double surviving_detail(
     const Mixtures *mixtures, const double *core, const Extent *extent
 ) noexcept nogil:
-    """Return how much a profile leaves of the PSF's fine detail, which its Gaussians lack."""
+    """Return the fraction of (PSF - its Gaussians) that survives convolution with a profile."""
     cdef double size = max(extent.spread[0] + extent.spread[2], 0) / (core[0] + core[2])
     cdef double trend, share = 0
     cdef int k

@@ -1,7 +1,8 @@
-# Gauss-Newton steps for a source and its neighbours, from the normal equations of either solver.
+# Gauss-Newton steps for a source and its neighbours, from the normal equations of `fit_filtered` or
+# `fit_weighted`.
 #
-# A source's unknowns are the change in its height, and its height times the change in each
-# coordinate and in the scale. The model is linear in those even where the height is 0.
+# A source's unknowns are Δh, h·Δx for each coordinate, and h·Δsteps for the scale, where h is its
+# height. In these the Jacobian does not depend on h, so it stays regular where h is 0.
 
 cdef enum:
     MAX_UNKNOWNS = MAX_MEMBERS * MAX_PARAMETERS
@@ -10,26 +11,27 @@ cdef enum:
 cdef struct Member:
     Guess guess
     int index  # among the field's sources, or -1 if it is not subtracted
-    bint is_pinned, keeps_sign
+    bint is_pinned, keeps_sign  # position and scale are fixed; the height cannot change sign
 
 
 cdef struct Fit:
-    # The first member is the one that is fitted; the others are marginalised over.
+    # A joint fit. The first member is the source of interest; the others are marginalised over.
     Member members[MAX_MEMBERS]
     int count
+    # `is_weighed`: `fit_weighted` was used. `is_unfinished`: the fit must be repeated from here.
     bint moves_neighbours, is_weighed, is_unfinished
     int steps_allowed
-    double least_gain  # a new source that cannot gain this in χ² is given up at the first step
+    double least_gain  # the fit is abandoned if its first step predicts a Δχ² below this
     Surroundings seen
-    double level  # of the mesh, and of a gap's rim
+    double level  # the local noise over the spectrum's: the mesh's level times `rim_factor`
     # The results:
     double covariance[MAX_PARAMETERS * MAX_PARAMETERS]  # of the first member's unknowns
-    double variance  # of its height, at its present scale
-    double lone_variance  # the same if all else were known
+    double variance  # of its height, with its scale held fixed
+    double lone_variance  # the same, with every other unknown held fixed
     double gain  # Δχ² since the start, beyond what the neighbours alone could gain
     double moved  # the sum of the steps' Δχ²
-    double sky
-    double curvature  # the χ² of the curvatures left in the matched map at unit level, or -1
+    double sky  # for counts, the fitted offset of the background rate
+    double curvature  # `curvature_chi2` of the residual after the fit, or -1 if not computed
 
 
 cdef struct Equations:
@@ -42,12 +44,15 @@ cdef struct Equations:
 
 
 cdef inline double firm(double diagonal) noexcept nogil:
-    """Return a prior's precision that fixes an unknown."""
+    """Return a prior precision large enough to fix an unknown with this diagonal element."""
     return 1e12 * diagonal + 1e-18
 
 
 cdef void add_priors(Field field, const Fit *fit, Equations *equations) noexcept nogil:
-    """Hold each position within about a FWHM and each scale within the searched range."""
+    """Add priors on the step, of σ = one FWHM in position and half the searched range in scale.
+
+    They fix the position and the scale of a pinned member.
+    """
     cdef int member, p, n_parameters = field.library.n_parameters
     cdef double width
     cdef double *diagonal
@@ -70,7 +75,7 @@ cdef void add_priors(Field field, const Fit *fit, Equations *equations) noexcept
 cdef void step_limits(
     Field field, const Member *member, int p, double *low, double *high
 ) noexcept nogil:
-    """Give the range of one unknown in which the model is nearly linear and stays in bounds."""
+    """Give the range of unknown p in which the model is nearly linear and stays in bounds."""
     cdef const Guess *guess = &member.guess
     cdef int axis = p + 2 - field.canvas.ndim
     cdef double least, most, longest
@@ -92,7 +97,7 @@ cdef void step_limits(
 
 
 cdef void describe(Field field, Fit *fit, const double *upper, int n) noexcept nogil:
-    """Take the first member's covariance from the Cholesky factor of the normal matrix."""
+    """Set the first member's covariance and variances, from the normal matrix's Cholesky factor."""
     cdef double solved[MAX_PARAMETERS][MAX_UNKNOWNS]
     cdef int p, q, k, size = field.library.n_parameters
     cdef double *covariance = fit.covariance
@@ -112,7 +117,7 @@ cdef void describe(Field field, Fit *fit, const double *upper, int n) noexcept n
 
 
 cdef double solve_step(Field field, Fit *fit, Equations *equations) noexcept nogil:
-    """Find the step within its limits, describe the fit, and return the Δχ² that it promises."""
+    """Solve for the step within its limits, set the covariance, and return the predicted Δχ²."""
     cdef double upper[MAX_UNKNOWNS * MAX_UNKNOWNS]
     cdef double held[MAX_UNKNOWNS]
     cdef double scratch[MAX_UNKNOWNS]
@@ -147,7 +152,7 @@ cdef double solve_step(Field field, Fit *fit, Equations *equations) noexcept nog
                     held[i], is_held[i], is_within = step[i], True, False
         if is_within:
             break
-    # A source that the template does not fit can swing to and fro, and is then reined in.
+    # The fit can oscillate if the template is wrong, so halve the steps when one reverses.
     for i in range(n):
         turn += step[i] * equations.last_step[i] * equations.normal[i * (n + 1)]
         length += square(equations.last_step[i]) * equations.normal[i * (n + 1)]

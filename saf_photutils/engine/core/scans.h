@@ -3,9 +3,12 @@
 #define SAF_MIN(A, B) ((A) < (B) ? (A) : (B))
 #define SAF_MAX(A, B) ((A) > (B) ? (A) : (B))
 
-/* For each pixel of a row, how far it stands above both of its neighbours in some direction, or
- * else minus how far it lies below the higher of the two axes' lower neighbours.
- * A `pitch` of 0 stands for a single row. Returns how many of these exceed a limit. */
+/* Write each pixel's sharpness to `out`, and return how many have |sharpness| > limit.
+ *
+ * The rise is the most by which a pixel exceeds both of its neighbours along an axis or a diagonal.
+ * The dip is the most by which it lies below both along an axis. The sharpness is the rise or, if
+ * the dip is at least as large, minus the dip. `pitch` is the distance between rows, or 0 for
+ * one-dimensional data. */
 SAF_VECTOR int saf_sharpness(float *out, const float *row, ptrdiff_t pitch, float limit,
                              ptrdiff_t n)
 {
@@ -26,8 +29,8 @@ SAF_VECTOR int saf_sharpness(float *out, const float *row, ptrdiff_t pitch, floa
     return count;
 }
 
-/* Add to `along` each pixel's difference from the next, and put in `across` that from the next
- * row's. Both are clipped at ±limit. */
+/* along[x] += row[x + 1] - row[x], and across[x] = row[x + pitch] - row[x].
+ * Each difference is clipped at ±limit. */
 SAF_VECTOR void saf_clipped_differences(float *along, float *across, const float *row,
                                         ptrdiff_t pitch, float limit, ptrdiff_t n)
 {
@@ -39,7 +42,7 @@ SAF_VECTOR void saf_clipped_differences(float *along, float *across, const float
     }
 }
 
-/* out = first + second, and the greatest magnitude of that */
+/* out[x] = first[x] + second[x]. Returns the greatest |out[x]|. */
 SAF_VECTOR int saf_add_shorts(short *out, const short *first, const short *second, ptrdiff_t n)
 {
     short low = 0, high = 0;
@@ -50,7 +53,7 @@ SAF_VECTOR int saf_add_shorts(short *out, const short *first, const short *secon
     return SAF_MAX(high, -low);
 }
 
-/* Each value less the mean of those two away, times a factor, and clipped at ±limit. NaN gives 0. */
+/* out[x] = factor * (row[x] - (row[x - 2] + row[x + 2]) / 2), clipped at ±limit. NaN gives 0. */
 SAF_VECTOR void saf_clipped_ridge(short *out, const float *row, float factor, float limit,
                                   ptrdiff_t n)
 {

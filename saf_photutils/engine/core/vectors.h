@@ -1,11 +1,11 @@
-/* The inner loops, on short vectors where the compiler has them. */
+/* The inner loops, which use SIMD vectors where the compiler supports them. */
 #include <math.h>
 #include <stddef.h>
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
 
-/* Where the loader can choose among builds, there is one for each width of register. */
+/* Where the loader can dispatch on the CPU, each function is built for several instruction sets. */
 #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
 #define SAF_VECTOR static __attribute__((target_clones("avx512f", "fma", "default")))
 #else
@@ -35,7 +35,8 @@ typedef double Doubles;
         SAF_UNROLLED for (int i = 0; i < SIZE; i++) sums[i] += weights[k] * row[i]; \
     }
 
-/* The last run overlaps the one before it, so that none is left to scalar code. */
+/* Fill `out` in runs of SIZE vectors. The last run may overlap the one before it, so that no
+ * remainder is left to scalar code. */
 #define SAF_COMBINE(VECTOR, SIZE) { \
     const ptrdiff_t run = SIZE * sizeof(VECTOR) / sizeof(float); \
     if (n >= run) \
@@ -57,14 +58,14 @@ SAF_VECTOR void saf_combine(float *out, const float *base, const ptrdiff_t *offs
     SAF_COMBINE(float, 1)
 }
 
-/* out[i] += the value a share of the way from first[i] to second[i] */
+/* out[i] += first[i] + share * (second[i] - first[i]) */
 SAF_VECTOR void saf_add_between(float *out, const float *first, const float *second, float share,
                                 ptrdiff_t n)
 {
     for (ptrdiff_t i = 0; i < n; i++) out[i] += first[i] + share * (second[i] - first[i]);
 }
 
-/* Copy rows of n values. They are seldom in the cache, so they are asked for ahead. */
+/* Copy `count` rows of n values. They are seldom in the cache, so later rows are prefetched. */
 SAF_VECTOR void saf_copy_rows(float *out, ptrdiff_t out_pitch, const float *values,
                               ptrdiff_t pitch, int count, int n)
 {
@@ -84,7 +85,8 @@ SAF_VECTOR void saf_copy_rows(float *out, ptrdiff_t out_pitch, const float *valu
     }
 }
 
-/* Add `count` rows of values, times any weights, to the cell of each column. `line` is scratch. */
+/* sums[cells[i]] += the sum of column i over `count` rows of values, each times its weight unless
+ * `weights` is NULL. `line` is scratch for n values. */
 SAF_VECTOR void saf_sum_cells(double *sums, const int *cells, float *line, const float *values,
                               ptrdiff_t pitch, const float *weights, ptrdiff_t weights_pitch,
                               int count, int n)
@@ -111,7 +113,8 @@ SAF_VECTOR void saf_sum_cells(double *sums, const int *cells, float *line, const
     for (int i = 0; i < n; i++) sums[cells[i]] += line[i];
 }
 
-/* Add a row's values that are not in gaps to the columns' sums, counts and moments in y. */
+/* For each pixel of a row that is not in a gap:
+ * sums[i] += values[i], counts[i] += 1 and moments[i] += y. */
 SAF_VECTOR void saf_sum_present(float *sums, float *counts, float *moments, const float *values,
                                 const unsigned char *gaps, float y, ptrdiff_t n)
 {
@@ -193,7 +196,7 @@ SAF_VECTOR double saf_double_dot(const double *a, const double *b, ptrdiff_t n)
     memcpy(out + start / 16 + 1, &high, sizeof high); \
 }
 
-/* For each 32 values, the lowest or 0, and then the highest or 0 */
+/* For each run of 32 values, write min(lowest, 0) and then max(highest, 0). */
 SAF_VECTOR void saf_extremes(float *out, const float *values, ptrdiff_t n)
 {
     ptrdiff_t start = 0;
@@ -203,7 +206,7 @@ SAF_VECTOR void saf_extremes(float *out, const float *values, ptrdiff_t n)
 
 #define SAF_OUTSIDE(I) (uint32_t)((values[I] <= low) | (values[I] >= high)) << I
 
-/* A bit for each of up to 32 values that lies outside (low, high) */
+/* Return a mask whose bit i is set if values[i] <= low or values[i] >= high, for n <= 32. */
 SAF_VECTOR uint32_t saf_outside(const float *values, int n, float low, float high)
 {
     uint32_t found = 0;
@@ -225,12 +228,12 @@ SAF_VECTOR int saf_count_below(const float *samples, float limit)
 /* An elliptical Gaussian of unit height, whose inverse covariance is (yy, xy, xx). */
 typedef struct {
     float yy, xy, xx;
-    float weight; /* its factor in the template */
-    float growth; /* the weight times d(its covariance) / d(the profile's) */
-    float trend;  /* the weight's derivative by the profile's cusp */
+    float weight; /* its height in the template */
+    float growth; /* weight * d(its covariance) / d(the profile's covariance) */
+    float trend;  /* d(weight) / d(cusp); `Extent` in mixtures.pxi defines the cusp */
 } SafGaussian;
 
-/* exp(x) for x < 0, to 1e-5, as the 64th power of a short series. It ends at exp(-40). */
+/* exp(x) for x < 0, to 1e-5, as the 64th power of a short series. x is clipped at -40. */
 static inline float saf_exp(float x)
 {
     float above = x + 40, t = (0.5f * (above + fabsf(above)) - 40) * (1.0f / 64);
@@ -259,8 +262,9 @@ static inline float saf_exp(float x)
         } \
     }
 
-/* Add a Gaussian to a row of n pixels, a multiple of 8, which starts (dy, dx) from its centre.
-   The planes, `pitch` apart, are its value and its derivatives by y, x, yy, xy, xx and the cusp. */
+/* Add a Gaussian to a row of n pixels (a multiple of 8) that starts at (dy, dx) from its centre.
+ * `out` has 1, 3, 6 or 7 planes, `pitch` apart: the value, and its derivatives with respect to the
+ * centre (y, x), the profile's covariance (yy, xy, xx) and the cusp. */
 SAF_VECTOR void saf_add_gaussian(float *out, ptrdiff_t pitch, int n_planes,
                                  const SafGaussian *gaussian, float dy, float dx, int n)
 {
