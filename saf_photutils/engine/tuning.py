@@ -1,16 +1,19 @@
-"""The constants that decide what the search finds. F is the FWHM.
+"""The constants that decide what the search finds.
 
-Those that only trade time against memory, such as the size of a tile, stand beside their code.
+F is the FWHM, and a source's height is the factor on its template. A misfit is the residual that a
+fitted source leaves. The envelope e(r) is the template's error over the height, and a halo is a
+radial profile fitted to one source's residual. The mesh is the map of the local noise level.
+Constants that only trade time against memory, such as a tile's size, stand beside their code.
 """
 
 # Admission
 
-# A peak becomes a source if that gains this squared in χ², whatever the user's cut, so that rows
-# do not depend on the cut. Lower subtracts noise; higher leaves blends unsplit.
+# A peak becomes a source if its Δχ² is at least the square of this, whatever the user's cut, so
+# that rows do not depend on the cut. Lower subtracts noise; higher leaves blends unsplit.
 MODELLED_SNR = 4.0
 
-# The same for the sign that is not sought. Lower lets a dip and a bump mimic a misfit together;
-# higher leaves the sidelobes of real decrements in the maps.
+# The same for peaks of the sign that is not sought. Lower lets a negative and a positive source
+# together mimic a misfit; higher leaves the sidelobes of real decrements in the maps.
 UNSOUGHT_SNR = 6.5
 
 # In an image with no noise, a row needs this S/N against the templates' errors, whatever the cut.
@@ -20,65 +23,68 @@ NOISELESS_SNR = 5.0
 # the background there; higher loses real sources that lie just outside.
 OFF_EDGE_SNR = 10.0
 
-# Bright sources ring in a map, and can pass for a level of noise that hides them. Where the level
-# is above the first of these, a search that finds nothing more also tries the peaks of the second
-# times the spectrum's own noise.
+# The sidelobes of bright sources can inflate the measured noise enough to hide them. If the mesh
+# exceeds SUSPECT_LEVEL times the noise that the spectrum predicts, a search that finds nothing more
+# also tries the peaks above PLAIN_SNR times that predicted noise.
 SUSPECT_LEVEL, PLAIN_SNR = 2.0, 10.0
 
-# A source is resolved if the light around it is this share of its height above a star's. A field
-# in which this share of the bright ones are resolved is one of galaxies. Lower values take a crowd
-# for that; higher ones let points tile the galaxies.
+# A source is resolved if its light at 1.1 F, over its height, exceeds a compact source's by
+# RESOLVED_SKIRT. A field is one of galaxies if over RESOLVED_SHARE of its bright sources are
+# resolved. Lower values take a crowd for galaxies; higher ones fit galaxies with many points.
 RESOLVED_SKIRT, RESOLVED_SHARE = 0.06, 0.2
 
-# The Δχ² by which an extended source must beat two points, and the share of its own misfit that is
-# added to that, in a field of stars and in one of galaxies. They stand for the odds of a blend.
-# Higher splits elongated galaxies; lower merges close pairs.
+# An extended source must beat two points by Δχ² = a + b·(its own misfit χ² beyond chance). These
+# are (a, b) among stars and among galaxies, and stand for the prior odds of a blend. Higher splits
+# elongated galaxies; lower merges close pairs.
 PAIR_MARGINS = ((4.0, 0.7), (-8.0, 0.2))
 
-# The Δχ² that an extent needs is doubled at this many sources in each F², and rises as the fourth
-# power, in those two fields. Lower misses galaxies; higher merges the blends of a crowd.
+# The Δχ² that an extended source needs over a point is multiplied by 1 + (n / n₀)⁴, for n sources
+# per F². These are n₀ among stars and among galaxies. Lower misses galaxies; higher merges blends.
 BLENDED_DENSITIES = (0.03, 0.08)
 
 # An extended source is wider than the PSF by at least this share. Less takes the PSF's own errors
 # for an extent in bright stars; more loses the total flux of compact sources.
 LEAST_WIDENING = 0.03
 
-# A peak has other colours than the SED if what that cannot explain has this significance, and this
-# share of the χ² that it can. Lower values fit the knots of clouds, or the sources sought.
+# A peak's colours differ from the SED if the χ² that the SED cannot explain is significant at
+# ODD_SNR sigma, and exceeds ODD_SHARE of the χ² that it explains. Lower values fit the knots of
+# clouds, or the sources sought.
 ODD_SNR, ODD_SHARE = 5.5, 0.01
 
-# It is foreign if a point of free colours gains this many times the sought profile's χ².
-# Less takes compact clusters under a wrong beam; more takes dusty points for clusters.
+# Such a peak is foreign (subtracted, but not a row) if a point with a free flux in each band has
+# this many times the Δχ² of the sought profile. Less takes compact clusters under a wrong beam for
+# foreign points; more takes dusty points for clusters.
 FOREIGN_GAIN = 1.1
 
 # Points of a deprojected colour are subtracted from this S/N. Lower fits the knots of cirrus for
 # nothing; higher leaves some that bend the spectrum.
 CONTAMINANT_SNR = 15.0
 
-# Foreign points and the sources under them take at most this many turns. Fewer bias those sources.
+# Foreign points and the sources under them are refitted alternately at most this many times. Fewer
+# bias those sources.
 FOREIGN_TURNS = 6
 
-# Fewer rounds of finding leave the faint members of a crowd; more chase what no template fits.
+# The most rounds of peak finding. Fewer miss a crowd's faint members; more chase misfits.
 MAX_ROUNDS = 10
 
-# The passes over unsettled sources after each round, and at the end. Fewer leave blends
-# unconverged; more are spent on the few that never settle.
+# The most refitting passes over unconverged sources, after each round and at the end. Fewer leave
+# blends unconverged; more are spent on the few that never converge.
 ROUND_PASSES, LAST_PASSES = 3, 10
 
-# Sources are fitted together as far as the filtered image of one is this share of its peak, within
-# this range of their mean F. The others are weakly coupled, and converge by taking turns.
+# Sources are fitted jointly out to where the filtered template falls to BLEND_RESPONSE of its peak,
+# clipped to BLEND_DISTANCES in their mean F. Farther ones converge when fitted alternately.
 BLEND_RESPONSE, BLEND_DISTANCES = 0.04, (1.5, 2.0)
 
 # Given positions closer than this many F are alternatives, and are measured one at a time.
 # Less gives them useless errors; more keeps real neighbours from being fitted together.
 SAME_POSITION = 0.25
 
-# A given position takes the place of a detection within this many F. One that is to be recentred
-# reaches this many F, and at least this many pixels. Farther detections are other sources.
+# A given position replaces a detection within REPLACING_WIDTHS·F or, if it is to be recentred,
+# within max(RECENTRING_WIDTHS·F, RECENTRING_PIXELS). Farther detections are other sources.
 REPLACING_WIDTHS, RECENTRING_WIDTHS, RECENTRING_PIXELS = 0.75, 1.0, 2.5
 
-# The kernels that only propose peaks or clear a sample keep this share of the S/N, and are then
-# about half as wide. Less misses sources near the cut; more takes longer.
+# Kernels that only propose peaks, or subtract the sample's sources, are truncated to keep this
+# share of the S/N, at about half the width. Less misses sources near the cut; more takes longer.
 ROUGH_SNR = 0.975
 
 # Noise
@@ -86,70 +92,72 @@ ROUGH_SNR = 0.975
 # The widths in cells over which the noise mesh is averaged, from coarse to fine, by dimension.
 MESH_WIDTHS = {1: (63, 15, 3, 1), 2: (13, 5, 3, 1), 3: (5, 3, 1)}
 
-# Finer detail is believed where its scatter exceeds chance by this factor. Lower roughens the
+# Finer detail enters the mesh where its variance exceeds chance by this factor. Lower roughens the
 # noise of stationary maps, which costs depth; higher misses real changes.
 MESH_EVIDENCE = 2.5
 
-# A cell pulls on a wide average by at most this in ln(level), or one bright source's rings would
-# raise the noise far around it.
+# In an average over several cells, each cell's deviation in ln(level) is clipped to this, or one
+# bright source's sidelobes would raise the noise far around it.
 MESH_LEAP = 0.5
 
 # The mesh takes samples where this share of the kernel's weight is on data. Elsewhere the
 # correction for the gap is too rough to trust.
 SAMPLED_COVERAGE = 0.5
 
-# Sources too faint to be found make confusion, which is no noise to stop the search: it falls as
-# they are subtracted. With n sources a pixel above the limit S, and N(>S) falling as S^-α, its
-# variance is n·area·S²·α/(2 - α). A steeper α takes a nebula for a crowd; a flatter one stalls.
+# Confusion from sources not yet found falls as they are subtracted, so it is left out of the noise
+# that stops the search. With n sources per pixel above the limit S, and N(>S) ∝ S^-α, its variance
+# is n·area·S²·α/(2 - α). This is α. Higher takes a nebula for a crowd; lower stalls the search.
 COUNTS_SLOPE = 1.0
 
 # Confusion is allowed for from this share of the variance, and up to this one. Below, a few sources
 # by chance would lower the noise; above, the search would chase the background's structure.
 CONFUSION_RANGE = (0.25, 0.85)
 
-# The noise follows the sky's brightness if that law describes its variance to this share.
+# The variance is modelled as a + bL + cL² in the local sky L, as on a cloud, under three
+# conditions. First, the rms relative residual of that fit is below this.
 BRIGHTNESS_MISFIT = 0.3
 
-# And if the filtered noise in its brightest parts is below this share of their brightness.
+# Second, the filtered noise at the highest L is below this share of the range of L.
 CLOUD_CONTRAST = 0.3
 
-# And if it is much noisier than its darkest parts over this share of the sample. With less, the
+# Third, more than this share of the sample is much noisier than its darkest parts. With less, the
 # halos of saturated stars pass for a cloud, and the stars vanish in its noise.
 CLOUD_SHARE = 0.15
 
-# An error map scales the spectrum up to this multiple of its local floor, and is excess variance
-# beyond. Lower treats the map's own scatter as excess; higher leaves noisy pixels unweighted.
+# The variance of an error map scales the spectrum up to this multiple of its local minimum, and is
+# excess variance beyond. Lower treats the map's own scatter as excess; higher leaves noisy pixels
+# unweighted.
 DEPTH_RANGE = 1.5
 
 # A pixel with this many times the variance of those around it is kept out of the filtered maps.
 SPIKE_VARIANCE = 4.0
 
-# The spectrum counts as white if a fit that assumes so has at most this times the least variance.
+# The spectrum counts as white if a white-noise fit has at most this times the optimal variance.
 # Lower factorises a dense covariance for little gain; higher loses depth in blends.
 WHITE_PENALTY = 1.1
 
-# Below this, the filters are those for white noise too, which need no design of their own.
+# Below this variance ratio, the white-noise kernels are used too, which saves designing others.
 NEGLIGIBLE_PENALTY = 1.01
 
 # Template error
 
-# The least error of a template, as a share of its own value: how well it is interpolated. With
-# no noise to hide it, the second applies.
+# The least relative error of a template, which is that of its interpolation. The second value
+# applies to an image with no noise.
 LEAST_TEMPLATE_ERROR, NOISELESS_TEMPLATE_ERROR = 2e-4, 3e-3
 
 # The error envelope and the photon noise are measured on this many of the brightest sources,
 # from this S/N. Fewer are swayed by blends and galaxies; fainter ones only add noise.
 TELLING_COUNT, TELLING_SNR = 30, 8.0
 
-# Their misfit is not the template's if this share of them are extended, and then fit. With less,
-# the clumps of a cloud would leave no envelope, and points would tile them.
+# If this share of those sources fit well once they are extended, their misfit is not counted as
+# template error. With less, a cloud's clumps would give no envelope, and split into many points.
 GALAXY_SHARE = 0.9
 
-# With fewer than this many, a few blends would pass for the template's error, so none is measured.
+# With fewer such sources, no template error is measured, since a few blends would pass for it.
 LEAST_TELLING = 8
 
-# Nor is it then known whether a single source is elongated. That fits as well as a pair that is
-# closer than this many F, and has fewer parameters. More merges pairs that the data resolves.
+# While the template's error is unmeasured, or the scale is fitted, a pair closer than this many F
+# is one source: an elongated one would fit as well. More merges pairs that the data resolves.
 RESOLUTION = 0.75
 
 # Sources with free colours are never closer than this. Less lets two share one star's bands.
@@ -159,20 +167,20 @@ COLOURED_RESOLUTION = 0.4
 # each axis. Less lets ghosts take up the misfit of a narrow template; more hides companions.
 LEAST_COHERENCE = 2.5
 
-# The envelope falls no faster than this power of the radius, since real wings go on where the
-# measurement sinks into the noise. The second is for a learnt PSF, which has its wings already.
+# The envelope falls no faster than r^-slope, since real wings go on where they sink into the noise.
+# The second slope is for a learnt PSF, whose template already has wings.
 ENVELOPE_SLOPES = (3.5, 7.0)
 
 # Beyond this many F, a learnt PSF is taken to be wrong by this share of its wings. Less finds the
 # spikes of the brightest stars; more hides their neighbours.
 UNCERTAIN_WINGS, WINGS_ERROR = 4.0, 0.5
 
-# The brightest sources are saturated if their misfit, over their height, is this many times that of
-# fainter ones. They then have an envelope of their own. Lower takes blends for them.
+# The brightest sources are saturated if their residual / height is this many times that of fainter
+# ones. They then get a separate envelope. Lower takes blends for saturated sources.
 NONLINEAR_MISFIT = 2.0
 
-# With a learnt PSF, a source tells its error if it fits at most this many times worse than the best
-# few. Lower leaves only the very brightest stars; higher lets in galaxies.
+# A learnt PSF's error is measured on the sources whose residual / height is at most this many times
+# that of the best few. Lower leaves only the very brightest stars; higher lets in galaxies.
 STELLAR_MISFIT = 6.0
 
 # Learning the PSF
@@ -185,28 +193,30 @@ NARROWEST_STAR = 1.15
 # alone would have a PSF.
 PSF_LEAST_SNR, PSF_FAIR_SNR = 5.2, 20.0
 
-# The strongest peaks that are measured, the stars that show how the PSF varies, and those that
-# give its shape. Fewer make it noisy; more are faint, and only cost time.
+# The most peaks whose shapes are measured, stars that give the PSF's variation over the field, and
+# stars that give its profile. Fewer make it noisy; more are faint, and only cost time.
 PSF_CANDIDATES, PSF_FIELD_STARS, PSF_STARS = 160, 160, 36
 
-# The stars are the smallest mode of the shapes that has this share of the highest one's density.
-# Lower takes a chance cluster of defects; higher takes the galaxies.
+# The stars are the narrowest mode of the peaks' shapes that has this share of the highest mode's
+# density. Lower takes a chance cluster of defects; higher takes the galaxies.
 STELLAR_MODE_SHARE = 0.4
 
-# The polynomial over the field has at most this order, and this many stars for each term. A higher
-# order must lower the error of predicted shapes by this share. With less, constant PSFs vary.
+# The PSF's polynomial over the field: its highest order, the stars needed for each term, and the
+# share by which a higher order must lower the prediction error. With less, constant PSFs vary.
 PSF_HIGHEST_ORDER, STARS_PER_TERM, ORDER_GAIN = 4, 3, 0.1
 
 # Wings and ellipticity need this significance. Less fits the noise of faint stars; more keeps a
 # Gaussian that they reject. The aureole needs more, since most of its flux is extrapolated.
 PSF_TERM_SNR, AUREOLE_SNR = 3.0, 5.0
 
-# A spline's knots are used where the mean χ² of the stars' common residual is above the first of
-# these, in regions where it reaches the second. Less learns a crowd or a cloud; more misses spikes.
+# Spline knots are used in connected regions where the smoothed χ² of the stars' common residual is
+# above the first value and somewhere above the second. Less learns a crowd or a cloud; more misses
+# spikes.
 KNOT_EVIDENCE = (2.0, 7.0)
 
-# A shape is the stars' own if at least the first of these have it, and either the second or this
-# share of the strong peaks, within this scatter in ln FWHM. Otherwise chance would give clumps one.
+# A shape is accepted as the PSF if at least LEAST_STARS peaks share it, and either ENOUGH_STARS or
+# LEAST_STELLAR_SHARE of the strong peaks do, with a scatter in ln FWHM within MOST_SHAPE_SCATTER.
+# With looser values, clumps would give a PSF by chance.
 LEAST_STARS, ENOUGH_STARS, LEAST_STELLAR_SHARE, MOST_SHAPE_SCATTER = 3, 10, 0.25, 0.05
 
 # Bright and faint stars differ by at most this in ln FWHM, beyond chance, on a linear detector.
@@ -216,12 +226,12 @@ MOST_GROWTH = 0.035
 # and the residuals of a subtraction by twice.
 DEEPEST_DIP = 0.06
 
-# A stated FWHM is refined if the stars' is within this factor of it, and if they differ from its
-# Gaussian with this significance and by this share of their light.
+# A stated Gaussian is replaced by a learnt PSF if their FWHM agree within REFINING_FACTOR, and the
+# stars differ from it by REJECTING_SIGMA sigma and by NEGLIGIBLE_MISMATCH of their light.
 REFINING_FACTOR, REJECTING_SIGMA, NEGLIGIBLE_MISMATCH = 2.0, 5.0, 0.005
 
-# The relative errors of a total flux, for each step from the Gaussian through the tabulated Sérsic
-# indices, and of the axes of any but the Gaussian. Both were measured on noise-free profiles.
+# Systematic relative errors: of a total flux, for each step from the Gaussian through the tabulated
+# Sérsic indices, and of the axes of any non-Gaussian. Both were measured on noise-free profiles.
 SERSIC_ERRORS = (0.004, 0.004)
 
 # The degrees of freedom of an extended source's misfit: `N_PATTERNS` in the core.
@@ -229,35 +239,36 @@ MISFIT_FREEDOM = 9
 
 # Defects
 
-# No ceiling is sought below this many times the noise, and no blanked core below the second.
+# The least peak over the pixel noise at which a saturation level, and a blanked core, is sought.
 LEAST_CEILING_SNR, LEAST_BLANKED_SNR = 10.0, 50.0
 
-# A header's level is wrong if sources are this many times as high. Less refuses one that the flat
-# field has scattered; more keeps a default value.
+# A header's saturation level is ignored if sources are this many times as high above the sky. Less
+# refuses a level that flat-fielding has scattered; more keeps a default value.
 CLAIM_SLACK = 1.15
 
-# Pixels pile up at a ceiling if a bin of ln(value) has this many times those below it. The ridge of
-# a close pair gives up to 1.6; more misses the ceiling of a photograph.
+# There is a soft saturation level if a bin of ln(value) holds this many times the mean count of the
+# lower bins. A close pair gives up to 1.6; more misses the saturation of a photograph.
 PILE_UP = 2.2
 
-# The relative error of a flux that the template's wings do not give, and that of such a source's
-# position over its top's radius.
+# For a saturated source that the template cannot fit: the relative error of its flux, and the error
+# of its position over (F + the radius of its saturated core).
 UNFITTED_ERRORS = (0.5, 0.05)
 
-# A source may be this share as wide as the PSF, and its flanks this share as high again, before it
-# is a cosmic ray. Higher shares take sharp stars; lower ones miss faint defects.
+# A pixel is tested as a cosmic ray against the PSF narrowed to SHARP_WIDTH_SHARE of its width, with
+# its ratio of neighbours to centre multiplied by SHARP_RATIO_SHARE. Higher values take sharp stars;
+# lower ones miss faint defects.
 SHARP_WIDTH_SHARE, SHARP_RATIO_SHARE = 0.86, 0.95
 
-# Nor is it one, however significantly, above this share of that width. Higher takes the stars of a
-# field whose galaxies gave the PSF.
+# However significant, a cosmic ray must also be narrower than this share of that narrowed width.
+# Higher takes the stars of a field whose galaxies gave the PSF.
 NARROWEST_SHARE = 0.7
 
 # A template is taken for the true PSF if bright sources miss it by less than this share of their
 # height. More takes narrower stars for cosmic rays; less leaves those that are two pixels wide.
 TRUE_PSF_ERROR = 0.1
 
-# In a subtracted source, a pixel may be wrong by this share of the height, with an untested and
-# with a true PSF. Less takes the PSF's own errors for defects; more lets dead pixels bias fluxes.
+# The model error allowed in a pixel of a subtracted source, over its height, with an untested and a
+# true PSF. Less takes the PSF's errors for defects; more lets dead pixels bias fluxes.
 SHARP_SOURCE_ERRORS = (0.1, 0.025)
 
 # Only sources of this S/N are searched for the defects that they hid. Fainter ones hide none.
@@ -270,21 +281,21 @@ STEP_SNR, LINE_SNR = 6.0, 7.5
 # A line is fitted if a sum of clipped pixels along it has this S/N.
 HINT_SNR = 6.5
 
-# A dark one needs more, since the lanes between crowded stars are dark too. Lower values spend a
-# tenth of a crowd's time on those; higher ones leave dark trails that dim the stars on them.
+# The same for a dark line, which is higher since the lanes between crowded stars are dark too.
+# Lower spends a tenth of a crowd's time on those; higher leaves dark trails that dim stars.
 DARK_HINT_SNR = 8.0
 
-# A streak loses this share of its light across its ends, and a galaxy loses up to half.
+# A short streak must drop by this share of its brightness at its ends. A galaxy drops up to half.
 ABRUPT_END = 0.6
 
 SHARP = {
     # A pixel is tested if it stands this many sigma out from its neighbours. Lower costs time.
     "trigger_snr": 4.5,
-    # It is a defect if it has the first S/N, which noise has once in 10⁹ pixels, and is sharper
-    # than the PSF by the second, which a star is less than once in 4000.
+    # It is a defect if its S/N is above alone_snr, as noise is once in 10⁹ pixels, and it is
+    # sharper than the PSF by bound_snr sigma, as a star is less than once in 4000.
     "alone_snr": 6.0,
     "bound_snr": 3.5,
-    # Beside a defect it needs only these. Lower values take noise; higher ones leave a fringe.
+    # The same two limits beside a defect. Lower values take noise; higher ones leave a fringe.
     "fringe_snr": 3.2,
     "fringe_bound_snr": 2.0,
 }
@@ -301,39 +312,39 @@ CLUTTERED = 1.5
 # share, every bright star of a real image would be flagged.
 POOR_MISFIT, POOR_SHARE = 5.0, 0.05
 
-# With a learnt PSF, it must also be this many times the scatter of the stars' own pixels about it.
+# With a learnt PSF, that share is at least this many times the template's relative pixel error.
 POOR_SCATTER = 3.0
 
 # What the compiled core reads.
 CORE = {
-    # A source stays while its S/N is this share of what admitted it. Higher makes it come and go.
+    # A source is kept down to this share of the S/N that admitted it. Higher makes it come and go.
     "kept_share": 0.85,
-    # Below this S/N, a pair whose errors are this many times a lone source's is merged. Less lets
-    # both halves of a significant source miss the usual cut; more merges real pairs.
+    # A source below resolved_snr is dropped if blending raises its error by degenerate_inflation.
+    # Less lets both halves of a significant source miss the usual cut; more merges real pairs.
     "resolved_snr": 5.0,
     "degenerate_inflation": 2.0,
-    # A pair within this many F has one peak, and is known only by its shape. At the end, the misfit
-    # that it leaves counts as noise against it.
+    # A pair within this many F makes one peak, and is detected only by its shape. In the last
+    # passes, its misfit is counted as noise when its S/N is tested.
     "unresolved_distance": 1.0,
-    # A fit is given up if its first step promises less than this share of the S/N needed.
+    # A fit is given up if its first step predicts less than this share of the S/N needed.
     "hopeless_share": 0.75,
-    # Peaks are tried from this share of the S/N needed, and from this share of that beside a
-    # source, whose fit has taken up part of them. The maps are scanned from the third share, or the
-    # fourth among gaps. Higher shares lose sources; lower cost time. Beside is within this many F.
+    # Peaks are tried from peak_share of the S/N needed, and from lobe_share of that within
+    # lobe_distance·F of a source, whose fit has absorbed part of them. The maps are scanned from
+    # scan_share, or gap_scan_share if there are gaps. Higher shares lose sources; lower cost time.
     "peak_share": 0.92,
     "lobe_share": 0.7,
     "scan_share": 0.82,
     "gap_scan_share": 0.75,
     "lobe_distance": 1.5,
-    # Beside a source, a peak needs this many times the usual S/N, since a source that is slightly
-    # extended gains nearly as much χ² as a pair. More leaves real pairs merged. Where this many
-    # other sources lie within this many F, companions are the rule and need no more than usual.
+    # Beside a source, a peak needs companion_factor times the usual S/N, since a slightly extended
+    # source gains nearly as much χ² as a pair. More leaves real pairs merged. The factor falls to 1
+    # with crowd_count other sources within crowd_radius·F, where companions are the rule.
     "companion_factor": 1.6,
     "crowd_count": 4.0,
     "crowd_radius": 5.0,
-    # A peak too faint to be subtracted needs this many F from another such, or it repeats that.
+    # A peak too faint to be subtracted is a duplicate if another such is within this many F.
     "faint_clearance": 0.75,
-    # A peak needs this share of its kernel's weight on data. With less, the filling has made it.
+    # A peak needs this share of its kernel's weight on data. With less, it comes from filled gaps.
     "least_coverage": 0.2,
     # Sources are fitted together only if their widths are within this ratio.
     "blend_width_ratio": 2.5,
@@ -344,78 +355,79 @@ CORE = {
     # A source is fitted again if the noise has fallen by this factor, as it does in a field of
     # bright ones when they are subtracted. Lower refits every crowd for nothing.
     "notable_fall": 2.0,
-    # On a coloured spectrum, a source whose warp is this far from the filter's gets a weighted fit.
-    # Less loses S/N to coarse cells; more, to a filter of the wrong shape.
+    # On a coloured spectrum, a source gets a weighted fit if the projection's warp W there has
+    # ‖W - I‖ above this. Less loses S/N to the fit's coarse cells; more, to a mismatched filter.
     "notable_warp": 0.3,
-    # The longest step, in F and in ln(scale). Over longer ones, the model is far from linear.
+    # The longest step of a fit, in F and in ln(scale). Beyond, the model is far from linear.
     "longest_shift": 0.35,
     "longest_stretch": 0.4,
-    # A fit has settled when a step gains less than this in χ², and a change is passed on where it
-    # makes this many sigma in a filtered map. Larger values leave ghosts; smaller ones cost time.
+    # A fit has converged when a step's Δχ² is below settled_chi2. Maps and neighbours are updated
+    # where a change exceeds notable_change sigma. Larger values leave ghosts; smaller cost time.
     "settled_chi2": 0.05,
     "notable_change": 0.25,
-    # A source keeps its central pixel until it is this far from that. With no slack,
-    # one on a boundary hops to and fro; with more, the templates are extrapolated.
+    # A source keeps its central pixel until it is this many pixels from it. With no slack, one on a
+    # pixel boundary hops to and fro; with more, the templates are extrapolated.
     "anchor_slack": 0.6,
-    # The knots of a radial profile are this many F apart at the centre, and further apart by this
-    # share of their radius. Closer knots follow the noise.
+    # The knots of a radial profile are about knot_spacing·F + knot_growth·radius apart. Closer
+    # knots follow the noise.
     "knot_spacing": 0.15,
     "knot_growth": 0.1,
-    # A source gets a halo if its misfit has this significance, and a radial profile takes this
-    # share of its χ² within this many F. That of a pair takes a third.
+    # A source gets a halo if its misfit exceeds halo_misfit sigma, and a radial profile explains
+    # round_share of that χ² within round_radius·F. For a pair, it would explain a third.
     "halo_misfit": 6.0,
     "round_share": 0.6,
     "round_radius": 2.5,
     # Where the scale is fitted, the misfit is taken to be at least this share of the S/N.
     "hidden_misfit": 0.1,
-    # A lone source with a misfit stays within this many F of its first fit. Its own variance
-    # favours its wings, which a template that is off centre fits better. Less keeps a first error.
+    # A lone source with a misfit stays within this many F of its first fit. Its excess variance
+    # weights its wings, which an off-centre template fits better. Less keeps the first fit's error.
     "halo_drift": 0.15,
-    # The envelope of saturated sources applies in full from this many times the linear height.
+    # The saturated envelope applies in full from this many times the greatest unsaturated height.
     "nonlinear_range": 1.25,
-    # The error of a halo, as a share of it, and that of a saturated source, which has spikes.
+    # The relative error of a halo, and of the halo of a saturated source, which has spikes.
     "halo_error": 0.05,
     "saturated_error": 0.15,
     # The lumps in a source that is wider than every scale, as a share of its height. With less,
     # a nearby cluster's subclumps become rows; with more, it hides the clusters around it.
     "substructure": 0.05,
-    # A halo ends before rings that scatter this many times as much as its calmest. Less ends it
+    # A halo ends before a ring with this many times the scatter of its quietest ring. Less ends it
     # at a spike; more lets neighbours into it, and hides them.
     "halo_rise": 3.0,
-    # A dip may be a ripple of a source that is this many times as high, and within this many F.
+    # A dip may be a sidelobe of a source ripple_contrast times as high within ripple_reach·F.
     # Looser values hide stars among galaxies; stricter ones make rows of sidelobes.
     "ripple_contrast": 50.0,
     "ripple_reach": 10.0,
-    # Template errors below this share of a pixel's variance are not drawn.
+    # Template errors below this share of a pixel's variance are left out of the excess variance.
     "faintest_variance": 0.03,
-    # The relative error of the expected counts around a source. Less turns structure that they
-    # lack into sources; more lets a few photons set the sky.
+    # The relative error of the expected background counts around a source. Less turns unmodelled
+    # background structure into sources; more lets a few photons set the sky.
     "counts_sky_error": 0.1,
-    # The radii in F of the core that gives reduced_chi2, and within which a hole is flagged.
+    # The radii in F within which reduced_chi2 is summed, and within which a gap is flagged.
     "core_radius": 1.25,
     "hole_distance": 1.0,
-    # An extent must gain this in χ² over a point, which chance does for 1 star in 500. A profile
-    # other than the Gaussian must gain the second. Less gives Gaussians noisy fluxes; more loses
-    # the wings of discs.
+    # An extended source must beat a point by extent_chi2 in χ², as 1 star in 500 does by chance. A
+    # Sérsic profile must beat the Gaussian by cusp_chi2. Less gives Gaussians noisy fluxes; more
+    # loses the wings of discs.
     "extent_chi2": 12.0,
     "cusp_chi2": 5.0,
-    # What noise alone gives to a third point beside a pair. Less splits galaxies among stars.
+    # The Δχ² that noise gives to a third point beside a pair. Less splits galaxies among stars.
     "third_chi2": 6.0,
-    # An extended source is split if two round ones gain this in χ², and are this many of their own
-    # FWHM apart. Lower values cut edge-on discs in two; higher ones merge neighbours.
+    # An extended source is split if two round ones gain split_chi2, and are split_distance times
+    # their FWHM apart. Lower values cut edge-on discs in two; higher ones merge neighbours.
     "split_chi2": 6.0,
     "split_distance": 0.7,
-    # It takes in a fainter source within this many of its FWHM, if that costs less than this in χ².
-    # Less leaves pieces of galaxies; more swallows the stars on them.
+    # It absorbs a fainter source within merge_distance times its FWHM, if χ² rises by less than
+    # merge_chi2. Less leaves pieces of galaxies; more swallows the stars on them.
     "merge_distance": 1.5,
     "merge_chi2": 16.0,
     # Sources are counted within this many F for their density. Less is swayed by a galaxy's pieces.
     "density_radius": 12.0,
-    # An extent is tried if a filter promises this share of the Δχ² needed, and a fit goes on while
-    # this many times what its next step promises would do. Thriftier values miss thin galaxies.
+    # An extended fit is tried if a filter for wings predicts score_share of the Δχ² needed. It goes
+    # on while descent_hope times the next step's predicted Δχ² would reach the goal. Stricter
+    # values miss thin galaxies.
     "score_share": 0.4,
     "descent_hope": 3.0,
-    # An extended source that has moved this many F is tested for having left its point behind.
+    # If an extended fit moves this many F, a point is tried at the original position as well.
     "extent_drift": 0.5,
     # One fit moves a model by at most this many of its own FWHM. Farther out, the cells are coarse.
     "extent_reach": 3.0,
@@ -427,9 +439,9 @@ CORE = {
     # A source gets colours of its own if it rejects the SED by this many sigma. Less fits noise;
     # more leaves residuals that pass for neighbours.
     "colour_snr": 4.0,
-    # One pixel explains a peak if it fits better than the template by this χ², leaves less than
-    # this S/N plus this share of the peak's, and its neighbours stand above theirs by less than
-    # this share of its own excess. Looser values drop narrow real sources.
+    # A peak is a hot pixel if one pixel fits better than the template by hot_preference in χ², the
+    # S/N that remains is below hot_remainder + hot_share·S/N, and the adjacent pixels exceed the
+    # next ring by less than hot_rise of the pixel's excess. Looser values drop narrow sources.
     "hot_preference": 20.0,
     "hot_remainder": 3.0,
     "hot_share": 0.03,
