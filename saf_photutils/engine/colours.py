@@ -1,4 +1,4 @@
-"""Points whose colours are not the SED's: where they are, and their fit among other sources."""
+"""Find and fit point sources whose colours differ from the SED that is sought."""
 
 import math
 
@@ -16,25 +16,26 @@ from saf_photutils.filters.bank import MATCHED, FilterBank
 
 
 def chance_chi2(sigmas: float, freedom: int) -> float:
-    """Return the χ² that chance exceeds about as rarely as a Gaussian does this many sigma."""
+    """Return the approximate χ², for ``freedom`` degrees, that is significant at ``sigmas``."""
     return (sigmas + math.sqrt(freedom) - 1) ** 2
 
 
 def as_sigmas(chi2: Array, freedom: int) -> Array:
-    """Return the inverse of `chance_chi2`."""
+    """Return the significance of a χ² in sigma: the inverse of `chance_chi2`."""
     return np.asarray(np.maximum(np.sqrt(np.maximum(chi2, 0)) - math.sqrt(freedom) + 1, 0))
 
 
 def odd_points(patch: Patch, bank: FilterBank) -> tuple[Array, Array]:
-    """Return the residual's points that the SED does not fit, the strongest first.
+    """Return the peaks of the residual whose colours reject the SED, the strongest first.
 
-    They are given as pixels, and as the value there of each of the bank's `colour_kernels`.
+    The results are their pixels, as (point, axis), and the value there of each of the bank's
+    `colour_kernels`, as (kernel, point).
     """
     axes, kernels, fwhm = last_axes(patch.ndim), bank.colour_kernels, bank.points.shape.fwhm
     transform = fft.rfftn(patch.residual, axes=axes)
     products = ((transform * stamp_transform(k, patch.shape).conj()).sum(0) for k in kernels)
     scores = np.array([fft.irfftn(product, patch.shape, axes) for product in products])
-    # Real skies are far from Gaussian in their brightest bands, so each score is measured.
+    # Real skies are far from Gaussian in their brightest bands, so each map's scatter is measured.
     inner = scores[(slice(None), *patch.trusted)].reshape(len(scores), -1)[:, ::7]
     spread = np.maximum(np.quantile(np.abs(inner), 0.68, axis=1), 1).astype(np.float32)
     squares = np.square(scores / spread.reshape(-1, *[1] * patch.ndim))
@@ -52,7 +53,7 @@ def odd_points(patch: Patch, bank: FilterBank) -> tuple[Array, Array]:
 
 
 def try_colours(scene: Scene, points: Array, signs: tuple[int, ...]) -> int:
-    """Make sources of the pixels that `odd_points` gave, and return how many the data needs."""
+    """Try a source with free colours at each pixel from `odd_points`, and count those kept."""
     pixels = np.pad(points.astype(float), ((0, 0), (3 - points.shape[1], 0)))
     return scene.try_colours(pixels, tuning.MODELLED_SNR, signs) if len(points) else 0
 
@@ -77,7 +78,7 @@ def subtract_contaminants(patch: Patch, plan: Plan, canvas: Canvas, ledger: Ledg
 
 
 def _list_points(ledger: Ledger, bank: FilterBank, sources: Array, strengths: Array) -> None:
-    """List foreign points, with the pixels in which they beat the noise."""
+    """Add foreign points to the artifacts, each with the pixels where it exceeds the noise."""
     template = np.abs(bank.kernels[0].stamp).max(axis=0)
     for source, snr in zip(sources, strengths, strict=True):
         position, height = source["position"][-bank.ndim :], source["height"]
@@ -87,7 +88,10 @@ def _list_points(ledger: Ledger, bank: FilterBank, sources: Array, strengths: Ar
 
 
 class ForeignPoints:
-    """The points of other colours among the sources sought. The two kinds are fitted in turn."""
+    """Point sources whose colours are not the SED's, which are subtracted and listed as artifacts.
+
+    They share a residual with the ``sought`` sources, and the two sets are fitted alternately.
+    """
 
     def __init__(self, patch: Patch, plan: Plan, canvas: Canvas, sought: Scene) -> None:
         self._patch, self._plan, self._canvas, self._sought = patch, plan, canvas, sought
@@ -99,7 +103,8 @@ class ForeignPoints:
         """Subtract the residual's foreign points, and return how many there were."""
         patch, bank = self._patch, self._plan.bank
         points, scores = odd_points(patch, bank)
-        # Through unequal beams a wide source has odd colours too, but its own filter fits better.
+        # With unequal beams, a wide source also rejects a point's SED, but its own matched filter
+        # fits it better.
         sought = [
             project(patch.residual, points, kernel.radius, kernel.values.ravel()) / kernel.noise
             for kernel in (bank.kernel(scale, MATCHED) for scale in bank.scales)
@@ -120,10 +125,11 @@ class ForeignPoints:
         return count
 
     def _displace(self, points: Array) -> Array:
-        """Remove the sought sources that stand on points, and return them with next to no height.
+        """Remove the sought sources that lie on ``points``, and return them with tiny heights.
 
-        Fitted first, they keep much of a point's light, and the two misfits hide each other. They
-        can win their own light back only if the SED has both signs, which a point has not.
+        Having been fitted first, they hold much of a point's light, and the two residuals hide each
+        other. This is done only if the SED has both signs. A foreign point has one sign in all
+        bands, so only then can the sought source recover its light.
         """
         sources, weights = self._sought.sources(), self._plan.bank.weights
         offsets = sources["position"][:, np.newaxis, -self._patch.ndim :] - points
@@ -134,7 +140,7 @@ class ForeignPoints:
         return sources
 
     def refit(self) -> int:
-        """Fit again the points on sought sources that have moved by 1σ. Count the changes."""
+        """Refit the points near sought sources whose height moved by 1σ, and count the changes."""
         scene, sought = self._scene, self._sought.sources()
         if scene is None or len(sought) == 0:
             return 0

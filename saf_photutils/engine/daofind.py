@@ -237,7 +237,7 @@ def _convolution_matrix(kernel: DaofindKernel, dtype: np.dtype[Any]) -> Floats:
 
 @lru_cache
 def _linear_terms(kernel: DaofindKernel, dtype: np.dtype[Any]) -> Floats:
-    """Return weights for the peak's excess over its neighbours, and for the marginal heights."""
+    """Return cutout weights for the peak minus its neighbours' mean, and the x and y heights."""
     excess = kernel.mask / (1 - kernel.n_pixels)
     excess[kernel.radii] = 1
     gaussian = np.exp(-kernel._exponent)

@@ -1,4 +1,4 @@
-"""DAOFIND's columns and cut, from the pixels around each source."""
+"""DAOFIND's columns, from the pixels around each source."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from saf_photutils.engine.measure import Columns
 def footprint_columns(
     patch: Patch, kernel: DaofindKernel, positions: Array, signs: Array
 ) -> Columns:
-    """Return the peak, the threshold and, in an image, the shape, at positions in the image."""
+    """Return the peak, exposure and threshold at positions and, in 2D, sharpness and roundness."""
     pixels = patch.bands[0]
     origin = [side.start for side in patch.tile.region]
     centres = np.clip(np.rint(positions).astype(int) - origin, 0, np.array(pixels.raw.shape) - 1)

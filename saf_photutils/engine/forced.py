@@ -15,7 +15,7 @@ from saf_photutils.engine.search import Search
 
 @dataclass(frozen=True)
 class Targets:
-    """Positions in the image, their scales, and whether a fit may change both."""
+    """Positions in the image and their scales. With ``recentres``, the fit may change both."""
 
     positions: Array
     scales: Array
@@ -25,7 +25,7 @@ class Targets:
 
 
 def measure_targets(search: Search, targets: Targets) -> list[Columns]:
-    """Return the columns of the targets that a searched patch owns, with their index as "row"."""
+    """Return the columns of the targets in the tile's core. "row" is each one's index."""
     patch, bank, scene = search.patch, search.plan.bank, search.scene
     local = targets.positions - patch.tile.start
     # Targets in the halo take part too, as the neighbours of those in the core.
@@ -55,7 +55,8 @@ def measure_targets(search: Search, targets: Targets) -> list[Columns]:
     if targets.recentres:
         results, waiting = [measured(np.flatnonzero(match >= 0))], np.flatnonzero(match < 0)
     else:
-        # The neighbours' places stay as detected, or they would move in on a misplaced position.
+        # Neighbours keep their detected positions, or they would move to absorb the light that a
+        # misplaced target leaves.
         scene.pin()
         scene.remove(indices[match >= 0])
         rivals = np.flatnonzero(match >= 0)
@@ -82,7 +83,7 @@ def _rounded(search: Search, sources: Array) -> Array:
 
 
 def _matches(search: Search, detected: Array, given: Array, *, recentres: bool) -> Array:
-    """Return the nearest detection that each position stands on, or -1."""
+    """Return the index of the nearest detection within reach of each given position, or -1."""
     if len(detected) == 0:
         return np.full(len(given), -1)
     reach = tuning.REPLACING_WIDTHS * detected["fwhm"]
@@ -96,7 +97,10 @@ def _matches(search: Search, detected: Array, given: Array, *, recentres: bool) 
 
 
 def _turns(positions: Array, widths: Array) -> tuple[Array, Array]:
-    """Return for each position the first that it coincides with, and its turn among those."""
+    """Group coincident positions, which are measured one at a time.
+
+    Return, for each position, the index of its group's first member and its rank in that group.
+    """
     leaders, turns = np.arange(len(positions)), np.zeros(len(positions), int)
     tree, reaches = KDTree(positions), tuning.SAME_POSITION * widths
     for row in np.flatnonzero(tree.query_ball_point(positions, reaches, return_length=True) > 1):

@@ -29,7 +29,7 @@ class MapTask:
     dtype: type
 
     def of_zone(self, tile: Tile) -> "MapTask":
-        """Return the task with the plan that a tile follows."""
+        """Return the task with the plan of a tile's zone."""
         return replace(self, plan=self.plan.zones[tile.zone])
 
 
@@ -78,7 +78,7 @@ def _source_model(patch: Patch, task: MapTask) -> Array:
 
 
 def _without_sources(patch: Patch, task: MapTask) -> tuple[Noise, Array]:
-    """Take the catalogue and the defects from a patch, and return its background and that model."""
+    """Subtract the sources and defects from a patch. Return its noise and the sources' model."""
     set_defects_aside(patch, task.plan)
     noise, model = make_noise(patch, task.plan), _source_model(patch, task)
     patch.residual -= model if patch.missing is None else model * ~patch.missing
@@ -97,7 +97,7 @@ def expected_counts(tile: Tile, frame: Frame, task: MapTask) -> Array:
         return np.full(pixels.raw[core].shape, np.nan)
     variance = _without_sources(patch, task)[0].variance()
     assert variance is not None
-    # The engine holds the variance of counts over a relative exposure.
+    # The engine's variance is that of counts / relative exposure.
     expected = variance[0][tile.local(tile.core)].astype(float)
     if pixels.exposure is not None:
         expected *= np.square(pixels.exposure[core] / task.plan.calibration.exposures[0])
@@ -113,7 +113,7 @@ def _filtered(tile: Tile, frame: Frame, task: MapTask) -> Array:
     if patch.is_empty:
         return chosen
     no_data = patch.missing[trailing(core)].all(axis=0) if patch.has_holes else False  # type: ignore[index]
-    # Sources would leak into the filling of gaps, so they are filtered apart.
+    # Gaps are filled from the residual, or sources would leak in. The model is filtered separately.
     noise, model = _without_sources(patch, task)
     variances, best = noise.variance(), np.full(chosen.shape, -np.inf)
     for scale, kernel in enumerate(plan.bank.kernels):
@@ -143,7 +143,7 @@ def _filtered(tile: Tile, frame: Frame, task: MapTask) -> Array:
 
 
 def artifact_tile(tile: Tile, frame: Frame, shared: tuple[Plan, Array]) -> Array:
-    """Return where some pixels of the image lie in a tile's core, and where that has no data."""
+    """Return two masks of a tile's core: the pixels listed in ``shared``, and those missing."""
     plan, pixels = shared[0].zones[tile.zone], shared[1]
     patch, core = Patch(tile, frame, plan.calibration, plan.bank.margin), tile.local(tile.core)
     planes = np.zeros((2, *patch.shape), bool)

@@ -15,7 +15,8 @@ from saf_photutils.filters.rungs import RUNG_STEP
 
 Columns = dict[str, Array]
 
-# A scale within this many rungs of an end is at it: a fit that presses there can rebound by 1%.
+# A scale within this many steps of `RUNG_STEP` from a limit is flagged as at that limit, since a
+# fit that hits the limit can rebound by 1%.
 _AT_END = 0.1
 
 
@@ -33,7 +34,11 @@ def joined(parts: list[Columns]) -> Columns:
 def measure_sources(
     search: Search, indices: Array, *, are_pinned: bool = False, limit_sigma: float = 0.0
 ) -> Columns:
-    """Return the columns of a search's sources, with heights and amplitudes in the data's unit."""
+    """Return the columns of the sources at ``indices``, in the data's unit.
+
+    ``are_pinned`` says that their positions and scales were held fixed. ``limit_sigma`` is the
+    significance of the upper limits for counts, or 0 for none.
+    """
     bank, ndim = search.plan.bank, search.patch.ndim
     rows, snr, levels = search.scene.measure(indices, limit_sigma)
     size = 1 + ndim + bank.has_ladder
@@ -95,7 +100,7 @@ def measure_sources(
 
 
 def _amend_saturated(search: Search, rows: Array, columns: Columns) -> None:
-    """Give saturated sources at least their top's S/N, and errors where no fit has given any."""
+    """Give saturated sources at least the saturation level's S/N, and errors if unfitted."""
     tops, fixed = rows["plateau"] > 0, rows["is_fixed"] > 0
     noises = np.array([kernel.noise for kernel in search.plan.bank.kernels])
     least = search.patch.ceiling / (noises * columns["mesh_levels"][tops])
@@ -109,7 +114,7 @@ def _amend_saturated(search: Search, rows: Array, columns: Columns) -> None:
 
 
 def _best_model(search: Search, sources: Array, columns: Columns, gains: Array) -> Columns:
-    """Return the columns of sizes and colours. ``gains`` take heights to amplitudes."""
+    """Return the columns of sizes and colours. ``gains`` is each source's amplitude / height."""
     is_own = (sources["is_extended"] + sources["has_colours"]) > 0
     best = {name: sources[name].copy() for name in ("spread", "cusp", "is_extended", "has_colours")}
     best["model_height"] = np.where(
@@ -137,7 +142,7 @@ def _sizes(search: Search, sources: Array, columns: Columns, gains: Array) -> Co
     if len(rows) == 0:
         return best
     sources, sizes = sources[rows], search.scene.measure_sizes(sources["index"][rows])
-    # A misfit beyond chance counts as more noise.
+    # Inflate the covariance if the misfit's χ² is well above its degrees of freedom.
     freedom = tuning.MISFIT_FREEDOM
     sizes["covariance"].T[...] *= np.maximum(sizes["misfit"] / freedom - 1.5, 1)
     deviations = np.sqrt(np.einsum("npp->np", sizes["covariance"])[:, :3])
@@ -147,7 +152,7 @@ def _sizes(search: Search, sources: Array, columns: Columns, gains: Array) -> Co
     best["axes"][rows], best["axes_err"][rows] = extended_axes(
         search.plan.design.mixtures, psfs[rows], sources, sizes
     )
-    # The Gaussians stand for a Sérsic profile only so well.
+    # Add the systematic error of approximating a Sérsic profile by Gaussians.
     flux_share, axis_share = tuning.SERSIC_ERRORS
     best["total_amplitude_err"][rows] = np.hypot(
         best["total_amplitude_err"][rows],
@@ -182,7 +187,7 @@ def _bands(
 
 
 def _amplitudes_per_height(bank: FilterBank, steps: Array) -> tuple[Array, Array]:
-    """Return the amplitude of unit height at positions on the ladder, and -d ln(that) / d step."""
+    """Return g = amplitude / height and -d ln(g) / d step, at scales given in ladder steps."""
     gains, slopes = np.empty((2, len(steps)))
     for index, rows in groups(np.rint(steps).astype(int)):
         constant, linear, square = bank.rung(index).log_height
@@ -193,7 +198,7 @@ def _amplitudes_per_height(bank: FilterBank, steps: Array) -> tuple[Array, Array
 
 
 def _at_least_scale(bank: FilterBank, steps: Array, is_below: Array) -> Array:
-    """Return the height that the least searched scale gives to narrower sources of unit height."""
+    """Return the least searched scale's response to unit sources that are narrower, or else 1."""
     heights, below = np.ones(len(steps)), np.flatnonzero(is_below)
     for index, rows in groups(np.rint(steps[below]).astype(int)):
         parabola = bank.rung(index).response(bank.rung(0).matched)

@@ -33,29 +33,30 @@ from saf_photutils.engine.scale_errors import scale_nodes
 from saf_photutils.engine.search import Search
 from saf_photutils.filters.bank import MATCHED, SCALE_ADAPTIVE
 
-# Tiles keep sources this far past their core, and the join drops the copies, so that one on a
-# seam is not lost to a difference in rounding.
+# Tiles keep sources this many pixels past their core, and the join drops the duplicates, so that a
+# source on a seam is not lost to a difference in rounding.
 _SEAM_SLACK = 1.0
 
 # Two tiles' sources within this many FWHM are copies.
 _SAME_SOURCE = 0.4
 
-# Tiles search to this share of the cut on S/N, since their own noise is rougher than the whole
-# image's. Lower measures more peaks in vain; higher loses sources at the cut.
+# Tiles search down to this share of the S/N cut, since their noise estimate is rougher than the
+# whole image's. Lower measures more peaks in vain; higher loses sources at the cut.
 _LOCAL_SHARE = 0.93
 
 # A tile returns the rows above this share of its own cut. Lower carries rows that are cut later;
-# higher loses those that the joined noise would raise past the cut.
+# higher loses those that the whole image's noise mesh would raise past the cut.
 _RETURNED_SHARE = 0.8
 
-# The memory that a tile takes for each further scale, and for each pixel that its kernels reach
-# beyond a star's, in bands. Lower lets two threads hold more than a 4096² image does.
+# A tile's extra memory, in units of one band: _SCALE_LOAD for each further filtered scale, and
+# _REACH_LOAD for each pixel that its kernels reach beyond _PLAIN_REACH. Lower loads let two threads
+# hold more than a 4096² image does.
 _SCALE_LOAD, _REACH_LOAD, _PLAIN_REACH = 0.3, 0.003, 30
 
 # Forced photometry needs this share of a source's information to be on data.
 _LEAST_KEPT = 0.002
 
-# How other columns follow the noise.
+# The power of the noise level to which each of these columns is proportional.
 _NOISE_POWERS = {
     "amplitude_err": 1,
     "fixed_err": 1,
@@ -82,7 +83,7 @@ class Task:
 
 @dataclass(frozen=True)
 class Outcome:
-    """The sources, and each zone's noise level at each scale, where it was measured."""
+    """The catalogue's columns and, for each zone, the noise mesh at each scale or `None`."""
 
     columns: Columns
     meshes: tuple[list[MeshBetween] | None, ...]
@@ -145,7 +146,7 @@ def _join_zone(
     if columns and meshes:
         _apply_meshes(columns, meshes)
         if plan.bank.kind not in (MATCHED, SCALE_ADAPTIVE):
-            # Positions come from the matched filter, which shuns what a wavelet lets through.
+            # Positions come from the matched filter, which rejects noise that a wavelet passes.
             columns["position_err"] /= max(1.0, ratio)
     if "fixed_err" in columns:
         columns |= scale_nodes(plan.bank, columns)
@@ -176,7 +177,7 @@ def _search_tile(tile: Tile, frame: Frame, task: Task) -> _TileResult:
 
 
 def _can_be_measured(search: Search, columns: Columns) -> Array:
-    """Return which given positions have data. One that a defect hides keeps its row, flagged."""
+    """Return which given positions have data, or lie under a defect and so get a flagged row."""
     is_seen = columns["kept"] > _LEAST_KEPT
     if is_seen.all() or not search.ledger:
         return is_seen
@@ -187,7 +188,7 @@ def _can_be_measured(search: Search, columns: Columns) -> Array:
 
 
 def _measure_found(search: Search, snr: float) -> Columns:
-    """Return the columns of the tile's own sources that may reach an S/N."""
+    """Return the columns of the sources in the tile's core that may reach the cut ``snr``."""
     search.list_faint(snr, _least_height(search.patch, search.plan))
     sources, tile = search.sources(), search.patch.tile
     is_wanted = tile.holds(search.in_image(sources["position"]), _SEAM_SLACK)
@@ -202,14 +203,17 @@ def _measure_found(search: Search, snr: float) -> Columns:
         has_colours = columns["colour_snr"] != 0
         signs = np.where(has_colours, np.sign(columns["colour_snr"]), signs)
         best = np.where(has_colours, np.abs(columns["colour_snr"]), best)
-    # A fit that presses on the image's edge has its centre beyond it.
+    # A fit that stopped at the image's edge (-0.5) has its true centre outside the image.
     room = np.minimum(columns["position"], np.subtract(tile.image_shape, 1) - columns["position"])
     least = np.where(room.min(axis=1) > -0.498, _RETURNED_SHARE * snr, tuning.OFF_EDGE_SNR)
     return take(columns, (best > least) & search.plan.seeks(signs))
 
 
 def _dipole_lobes(sources: Array) -> Array:
-    """Return the stronger and the weaker of each bump and dip that are alike, and unresolved."""
+    """Return the indices of the stronger and the weaker lobe of each dipole, as (2, dipole).
+
+    A dipole is an unresolved pair of opposite signs whose heights are within a factor of 2.
+    """
     reach = tuning.CORE["unresolved_distance"] * sources["fwhm"]
     pairs = KDTree(sources["position"]).query_pairs(reach.max(initial=0), output_type="ndarray")
     order = np.argsort(-np.abs(sources["height"][pairs]), axis=1, kind="stable")
@@ -256,11 +260,11 @@ def _apply_meshes(columns: Columns, meshes: list[MeshBetween]) -> None:
     ratios /= columns["mesh_levels"]
 
     def factors(ratios: Array, name: str) -> Array:
-        # The excess variance does not scale with the noise.
+        # Only this share of the variance scales with the mesh; the excess variance does not.
         share = columns[name][:, np.newaxis]
         return np.asarray(np.sqrt(share * ratios**2 + 1 - share))
 
-    # Confusion is an error in a flux, but no reason to doubt that a peak is a source.
+    # Confusion adds to a flux's error, but is left out of the noise in the detection S/N.
     of_snr = factors(ratios / columns["confusion"], "snr_share")
     columns["snr"] /= of_snr
     nearest = columns["nearest_scale"][:, np.newaxis]
@@ -274,7 +278,7 @@ def _apply_meshes(columns: Columns, meshes: list[MeshBetween]) -> None:
 
 
 def _are_copies(columns: Columns, owners: Array, tiles: list[Tile]) -> Array:
-    """Return which sources another tile has also found."""
+    """Return which sources duplicate a stronger one from another tile. ``owners`` labels tiles."""
     positions = columns["position"]
     on_seam = np.zeros(len(positions), bool)
     for axis in range(positions.shape[1]):

@@ -1,4 +1,4 @@
-"""The likelihood of a fitted scale, as nodes over which a flux's error is summed.
+"""The likelihood of a fitted scale, as quadrature nodes for marginalising a flux over scale.
 
 Under a beam, a source's shape changes ever less as its scale falls. The likelihood is then far from
 Gaussian in ln(scale), and its curvature at a fit that came out small says nothing of the larger and
@@ -15,18 +15,19 @@ from saf_photutils._arrays import Array
 from saf_photutils.filters.bank import FilterBank
 from saf_photutils.filters.rungs import RUNG_STEP
 
-# This many nodes span this many deviations of z on either side of the fit.
+# The number of nodes, and their range in standard deviations of z on either side of the fit.
 _N_NODES, _REACH = 24, 4.0
 
 
 def scale_nodes(bank: FilterBank, columns: dict[str, Array]) -> dict[str, Array]:
-    """Return, as (source, node), scales and their probabilities, flat in ln(scale) a priori.
+    """Return scales and their posterior weights as (source, node), for a prior flat in ln(scale).
 
-    ``node_gains`` is the amplitude's error at each scale, over that at the reported one, and
-    ``node_amplitudes`` is the same for the amplitude. ``ridge_slope`` is d ln(gain) / d ln(scale).
+    ``node_gains`` is the amplitude's error at each node over that at the reported scale, and
+    ``node_amplitudes`` is the same ratio for the amplitude. ``ridge_slope`` is
+    d ln(gain) / d ln(scale) at the reported scale, one value for each source.
     """
     fitted = columns["steps"]
-    # The widest rungs are slow to design, and are left out unless some source may be as wide.
+    # The kernels of the largest scales are slow to design, so only those in reach are used.
     farthest = np.nanmax(fitted.clip(0) + _REACH * columns["log_scale_err"] / RUNG_STEP, initial=0)
     highest = min(bank.limits[1], farthest + 1)
     rungs = np.arange(math.floor(min(fitted.min(), 0) + 0.5), round(highest) + 1)

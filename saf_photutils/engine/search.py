@@ -1,4 +1,4 @@
-"""The loop that finds a patch's sources: filter, try each peak, and refit what it disturbed."""
+"""The loop that finds a patch's sources: filter, try each peak, and refit its neighbours."""
 
 import numpy as np
 
@@ -26,11 +26,11 @@ from saf_photutils.filters.bank import MATCHED
 # The background and the noise are measured again when the sources have grown by this share.
 _NOTABLE_GROWTH = 0.05
 
-# A second round that finds this share of the sources is not the last to find many.
+# If the second round finds this share of all sources so far, refitting waits for the third.
 _PEELING_SHARE = 0.4
 
-# A peak of the unsought sign is tried as if it had this share of its S/N. The first lobe of a
-# dipole may take the whole of it, and must then be the one that gets a row.
+# Peaks are tried in order of S/N, which is scaled by this for the unsought sign. The lobe of a
+# dipole that is fitted first may absorb all of it, and must then be the one that gets a row.
 _UNSOUGHT_RANK = 0.8
 
 # Beside a gap, a peak of a given height may have only this share of its usual S/N.
@@ -38,12 +38,16 @@ _LEAST_SEEN = 0.6
 
 
 def make_noise(patch: Patch, plan: Plan) -> Noise:
-    """Return a patch's background, of the kind that the plan has."""
+    """Return a patch's noise model: Poisson for counts, and otherwise Gaussian."""
     return (PoissonNoise if plan.calibration.is_counts else GaussianNoise)(patch, plan)
 
 
 class Search:
-    """The sources found so far in one patch, whose residual it owns."""
+    """The search of one patch, which subtracts each source from the patch's residual.
+
+    ``scene`` is the compiled core's list of sources, with their filtered maps. ``ledger`` lists the
+    artifacts that were set aside, and ``_tops`` holds the saturated sources.
+    """
 
     def __init__(self, patch: Patch, plan: Plan) -> None:
         self.patch, self.plan = patch, plan
@@ -53,7 +57,7 @@ class Search:
             plan.design.is_white or plan.bank.shape.blur
         )
         self.scene = Scene(self.noise.canvas, plan.design, patch.start, tries_pixels)
-        #: The S/N from which a dip and a bump are modelled.
+        #: The S/N from which a negative and a positive peak are fitted and subtracted.
         self.floors = [
             tuning.MODELLED_SNR if s in plan.signs else tuning.UNSOUGHT_SNR for s in (-1, 1)
         ]
@@ -64,7 +68,7 @@ class Search:
         self._has_tried_drowned, self._may_hide_wide = False, True
         #: Whether sources may become extended.
         self.fits_shapes = True
-        #: Among several bands, the points that are fitted but not sought.
+        #: With several bands, the points of other colours than the SED, which get no rows.
         self.foreign: ForeignPoints | None = None
         contaminants = plan.bank.contaminants
         n_colours = len(patch.bands) - (0 if contaminants is None else len(contaminants.ratios))
@@ -72,10 +76,10 @@ class Search:
             self.foreign = ForeignPoints(patch, plan, self.noise.canvas, self.scene)
 
     def run(self, rounds: int = tuning.MAX_ROUNDS, *, takes_strongest: bool = False) -> None:
-        """Find sources until none is left.
+        """Find sources until none is left, for at most ``rounds`` rounds, and converge their fits.
 
-        With ``takes_strongest``, the strongest peak is a source whatever the noise seems to be,
-        since in a small image that source is most of what seems to be noise.
+        With ``takes_strongest``, the strongest peak becomes a source whatever its S/N, since in a
+        small image that source dominates the measured noise.
         """
         for _ in range(rounds):
             if self.find_once(takes_strongest=takes_strongest) == 0 and self.noise.is_settled:
@@ -86,7 +90,7 @@ class Search:
         self.settle(tuning.LAST_PASSES, is_last=True)
 
     def find_once(self, *, takes_strongest: bool = False) -> int:
-        """Try every peak of the residual's maps, and return how many changed it."""
+        """Try each peak of the filtered residual once, and return the number of changes."""
         scene, is_first = self.scene, self._rounds == 0
         self.look()
         n_foreign = self._find_foreign() + (self._add_tops() if is_first else 0)
@@ -103,7 +107,8 @@ class Search:
             count += self._find_wide()
         if count == 0 and is_first and takes_strongest:
             peaks = scene.peaks([0.01, 0.01])
-            # The filling around a cutout makes dips as deep as a source in it is high.
+            # The filled border of a cutout makes dips as deep as its source is high, so peaks of
+            # the sought sign count double.
             strengths = peaks["snr"] * np.where(peaks["value"] * self.plan.signs[-1] > 0, 2, 1)
             count = scene.try_peaks(peaks[np.argsort(-strengths)[:1]], [0.01, 0.01])
         if COLOURED in self.plan.hypotheses and (is_first or count == 0):
@@ -111,7 +116,7 @@ class Search:
         count += n_foreign
         self._rounds, self._found = self._rounds + 1, self._found + count
         self._unmeasured += count
-        # While a crowd is still being peeled, the next round would disturb every source again.
+        # While a crowd still yields many sources, the next round would undo any refit.
         if is_first or count < _PEELING_SHARE * self._found or self._rounds > 2:
             self.settle(tuning.ROUND_PASSES)
             if is_first or (self._rounds == 2 and self.ledger):
@@ -127,7 +132,7 @@ class Search:
         return count
 
     def _uncover_defects(self) -> int:
-        """Hide the bad pixels that lay under sources, and fit those sources again."""
+        """Mask the bad pixels under subtracted sources, refit those, and count the pixels."""
         patch = self.patch
         if not patch.defects[0].has_any or patch.calibration.is_counts or patch.ndim != 2:
             return 0
@@ -144,7 +149,7 @@ class Search:
         return len(pixels)
 
     def _find_foreign(self) -> int:
-        """Subtract foreign points before the first round, and those that it has uncovered."""
+        """Subtract foreign points in each of the first two rounds, and return their number."""
         count = self.foreign.find() if self.foreign and self._rounds < 2 else 0
         if count:
             self._unmeasured += self._found + 1
@@ -160,7 +165,7 @@ class Search:
             self.look()
 
     def _find_wide(self) -> int:
-        """Add the extended sources that drown in the noise that they seem to make."""
+        """Add extended sources whose own light inflates the measured noise enough to hide them."""
         count = 0
         if self.fits_shapes and EXTENDED in self.plan.hypotheses:
             peaks = self._drowned_peaks()
@@ -171,13 +176,13 @@ class Search:
         return count
 
     def _find_coloured(self) -> int:
-        """Add the sources that the SED's own filter hardly sees."""
+        """Add sources whose colours give little response in the SED's filter, and count them."""
         self.settle(tuning.ROUND_PASSES)
         self.reshape(may_extend=self.fits_shapes)
         return try_colours(self.scene, odd_points(self.patch, self.plan.bank)[0], self.plan.signs)
 
     def reshape(self, *, may_extend: bool = True) -> int:
-        """Judge the shapes and colours of the sources, and return how many changed."""
+        """Choose each source's shape and colour model again, and return how many changed."""
         checkpoint()
         for _ in range(tuning.FOREIGN_TURNS if self.foreign else 0):
             has_changed = self.foreign and self.foreign.refit()
@@ -197,7 +202,7 @@ class Search:
         return self.scene.try_peaks(peaks[np.argsort(-ranks, kind="stable")], self.floors)
 
     def _drowned_peaks(self) -> Array:
-        """Return the peaks that are strong against the spectrum's own noise."""
+        """Return the strong peaks against the spectrum's noise, if the mesh is far higher."""
         levels = [sweep.noise_levels for sweep in self.scene.sweeps]
         if not self.plan.measures_noise or max(map(np.max, levels)) < tuning.SUSPECT_LEVEL:
             return np.empty(0, PEAK)
@@ -209,7 +214,7 @@ class Search:
         return peaks
 
     def look(self) -> None:
-        """Bring the maps up to date, and the noise if the sources have changed much."""
+        """Refilter the residual, and measure the noise again if the sources have changed much."""
         scene = self.scene
         is_due = self._unmeasured > _NOTABLE_GROWTH * self._found or not self.noise.is_settled
         if is_due:
@@ -230,7 +235,7 @@ class Search:
                 return
 
     def list_faint(self, snr: float, height: float) -> None:
-        """Fit the peaks that may reach a cut but were not subtracted, each as it stands."""
+        """Fit, without subtracting, the remaining peaks that may pass cuts on S/N and height."""
         if height > 0:
             snr = max(snr, _LEAST_SEEN * height / self._greatest_noise())
         floors = [snr if sign in self.plan.signs else np.inf for sign in (-1, 1)]
@@ -240,14 +245,14 @@ class Search:
             self.scene.try_peaks(peaks, floors, are_faint=True)
 
     def _greatest_noise(self) -> float:
-        """Return the greatest deviation of a height, anywhere and at any scale."""
+        """Return the greatest standard deviation of a height, at any position and scale."""
         pairs = zip(self.scene.sweeps, self.plan.design.sweeps, strict=True)
         noise = max(design.kernel.noise * np.max(sweep.noise_levels) for sweep, design in pairs)
         variance = self.noise.variance()
         return float(noise if variance is None else noise * np.sqrt(variance.max()))
 
     def artifacts(self) -> list[Artifact]:
-        """Return what the finished search has set aside in the tile's core."""
+        """Return the artifacts in the tile's core, once the search has finished."""
         if self.foreign:
             self.foreign.list_in(self.ledger)
         if len(replaced := self.scene.replaced_pixels()):
@@ -260,5 +265,5 @@ class Search:
         return self.scene.sources()
 
     def in_image(self, positions: Array) -> Array:
-        """Return the core's positions as positions in the image."""
+        """Convert the compiled core's (n, 3) positions in the patch to positions in the image."""
         return np.asarray(positions[:, -self.patch.ndim :] + self.patch.tile.start)

@@ -15,12 +15,13 @@ from saf_photutils.filters.templates import SourceShape, render
 # The directions along which a half maximum is found, and the bisections that find it.
 _ANGLES, _BISECTIONS = np.arange(4) * np.pi / 4, 30
 
-# The step of a numerical derivative: in the cusp, and in a covariance over the apparent one.
+# The finite-difference step: absolute in the cusp (the position in the table of Sérsic profiles),
+# and relative to the trace of the observed covariance in the profile's covariance.
 _STEP = 1e-4
 
 
 def psf_ellipses(shape: SourceShape, positions: Array) -> Array:
-    """Return the first band's PSF at positions in the image."""
+    """Return the half-maximum ellipse of the first band's PSF at positions in the image."""
     psf = shape.leading
     is_radial = psf.profile.is_radial
     stretch = np.array(psf.stretch) if is_radial else render(shape, shape.n_phases).rounding
@@ -50,7 +51,7 @@ def extended_axes(
     steps = np.full(profiles.shape, -_STEP)
     steps[:, :3] = _STEP * (cores + sources["spread"])[:, ::2].sum(axis=1, keepdims=True)
     varied = profiles + np.vstack([np.zeros(4), np.eye(4)])[:, np.newaxis] * steps
-    # The Gaussians match the PSF only roughly, so they give only what the profile adds to it.
+    # The Gaussians match the PSF only roughly, so they give only the broadening of its ellipse.
     added = _half_maximum(mixtures, cores, varied) - _half_maximum(mixtures, cores, 0 * profiles)
     values = axes(psfs + added)
     changes = values[1:] - values[0]
@@ -58,7 +59,7 @@ def extended_axes(
     slopes = changes / (steps.T * sources["height"])[..., np.newaxis]
     variances = np.einsum("pna,npq,qna->na", slopes, sizes["covariance"][:, 3:, 3:], slopes)
     errors = np.sqrt(np.maximum(variances, 0))
-    # A round source has any angle.
+    # A round source's angle is uniform over π, which bounds the error.
     errors[:, 2] = np.minimum(errors[:, 2], np.pi / math.sqrt(12))
     return values[0], errors
 
@@ -70,12 +71,12 @@ def _inverse(matrices: Array) -> tuple[Array, Array]:
 
 
 def _half_maximum(mixtures: Mixtures, cores: Array, profiles: Array) -> Array:
-    """Return the ellipses of profiles (yy, xy, xx, cusp) under the PSF's Gaussians."""
+    """Return the ellipses of profiles (yy, xy, xx, cusp) convolved with the PSF's Gaussians."""
     cusps = np.arange(len(mixtures.profiles))
     shares = np.stack([np.interp(profiles[..., 3], cusps, s) for s in mixtures.profiles.T], -1)
     widths, fluxes = mixtures.psf_widths, mixtures.psf_fluxes[0] / mixtures.psf_fluxes[0].sum()
     if np.sum(fluxes / widths**2) <= 0:
-        # A ring has no peak, and is taken for a Gaussian.
+        # A ring-shaped PSF has no central peak, and is treated as one Gaussian.
         widths = fluxes = np.ones(1)
     inverses, determinants = _inverse(
         cores[:, None, None] * widths[:, None]
