@@ -1,1 +1,1 @@
-"""What every tile shares, frozen: the filters, the excess variance and their tables."""
+"""The frozen plan that every tile shares: the filters, the excess variance and their tables."""

@@ -1,4 +1,7 @@
-"""The cells on which a weighted fit averages its pixels, and the spectrum's covariance there."""
+"""The cells on which a weighted fit averages its pixels, and the background's covariance there.
+
+A cell is a rectangular bin of pixels. Cells grow with the distance from the source.
+"""
 
 import math
 from dataclasses import dataclass
@@ -23,32 +26,35 @@ _MOST_WHITE, _MOST_COLOURED, _MOST_IN_ALL = 1400, 200, 750
 # The same for an extended source, whose cells reach farther. Fewer lose its shape.
 _MOST_WIDE, _MOST_WIDE_COLOURED = 625, 289
 
-# Its noise is white if the power at its own scale is within this of the PSF's, in the logarithm.
+# An extended source's noise counts as white if |ln(power at its scale / power at the PSF's)| is
+# below this.
 _WHITE_RANGE = 0.25
 
-# The prior on the sky's level, in a pixel's deviation. Its slope has 1 of those a pixel.
+# The prior deviation of the sky's level, in units of the pixel noise. That of its slope is 1 per
+# pixel.
 _SKY_LEVEL = 1e3
 
 
 @dataclass(frozen=True)
 class Cells:
-    """Cells in C order by band, and their covariance: diag(white / areas) and the rest."""
+    """Cells in C order by band. Their covariance is diag(white / areas) plus a correlated part."""
 
-    #: The cell along an axis of each offset from the centre.
+    #: For each pixel offset from the centre, the index of its cell along one axis.
     intervals: Array
     #: The mean offset of each cell along an axis.
     centres: Array
+    #: The number of pixels in each cell.
     areas: Array
     white: Array
-    #: The variance of the rest within each cell.
+    #: The correlated part's variance among the pixels within each cell.
     roughness: Array
-    #: The rest is either ``modes.T @ modes`` or ``dense``.
+    #: The correlated part is either ``modes.T @ modes`` or ``dense``.
     modes: Array | None
     dense: Array | None
 
 
 def white_variances(bank: FilterBank, scale: float) -> Array | None:
-    """Return each band's variance if a fit at this scale may take the noise for white."""
+    """Return each band's pixel variance if the noise counts as white at this scale, or `None`."""
 
     def make() -> Array | None:
         if bank.contaminants is not None:
@@ -80,7 +86,7 @@ def make_cells(bank: FilterBank, scale: float, *, is_counts: bool) -> Cells:
 
 
 def make_wide_cells(bank: FilterBank, radius: int, *, is_counts: bool) -> Cells:
-    """Return cells for an extended source, which grow evenly from the PSF's core to a radius."""
+    """Return cells for an extended source, which grow geometrically out to ``radius``."""
     scale, fwhm = bank.scales[0], bank.widths[0]
     white = np.ones(1) if is_counts else white_variances(bank, scale)
     powers = [bank.background.band_power(q) for q in (2.355 / fwhm, 4 / radius)]
@@ -142,7 +148,7 @@ def _edges(central: Array, radius: int) -> Array:
 
 
 def _white_floor(power: Array) -> Array:
-    """Return each band's share of the greatest white noise that cross spectra contain."""
+    """Return each band's variance in the greatest white component of the cross spectra."""
     matrices = np.moveaxis(power.reshape(*power.shape[:2], -1), -1, 0)
     least = np.einsum("qbb->qb", matrices).min(axis=0)
     if len(least) > 1:
@@ -151,7 +157,7 @@ def _white_floor(power: Array) -> Array:
 
 
 def _cell_covariance(lags: Array, edges: Array) -> Array:
-    """Return the covariance of the cells' means, from the (band, band, ...) one of pixels."""
+    """Return the covariance of the cells' means, from the pixels' as (band, band, lag, ...)."""
     ndim, side, reach = lags.ndim - 2, len(edges) - 1, lags.shape[-1] // 2
     starts, stops, shifts = edges[:-1, None], edges[1:, None], np.arange(-reach, reach + 1)
     # The share of the pairs of pixels from two intervals that have each lag.

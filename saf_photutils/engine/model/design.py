@@ -1,4 +1,8 @@
-"""The filters and the templates as the arrays that the compiled core reads."""
+"""The filters and the templates as the arrays that the compiled core reads.
+
+Templates are tabulated on a ladder of scales, and a rung is one of those scales. A sweep is a
+filtered map that is searched for peaks. Probes are the kernels that measure a fitted source.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -23,7 +27,7 @@ EXTENDED, COLOURED, FOREIGN = "extended", "coloured", "foreign"
 # An extended source is fitted within at most this many FWHM, and pixels. Farther takes longer.
 _CELL_REACH, _WIDEST_CELLS = 64, 300
 
-# Up to this side, a narrower kernel takes longer to design than it saves.
+# In an image of up to this side, a truncated kernel takes longer to design than it saves.
 _SMALL_IMAGE = 512
 
 # Gaps are counted under the part of a kernel that holds this share of its squared weights.
@@ -32,7 +36,8 @@ _CORE_SHARE = 0.95
 # A Jacobian leaves out the part of a template that is below this share of its height.
 _FAINTEST_DERIVATIVE = 1e-3
 
-# The search does not subtract that part either, where it is below this share of a pixel's noise.
+# The search does not subtract those faint wings either, if they are below this share of a pixel's
+# noise.
 _FAINTEST_WINGS = 0.03
 
 # A PSF is searched for spikes out to this many pixels. Farther only takes longer.
@@ -50,29 +55,32 @@ class PaddedKernel:
     shares: Array
     noise: float
     fwhm: float
-    #: The variance that unit white noise gives, over the spectrum's.
+    #: Σ values² / noise²: the filtered variance of unit white noise over that of the background.
     sensitivity: float
 
 
 @dataclass(frozen=True)
 class SweepDesign:
-    """A kernel whose map is searched for peaks, and the parts that stand in for it."""
+    """A kernel whose map is searched for peaks, and the separable ``parts`` that approximate it."""
 
     kernel: PaddedKernel
+    #: The kernel's central part, under which gaps are counted.
     core: PaddedKernel
     parts: list[Products]
+    #: These four are as in `Kernel`.
     stride: int
     spacing: int
     redundancy: float
     confusion_area: float
+    #: The kernel's scale, in steps of the ladder.
     steps: float
-    #: That of its values on unit Poisson counts.
+    #: The skewness of the filtered map for Poisson counts with a mean of 1.
     skewness: float
 
 
 @dataclass(frozen=True)
 class RungDesign:
-    """One rung's template and what fits it. `Rung` in ``library.pxi`` gives the shapes."""
+    """One rung's template and fitting tables. `Rung` in ``library.pxi`` gives their shapes."""
 
     n_phases: int
     fwhm: float
@@ -92,14 +100,18 @@ class RungDesign:
 
 @dataclass(frozen=True)
 class Probes:
-    """What measures a rung's sources."""
+    """The kernels and variances with which the fitted sources near one scale are measured."""
 
+    #: The finder's kernel at this scale.
     own: PaddedKernel
+    #: A kernel that responds to extended light, and not to a point source.
     extent: PaddedKernel
-    #: Those of each searched kernel and then of the matched, the own and the extent kernel.
+    #: The responses to the template, as parabolas in the scale, of each searched kernel and then of
+    #: the matched, the ``own`` and the ``extent`` kernel.
     responses: Array
     #: Each band's variance about the mean of a source's core.
     core_variance: Array
+    #: The variance of the fitted amplitude with no gaps, neighbours or excess variance.
     clean_variance: float
 
 
@@ -136,7 +148,7 @@ class Design:
 
     @cached_property
     def has_extent(self) -> bool:
-        """Whether sources are compared with a point."""
+        """Whether each source's extent is tested against a point source."""
         has_sizes = self.bank.limits[1] > 0 and all(self.bank.shape.beams)
         return has_sizes or EXTENDED in self.hypotheses
 
@@ -164,7 +176,8 @@ class Design:
         has_colours = bool(self.hypotheses & {COLOURED, FOREIGN})
         tested = has_colours * tuning.COLOURED_RESOLUTION
         is_sharp = bank.widths[0] < _LEAST_SMOOTH_FWHM and self.is_white
-        # A weighted fit has a source's own template, but on a coloured spectrum only coarse cells.
+        # A weighted fit uses a source's local template, but on a coloured spectrum its cells are
+        # coarse.
         is_weighed = bool(bank.shape.variations) or (bank.shape.varies and self.is_white)
         return {
             "tuning": tuning.CORE,
@@ -174,7 +187,7 @@ class Design:
             "has_extent": self.has_extent,
             "always_weighs": self.is_counts or is_sharp or is_weighed,
             "varies": bank.shape.varies,
-            # Rings need single pixels to show a source's shape, and a line has none.
+            # A halo is fitted on rings of pixels, which sparse counts and 1D data cannot fill.
             "has_halos": not self.is_counts and bank.ndim > 1,
             "resolution": tested if excess.is_tested and not bank.has_ladder else tuning.RESOLUTION,
             "limits": bank.limits,
@@ -198,7 +211,7 @@ class Design:
         }
 
     def rung(self, index: int) -> RungDesign:
-        """Return the template near one scale, and what fits it."""
+        """Return the template and the fitting tables of one rung, with the measured envelope."""
         rung = self.bank.cached(("design", index), partial(_rung, self.bank, self.bank.rung(index)))
         error = np.maximum(self.excess.envelope, self.excess.least_error * rung.error)
         spikes = self.bank.cached(("spikes", index), partial(_spikes, self.bank, index))
@@ -207,9 +220,9 @@ class Design:
         return replace(rung, error=errors, faint_height=faint_height)
 
     def cells(self, index: int, level: int = 0) -> Cells:
-        """Return the cells of a weighted fit near one scale, which reach one of `radii`.
+        """Return the cells of a weighted fit at one rung, which reach ``radii[level]``.
 
-        At a level of -1 they are those of level 0, with nothing deprojected.
+        A level of -1 gives the cells of level 0, with nothing deprojected.
         """
         bank = self.bank.plain if level < 0 else self.bank
         if level > 0:
@@ -219,7 +232,7 @@ class Design:
         return bank.cached(("cells", index), make)
 
     def probes(self, index: int) -> Probes:
-        """Return what measures the sources near one scale."""
+        """Return the kernels and variances that measure the sources at one rung."""
         make = partial(_probes, self.bank, self.bank.rung(index), has_extent=self.has_extent)
         return self.bank.cached(("probes", index, self.has_extent), make)
 
@@ -263,7 +276,7 @@ def _sweep(bank: FilterBank, scale: int) -> SweepDesign:
 
 
 def _rung(bank: FilterBank, rung: Rung) -> RungDesign:
-    """Return a rung's design, with an error that is the template's own envelope."""
+    """Return a rung's design. Its ``error`` is the template's radial profile, not yet scaled."""
     stamps = rung.coefficients.reshape(-1, *rung.stamp_shape)
     ndim, matched = bank.ndim, _padded(bank, rung.matched)
     template = np.abs(rung.templates[0]).max(axis=0)
@@ -333,7 +346,7 @@ def _probes(bank: FilterBank, rung: Rung, *, has_extent: bool) -> Probes:
 
 
 def core_variances(bank: FilterBank, scale: float) -> Array:
-    """Return each band's variance about the mean of a source's core, for each degree of freedom."""
+    """Return each band's variance about the mean of a source's core, per degree of freedom."""
 
     def make() -> Array:
         radius = max(tuning.CORE["core_radius"] * bank.kernel(scale, MATCHED).fwhm, 1.5)

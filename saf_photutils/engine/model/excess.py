@@ -1,4 +1,4 @@
-"""What was measured of the variance that the spectrum does not describe."""
+"""The measured parameters of the variance that the power spectrum does not describe."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -8,7 +8,7 @@ import numpy as np
 from saf_photutils._arrays import Array
 from saf_photutils.engine import tuning
 
-#: The radii in FWHM at which the core holds a radial profile.
+#: The radii in FWHM at which the compiled core tabulates a radial profile.
 KNOTS = np.expm1(tuning.CORE["knot_growth"] * np.arange(32)) * (
     tuning.CORE["knot_spacing"] / tuning.CORE["knot_growth"]
 )
@@ -29,7 +29,11 @@ class Brightness:
 
 @dataclass(frozen=True)
 class Excess:
-    """The excess variance of a source of height h and shape t: g·h·t + area·(h·e(r))²."""
+    """The excess variance of a source of height h and template t: g·h·t + area·(h·e(r))².
+
+    The first term is photon noise. In the second, the envelope e(r) is the template's error over
+    the height, and ``area`` is that of the template's core.
+    """
 
     #: g in each band, in the engine's units.
     gains: Array
@@ -40,18 +44,18 @@ class Excess:
     linear_height: float = math.inf
     #: The least e(r), as a share of the template's own value.
     least_error: float = tuning.LEAST_TEMPLATE_ERROR
-    #: Whether enough bright sources have shown the template's error.
+    #: Whether there were enough bright sources to measure the template's error.
     is_tested: bool = False
-    #: Whether they have shown that error to be small.
+    #: Whether that error was measured, and is below `tuning.TRUE_PSF_ERROR`.
     is_confirmed: bool = False
-    #: Whether many of them are resolved.
+    #: Whether many of the bright sources are resolved.
     has_galaxies: bool = False
-    #: Rising shares of a kernel's weight on data, and how much noisier the map is at each.
+    #: Two rows: rising shares of a kernel's weight on data, and the factor on the noise at each.
     rims: Array = field(default_factory=lambda: np.ones((2, 1)))
     brightness: Brightness | None = None
 
     def in_unit(self, factor: float) -> "Excess":
-        """Return the same for an engine's unit that is this many times the present one."""
+        """Return these parameters in a data unit that is ``factor`` times the present one."""
         law = self.brightness
         if law is not None:
             a, b, c = law.terms

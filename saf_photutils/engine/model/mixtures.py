@@ -22,8 +22,8 @@ WIDTHS = 1.7 ** (2.0 * np.arange(-4, 5))
 # A Gaussian with less than this share of a profile's flux is not worth its time.
 _LEAST_SHARE = 0.005
 
-# The variances of a PSF's Gaussians, over its core's. More of them only cost time, since the
-# core adds back the detail that they miss.
+# The variances of a PSF's Gaussians, over that of its core. More of them only cost time, since the
+# compiled code adds back the detail that they miss.
 _PSF_WIDTHS = np.square([0.62, 1.0, 1.8, 3.8])
 
 # One Gaussian serves for a PSF that it matches to this share of the peak.
@@ -42,7 +42,7 @@ class Mixtures:
     #: The factors on a core that make a PSF's Gaussians, and their fluxes in each band.
     psf_widths: Array
     psf_fluxes: Array
-    #: Whether they leave nothing of the PSF.
+    #: Whether those Gaussians match the PSF to within `_EXACT` of its peak.
     is_exact: bool
 
 
@@ -54,7 +54,7 @@ def profile_shares() -> Array:
     shares = [1.0 * (WIDTHS == 1)]
     for index in SERSIC_INDICES:
         depths = special.gammaincinv(2 * index, 0.5) * radii ** (1 / index)
-        # Both are the flux for each unit of ln(radius).
+        # ``flux`` and ``gaussians`` are both d(flux) / d ln(radius).
         flux = depths ** (2 * index) * np.exp(-depths) / (index * special.gamma(2 * index))
         weights = np.maximum(flux, 0.1) ** -0.5
         gaussians = squares * np.exp(-squares / 2)
@@ -110,7 +110,7 @@ def _core(values: Array, offsets: Array, fwhm: float) -> Array:
 def _fluxes(
     values: Array, core: Array, total: float, offsets: Array, widths: Array
 ) -> tuple[Array, float]:
-    """Return the fluxes of a PSF's Gaussians, which sum to its own, and their greatest miss."""
+    """Return the fluxes of a PSF's Gaussians, which sum to ``total``, and max|residual| / peak."""
     basis = np.array([_unit_gaussian(offsets, width * core) for width in widths])
     normal = np.einsum("ap,bp->ab", basis, basis)
     firm = 1e4 * normal.max()

@@ -40,7 +40,7 @@ class Request:
 
     @property
     def hypotheses(self) -> frozenset[str]:
-        """What a source may be besides the template."""
+        """The models that a source may have besides the template: `EXTENDED` or `COLOURED`."""
         has_colours = len(self.sed) > 1 and self.deproject is None
         allowed = {EXTENDED: self.shape.ndim == 2, COLOURED: has_colours}
         return frozenset(name for name, holds in allowed.items() if holds and self.seeks_points)
@@ -48,14 +48,14 @@ class Request:
 
 @dataclass(frozen=True)
 class Plan:
-    """What every tile shares."""
+    """The calibration, filters, spectrum and excess variance that every tile shares."""
 
     calibration: Calibration
     bank: FilterBank
     spectrum: Spectrum
     #: Where the spectrum came from: "estimated", "white", "given", "normalized" or "poisson".
     origin: str
-    #: The deviation of the first band's sampled pixels, sources and all.
+    #: The standard deviation of the first band's sampled pixels, sources included.
     deviation: float
     excess: Excess
     signs: tuple[int, ...]
@@ -73,12 +73,12 @@ class Plan:
 
     @property
     def measures_noise(self) -> bool:
-        """Whether the filtered map has the last word on its own noise."""
+        """Whether the noise level is measured on the filtered maps, and not taken as given."""
         return self.calibration.is_noisy and self.origin not in ("given", "poisson")
 
     @property
     def has_true_psf(self) -> bool:
-        """Whether no source is much narrower than the template."""
+        """Whether the template is known to be the PSF, so that no source is much narrower."""
         return self.bank.shape.is_learnt or self.excess.is_confirmed
 
     def seeks(self, heights: Array) -> Array:
@@ -92,13 +92,16 @@ class Plan:
 
     @cached_property
     def foreign_design(self) -> Design:
-        """The same for the points that are not sought."""
+        """The design for foreign points, whose colours are not the SED's."""
         excess = Excess(self.excess.gains, least_error=self.excess.least_error)
         return Design(self.bank.points, excess, False, frozenset({FOREIGN}))
 
     @cached_property
     def contaminant_designs(self) -> list[Design]:
-        """The same for points of each deprojected colour, whose misfit is deprojected too."""
+        """The designs for points of each deprojected colour.
+
+        They have no template error, since their residuals are deprojected too.
+        """
         excess = Excess(0 * self.excess.gains, least_error=0.0)
         return [Design(bank, excess, False) for bank in self.bank.contaminant_points]
 

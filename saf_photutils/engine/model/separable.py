@@ -10,8 +10,8 @@ from saf_photutils._arrays import Array, resized, serial_product
 from saf_photutils.filters.kernels import Kernel
 from saf_photutils.filters.solver import Solver, mix_bands
 
-# The products may differ from the kernel by this share of its noise. They only propose peaks and
-# measure the noise, which that changes by 0.1%.
+# The products' error may add this share of the kernel's noise, in quadrature. They only propose
+# peaks and measure the noise, which that changes by 0.1%.
 _ERROR = 0.05
 
 # The radii in FWHM that are tried for the narrow part of a kernel.
@@ -37,7 +37,7 @@ class Products:
 
 
 def separated(kernel: Kernel, solver: Solver, *, is_white: bool) -> list[Products]:
-    """Return the one or two parts whose sum stands in for a kernel."""
+    """Return one or two `Products` whose sum approximates a kernel."""
     matrix = kernel.values.reshape(-1, kernel.values.shape[-1]).astype(float)
     skip = 2 ** int(math.log2(np.clip(_BROAD_STEP * kernel.radius / kernel.stride, 1, 8)))
     if is_white and skip > 1 and kernel.values.shape[:-2] == (1,):
@@ -65,7 +65,7 @@ def separated(kernel: Kernel, solver: Solver, *, is_white: bool) -> list[Product
 
 
 def _split(matrix: Array, radius: int, skip: int, stride: int) -> list[Products]:
-    """Return a narrow part and the broad one that takes out the sky, if they are close enough."""
+    """Return a kernel's narrow part and its broad, sky-subtracting part, or [] if too inexact."""
     outer = np.abs(np.arange(len(matrix)) - len(matrix) // 2) > radius
     down, along = matrix[:, outer].sum(axis=1), matrix[outer].sum(axis=0)
     corners = matrix[np.ix_(outer, outer)].sum()
@@ -89,10 +89,10 @@ def _split(matrix: Array, radius: int, skip: int, stride: int) -> list[Products]
 
 
 def _decomposed(matrix: Array) -> tuple[Array, Array, Array]:
-    """Return a kernel's singular value decomposition, from its smoothest rows if those suffice.
+    """Return a kernel's singular value decomposition, within a smooth subspace if that suffices.
 
-    They do on white noise. For a whole wide kernel, LAPACK starts threads that then fight with
-    those that run the tiles.
+    It does on white noise. The full decomposition of a wide kernel makes LAPACK start threads,
+    which compete with those that run the tiles.
     """
     if min(matrix.shape) > 2 * _SMOOTH_RANK:
         cosines = fft.dct(np.eye(matrix.shape[1]))[:, :_SMOOTH_RANK]

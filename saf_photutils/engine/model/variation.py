@@ -20,7 +20,7 @@ class BandVariation:
 
     ys: Array
     xs: Array
-    #: The warp's four elements, the peak and the FWHM; the last two over the typical PSF's.
+    #: At each node: the warp matrix's four elements, then peak and FWHM over the typical PSF's.
     nodes: Array
     splines: Array
     oversampling: int
@@ -73,7 +73,7 @@ def _psf_variations(bank: FilterBank) -> list[BandVariation]:
 
 
 def relative_areas(shape: SourceShape, positions: Array) -> Array:
-    """Return the pixels that the projection gives a source at some positions, over the typical."""
+    """Return a source's area in pixels under the projection at each position, over the typical."""
     if shape.warp is None:
         return np.ones(len(positions))
     return np.asarray(1 / np.linalg.det(shape.warp.at(positions)))
@@ -82,7 +82,7 @@ def relative_areas(shape: SourceShape, positions: Array) -> Array:
 def relative_peaks(shape: SourceShape, positions: Array) -> Array:
     """Return the first band's peak at positions in the image, over the typical one.
 
-    That is for equal amplitudes, which for a point are fluxes.
+    The sources compared have equal amplitudes, which for point sources are fluxes.
     """
     if shape.source is None and shape.warp is not None:
         return 1 / relative_areas(shape, positions)

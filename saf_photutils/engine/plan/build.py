@@ -1,4 +1,8 @@
-"""From a sample of the image to the plan: measure the spectrum, subtract, and measure again."""
+"""Build the plan from a sample: measure the spectrum, subtract sources, and measure again.
+
+To clear a block is to subtract its sources. A filter's penalty is its variance over that of the
+optimal filter, and its level is its measured variance over the variance that it was designed for.
+"""
 
 import math
 from dataclasses import replace
@@ -37,18 +41,19 @@ from saf_photutils.spectra import MeasuredSpectrum, Spectrum
 from saf_photutils.spectra.measured import scaled, white_spectrum
 from saf_photutils.spectra.periodogram import window_sides
 
-# Clearing is repeated, up to this many times, while it leaves less than this share of the filtered
-# variance. A filter designed for a sample full of sources fits them only roughly.
+# Clearing is repeated, up to _CLEARING_ROUNDS times, while the level is below _SETTLED_SHARE. A
+# filter designed for a sample full of sources fits them only roughly.
 _CLEARING_ROUNDS, _SETTLED_SHARE = 4, 0.3
 
-# White filters have cleared a sparse and a crowded sample well enough if they have at most this
-# times the least variance. In a crowd, better ones would pass over the faint sources.
+# The greatest penalty at which white-noise filters have cleared a sparse and a crowded sample well
+# enough. In a crowd, filters for the measured spectrum would miss the faint sources.
 _CLEARING_PENALTY = (1.3, 2.0)
 
-# Filters that leave this many times the variance that they expect have missed stripes.
+# A level above this means that the filters have missed stripes.
 _STRIPED_LEVEL = 1.5
 
-# With no noise, what a template's faded wings leave is the floor: this many times the usual one.
+# In an image with no noise, the wings that a tapered template leaves out set the noise floor, which
+# is then this many times the usual one.
 _FADED_FLOOR = 10.0
 
 
@@ -70,14 +75,17 @@ def make_plan(frame: Frame, request: Request, scheduler: Scheduler) -> Plan | No
 def make_refined_plan(
     frame: Frame, request: Request, scheduler: Scheduler
 ) -> tuple[Plan | None, PSFs]:
-    """Return the plan for a stated Gaussian, or for the PSFs of stars that reject it, and those."""
+    """Return the plan for a stated Gaussian or, if the stars reject that, for their learnt PSFs.
+
+    The second result is those PSFs, and is empty if the Gaussian stands.
+    """
     if zones_of(request, frame.shape):
         # No polynomial over the field describes so wide a projection.
         return make_plan(frame, request, scheduler), ()
     sample = _take_sample(frame, request, scheduler)
     if sample is None:
         return None, ()
-    # The plan's first look at the sample shows whether the stars are worth a closer one.
+    # The residuals of the first search of the sample show whether to try learning a PSF.
     blocks = sample.first_look
     is_doubtful = template_misfit(blocks)
     if is_doubtful is None:
@@ -155,11 +163,11 @@ class _Sample:
         if not calibration.is_noisy:
             self._excess = replace(self._excess, least_error=tuning.NOISELESS_TEMPLATE_ERROR)
         self._every_block, self._is_crowded = blocks, False
-        #: The variance of the white filters that cleared the sample, over the least possible.
+        #: The variance of the white-noise filters that cleared the sample, over the optimal one.
         self.penalty = 1.0
         first, last = request.scales[0], request.scales[-1]
         octaves = np.geomspace(first, last, 1 + math.ceil(math.log2(last / first)))
-        # What only clears the sample: matched filters an octave apart, for either sign.
+        # The request that is used to clear the sample: matched filters an octave apart, both signs.
         self._rough = replace(
             request, kind=MATCHED, scales=tuple(octaves.tolist()), span=(first, last), signs=(-1, 1)
         )
@@ -184,13 +192,13 @@ class _Sample:
         return Plan(self.calibration, bank, spectrum, origin, self._deviation, *wanted)
 
     def _excess_for(self, asked: Request) -> Excess:
-        # What only clears the sample may split a source as it likes.
+        # A plan that only clears the sample may split close pairs, as with a tested template.
         return replace(self._excess, is_tested=True) if asked is self._rough else self._excess
 
     def white_plan(
         self, asked: Request, spectrum: Spectrum, origin: str, level: float = 1.0
     ) -> Plan:
-        """Return the plan for one band whose spectrum is white, at this many of its units."""
+        """Return the plan for one band of white noise, whose σ is ``level`` calibration units."""
         calibration = replace(self.calibration, units=level * self.calibration.units)
         kept_snr = tuning.ROUGH_SNR if asked is self._rough else KEPT_SNR
         deviation, sed = float(calibration.units[0]), float(asked.sed[0])
@@ -206,7 +214,10 @@ class _Sample:
         return self.plan(self._rough, spectrum, origin, tuning.ROUGH_SNR)
 
     def look(self, plan: Plan, *, may_thin: bool = False) -> list[Clearing]:
-        """Return the blocks without their plain sources. Of a crowd, a part may be left out."""
+        """Return the blocks after one round of source subtraction.
+
+        With ``may_thin``, only the emptiest blocks of a crowded sample are kept.
+        """
         patches, self._unused = self._unused or self._open(), []
         blocks = self._scheduler.each(partial(Clearing, plan), patches)
         self._is_crowded = any(block.is_crowded for block in blocks)
@@ -217,10 +228,10 @@ class _Sample:
 
     @cached_property
     def first_look(self) -> list[Clearing]:
-        """The blocks under the first filters.
+        """The blocks after one round of source subtraction with the initial filters.
 
-        One band, or a search for points, first takes the noise to be white: a crowd can make most
-        of the spectrum, and would then be filtered out instead of found.
+        With one band, or in a search for points, those are filters for white noise: a crowd can
+        dominate the measured spectrum, and would then be filtered out instead of found.
         """
         given = self._rough.spectrum
         if given is not None and _is_exact(given):
@@ -236,7 +247,7 @@ class _Sample:
         return self.look(self.rough_plan(measured, origin))
 
     def measure_excess(self, blocks: list[Clearing]) -> None:
-        """Measure the excess variance on blocks that have been looked at."""
+        """Measure the excess variance on blocks that `look` has returned."""
         brightness = measure_brightness(blocks)
         for block in blocks:
             block.brightness = brightness
@@ -258,7 +269,8 @@ class _Sample:
             self.measure_excess(blocks)
             is_hopeless = is_white and all(block.is_rough for block in blocks)
             if _is_news(self._excess, plan.excess) and not is_hopeless:
-                # Without it, further rounds would split the bright sources.
+                # Start again with the excess variance, or further rounds would split bright
+                # sources.
                 blocks = self.look(replace(plan, excess=self._excess))
                 self.measure_excess(blocks)
             self._scheduler.each(Clearing.finish, blocks)
@@ -268,10 +280,11 @@ class _Sample:
             level, penalty = _compare(plan.bank, measured, calibration)
             self.penalty = penalty if is_white else self.penalty
             if is_white and penalty > _CLEARING_PENALTY[is_crowded]:
-                # The background is rough, and the emptiest blocks were only the roughest.
+                # The noise is far from white, so the blocks that seemed emptiest were the noisiest.
                 self._blocks, self._excess = self._every_block, none
             elif level > _STRIPED_LEVEL and not has_stripes and _is_news(self._excess, none):
-                # The brightest sources lie on the brightest stripes, which pass for their wings.
+                # The brightest sources lie on the brightest stripes, which were mistaken for their
+                # wings. Measure the excess variance again.
                 has_stripes, self._excess = True, none
             elif level > _SETTLED_SHARE:
                 break
@@ -284,7 +297,7 @@ class _Sample:
         return measured, origin
 
     def _emptiest(self, blocks: list[Clearing]) -> list[Clearing]:
-        """Leave out the blocks that are the most costly to clear, unless wide windows need them."""
+        """Keep only the least crowded blocks, unless the spectrum's large windows need all."""
         if len(self._sides) > 1:
             return blocks
         order = np.argsort([block.covered_share for block in blocks], kind="stable")
@@ -295,7 +308,7 @@ class _Sample:
 
 
 def _isotropic(spectrum: MeasuredSpectrum) -> MeasuredSpectrum:
-    """Drop a spectrum's stripes, since a regular pattern of sources would pass for them."""
+    """Drop a spectrum's stripes, since a regular grid of sources would be mistaken for them."""
     return MeasuredSpectrum(spectrum.q, spectrum.power)
 
 
@@ -310,10 +323,11 @@ def _is_news(measured: Excess, assumed: Excess) -> bool:
 
 
 def _compare(bank: FilterBank, measured: Spectrum, calibration: Calibration) -> tuple[float, float]:
-    """Return how a measured spectrum differs from a bank's, as its kernels see it.
+    """Return the level and the penalty of a bank's kernels k on a measured spectrum P.
 
-    The first number is the middle kernel's variance over what it expects. The second, for a white
-    bank, is the greatest of any kernel's variance over the least possible: Σk²P · Σk²/P / (Σk²)².
+    The level is the middle kernel's variance on P over its design variance. The penalty applies to
+    a white-noise bank. It is the greatest variance over the optimal one, among the first, middle
+    and last kernels: Σk²P · Σk²/P / (Σk²)².
     """
     levels, penalties = [], []
     for scale in sorted({0, len(bank.scales) // 2, len(bank.scales) - 1}):

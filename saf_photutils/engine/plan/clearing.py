@@ -13,51 +13,51 @@ from saf_photutils.engine.model.plan import Plan
 from saf_photutils.engine.noise.gaussian import local_sky, sky_map
 from saf_photutils.engine.search import Search
 
-# The rounds that clear a crowded sample. The spectrum needs no better, since it leaves out the
-# windows that stay polluted.
+# The most rounds of subtraction in a crowded sample. The spectrum needs no more, since it leaves
+# out the windows in which sources remain.
 _ROUNDS = 6
 
-# They end when one adds less than this share of the sources.
+# The rounds end when one adds less than this share of the sources.
 _FEW_MORE = 0.03
 
-# Where sources cover more than this share of a block, fainter ones are cleared too, down to this
-# S/N: they are part of the signal and not of the background. In a sparse field, that would
-# subtract only noise.
+# A block is crowded if sources cover more than _CROWDED_SHARE of it. Fainter ones are then
+# subtracted too, down to _CROWDED_SNR, since they are signal and not background. In a sparse field,
+# that would subtract only noise.
 _CROWDED_SHARE, _CROWDED_SNR = 0.01, 2.8
 
-# So they are where the sources that the first round leaves cover this share.
+# The same is done if the faint sources that remain after the first round cover this share.
 _LEFT_SHARE = 0.003
 
-# A sparse block whose filtered noise is this many times the spectrum's has another spectrum.
+# If a sparse block's filtered noise is this many times the expected, the assumed spectrum is wrong.
 _ROUGH_LEVEL = 2.0
 
 # In a sample of fewer pixels, one source can pass for the noise.
 _SMALL_SAMPLE = 2000
 
-# Pixels whose excess variance is this many times the background's are kept out of the spectrum, up
-# to this share of a block. With more hidden, the spectrum would be that of their filling.
+# Pixels whose excess variance is _HIDDEN_EXCESS times the background's are masked for the spectrum,
+# up to _MOST_HIDDEN of a block. With more masked, the spectrum would be that of the filled gaps.
 _HIDDEN_EXCESS, _MOST_HIDDEN = 2.0, 0.15
 
 
 class Clearing:
-    """A block, and the search that clears it."""
+    """A sampled block, and the search that subtracts its sources."""
 
     def __init__(self, plan: Plan, patch: Patch) -> None:
         self.patch, widths = patch, plan.bank.widths
         self.area = int(np.prod(patch.upper - patch.lower))
         self._is_small = bool(self.area < _SMALL_SAMPLE * max(1, widths[-1] / 3) ** patch.ndim)
         self.search = Search(patch, plan)
-        #: The block as it was, without its defects.
+        #: The block without its defects, before any source is subtracted.
         self.original = patch.residual.copy()
         self.search.fits_shapes = False
         self.search.look()
         peaks = self.search.scene.peaks(self.search.floors, has_lobes=False)
         areas = widths[plan.bank.swept][peaks["sweep"].astype(int)] ** patch.ndim
-        #: The share of the block that the plain peaks cover.
+        #: The share of the block that significant peaks cover, at FWHM^ndim each.
         self.covered_share = float(areas[peaks["snr"] > tuning.MODELLED_SNR].sum() / self.area)
         self.is_crowded = not self._is_small and self.covered_share > _CROWDED_SHARE
         self._many = _LEFT_SHARE * self.area / widths[0] ** patch.ndim
-        #: How the noise follows the sky, if the whole sample has shown that it does.
+        #: The variance as a function of the local sky, if the whole sample has shown such a law.
         self.brightness: Brightness | None = None
 
     @property
@@ -77,12 +77,12 @@ class Clearing:
         return self.is_sparse and bool(np.median(levels) > _ROUGH_LEVEL)
 
     def begin(self) -> None:
-        """Subtract the sources that make peaks of their own."""
+        """Run one round, which subtracts the sources that make separate peaks."""
         self.search.find_once(takes_strongest=self._is_small)
         self.search.look()
 
     def finish(self) -> None:
-        """Subtract any crowd. On a cloud, that would take the cloud's own peaks."""
+        """Subtract a crowd's fainter sources, except on a cloud, whose peaks are background."""
         search = self.search
         if self.brightness is not None:
             return
@@ -101,7 +101,7 @@ class Clearing:
                 return
 
     def weigh(self) -> None:
-        """Make gaps where the sources' own variance dominates, and give a cloud its own."""
+        """Mask pixels that excess variance dominates and, on a cloud, apply the brightness law."""
         patch, bank = self.patch, self.search.plan.bank
         excess = self.search.noise.canvas.excess_variance()
         if excess is not None and not self._is_small:
@@ -129,7 +129,7 @@ class Clearing:
         return np.asarray(np.abs(sources["height"]) / noises)
 
     def _faint_excess(self) -> int:
-        """Return how many more faint bumps than dips remain, or 0 if chance explains it."""
+        """Return the count of faint positive less negative peaks, or 0 if chance explains it."""
         self.search.look()
         faint = self.search.scene.peaks([_CROWDED_SNR] * 2, has_lobes=False)
         signs = np.sign(faint["value"][faint["snr"] > _CROWDED_SNR])

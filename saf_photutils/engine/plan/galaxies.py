@@ -1,4 +1,4 @@
-"""Whether many of a sample's sources are resolved, so that a lump is more likely than a blend."""
+"""Test whether many of a sample's sources are resolved, so that galaxies outnumber blends."""
 
 import numpy as np
 from scipy import ndimage
@@ -7,7 +7,7 @@ from saf_photutils._arrays import Array
 from saf_photutils.engine import tuning
 from saf_photutils.engine.plan.clearing import Clearing
 
-# The radii in FWHM of the rings that show a source's extent and its sky, and the points on each.
+# The radii in FWHM of the rings that measure a source's light and its sky, and the samples on each.
 _RINGS, _N_ANGLES = np.array([1.1, 2.5]), 12
 
 # Below this S/N, noise scatters the light on a ring as far as a galaxy raises it.
@@ -23,14 +23,14 @@ def has_galaxies(blocks: list[Clearing]) -> bool:
     if len(skirts) < tuning.LEAST_TELLING:
         return False
     compact = np.quantile(skirts, 0.25)
-    # Noise and neighbours scatter them both ways.
+    # Noise and neighbours scatter the values both ways, so the low tail is subtracted.
     resolved = np.sum(skirts > compact + tuning.RESOLVED_SKIRT)
     resolved -= 3 * np.sum(skirts < compact - tuning.RESOLVED_SKIRT / 2)
     return bool(resolved > max(tuning.RESOLVED_SHARE * len(skirts), tuning.LEAST_TELLING))
 
 
 def _skirts(block: Clearing) -> Array:
-    """Return the median light on a ring around each bright source, over its height.
+    """Return (median of the inner ring - median of the sky ring) / height for each bright source.
 
     A companion lies on one side, and hardly moves a median.
     """

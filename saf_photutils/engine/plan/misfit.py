@@ -12,16 +12,16 @@ from saf_photutils.engine.plan.clearing import Clearing
 # The outer radii in FWHM of the rings in which residuals are averaged. The last gives the sky.
 _RINGS = (0.45, 1.0, 1.7, 2.6)
 
-# Of up to this many sources, the median is taken over the brightest of these shares, and at least
-# this many. A few show a small misfit of bright stars, but in a crowd the brightest few are blends.
+# Of the _MOST brightest sources, medians are taken over each of the brightest _SHARES, with at
+# least _FEWEST sources. The brightest few show a small misfit best, but in a crowd they are blends.
 _MOST, _SHARES, _FEWEST = 400, (0.1, 0.3, 1.0), 5
 
-# The median's significance from which the template is in doubt. Lower only costs time.
+# The significance of a median residual at which a PSF is learnt. Lower only costs time.
 _DOUBTFUL = 3.5
 
 
 def template_misfit(blocks: list[Clearing]) -> bool | None:
-    """Return whether the sources leave residuals of one pattern, or `None` if there are too few."""
+    """Return whether the sources' residuals share a pattern, or `None` if too few are bright."""
     bank = blocks[0].search.plan.bank
     radius = min(math.ceil(_RINGS[-1] * bank.widths[0]), bank.margin)
     strengths = [block.strengths() for block in blocks]
@@ -31,7 +31,7 @@ def template_misfit(blocks: list[Clearing]) -> bool | None:
     chosen = [own >= ordered[-1] for own in strengths]
     values = np.concatenate([_cutouts(*each, radius) for each in zip(blocks, chosen, strict=True)])
     values = values[np.argsort(-np.concatenate(strengths)[np.concatenate(chosen)])[:_MOST]]
-    # The length of a source of unit strength, as a vector of pixels.
+    # The Euclidean norm of the pixels of a source whose S/N is 1.
     unit = bank.kernels[0].noise * math.sqrt(np.sum(bank.kernels[0].stamp ** 2))
     patterns, is_sky = _patterns(radius, bank.widths[0])
     # Two unit Gaussians differ by 1.13 on average. The floor serves an image with no noise.
@@ -48,7 +48,7 @@ def template_misfit(blocks: list[Clearing]) -> bool | None:
 
 
 def _cutouts(block: Clearing, is_chosen: Array, radius: int) -> Array:
-    """Return the residual around some sources as (source, band, pixel), as if each were a peak."""
+    """Return residual · sign(height) around the chosen sources, as (source, band, pixel)."""
     sources, patch = block.sources[is_chosen], block.patch
     anchors = np.rint(sources["position"][:, 1:]).astype(int).clip(patch.lower, patch.upper - 1)
     block.search.scene.draw_halos(-1)
@@ -59,14 +59,17 @@ def _cutouts(block: Clearing, is_chosen: Array, radius: int) -> Array:
 
 
 def _patterns(radius: int, fwhm: float) -> tuple[Array, Array]:
-    """Return unit vectors for each ring less the next, and for two quadrupoles; and the sky."""
+    """Return the residual patterns to test, as (pattern, pixel), and the mask of the sky ring.
+
+    The patterns are unit vectors: the differences of successive rings' means, and two quadrupoles.
+    """
     y, x = lattice(range(-radius, radius + 1), 2).T / max(fwhm, 1.5)
     rings = np.minimum(np.searchsorted(_RINGS, np.hypot(y, x)), len(_RINGS) - 1)
     masks = rings == np.arange(len(_RINGS))[:, np.newaxis]
     means = masks / np.maximum(masks.sum(axis=1, keepdims=True), 1)
     window = 2.0 ** (-3 * (y**2 + x**2))
     patterns = np.vstack([np.diff(means, axis=0), (y**2 - x**2) * window, y * x * window])
-    # In a crowd the heights are biased, which leaves the template's own shape.
+    # In a crowd the heights are biased, so residuals of the template's shape are projected out.
     template = 2.0 ** (-4 * (y**2 + x**2))
     template -= template.mean()
     patterns -= np.outer(patterns @ template / (template @ template), template)

@@ -15,23 +15,25 @@ from saf_photutils.engine.plan.clearing import Clearing
 from saf_photutils.engine.plan.telling import Chosen, brightest, sorted_out
 from saf_photutils.filters.bank import FilterBank
 
-# The residuals are looked at only if the brightest sources' reduced χ² or the significance of
-# their misfit is typically above these. Exact templates without photon noise give 1 and 1.5.
+# The residuals are analysed only if the brightest sources' median reduced χ², or the median
+# significance of their misfit, is above these. Exact templates without photon noise give 1 and 1.5.
 _SUSPECT_CHI2, _SUSPECT_MISFIT = 1.3, 2.5
 
-# Residuals are stacked out to this many FWHM, by dimension, with this many samples in each.
+# Residuals are stacked out to this many FWHM, by dimension, with this many samples per FWHM.
 _STACK_RADIUS, _STACK_SAMPLES = {1: 5, 2: 5, 3: 2}, 3
 
-# One source fitted to a pair that could be split leaves at least this share of its height as a dip.
+# One source fitted to a resolvable pair leaves a central dip of at least this share of its height.
 _PAIR_DIP = 0.05
 
-# Up to this share of a source's height, any misfit may stand for wings that the template lacks.
+# A misfit of up to this share of the height is extrapolated outwards as missing wings, whatever its
+# sign.
 _LEAST_WINGS = 0.1
 
-# A core shows its misfit if its mean squared light is this many times the noise's variance.
+# A core's misfit is used if its mean squared model is this many times the noise variance.
 _TELLING_LIGHT = 25.0
 
-# The photon noise is fitted to bins of light that are this factor apart and hold this many pixels.
+# The photon noise is fitted to bins of model brightness that are this factor apart and hold at
+# least this many pixels.
 _BIN_STEP, _LEAST_IN_BIN = 2.0, 8
 
 
@@ -62,7 +64,7 @@ def measure_excess(blocks: list[Clearing], excess: Excess) -> Excess:
     excess = replace(excess, linear_height=linear_height, bright_envelope=bright_envelope)
     envelope = _envelope(stack, radii, bank) if is_tested else np.zeros(len(KNOTS))
     if not bank.shape.is_learnt and (extended_share := _fit_extents(chosen)):
-        # What points leave of galaxies would pass for photon noise, and for the template's error.
+        # The residuals of galaxies fitted as points would pass for photon noise and template error.
         left, _, terms = _residuals(chosen)
         is_plain = extended_share >= tuning.GALAXY_SHARE and is_tested
         if is_plain and not _envelope(left, radii, bank).any():
@@ -73,7 +75,7 @@ def measure_excess(blocks: list[Clearing], excess: Excess) -> Excess:
     in_core, in_wings = np.sqrt(is_tested * terms[:, 1:].max(axis=0) / area)
     envelope = np.maximum(envelope, in_wings * _wings(KNOTS) * (_STACK_RADIUS[2] > KNOTS))
     if is_tested and len(stack) < tuning.LEAST_TELLING:
-        # So few stars cannot tell their common misfit from their own, so all of it counts.
+        # With so few stars, the common residual cannot be separated, so all of it counts as error.
         misfit = _core_misfit(chosen, core_variances(bank, bank.scales[0]).mean())
         envelope = np.maximum(envelope, math.sqrt(misfit) * _wings(KNOTS) ** 2)
     heights = np.concatenate([np.abs(sources["height"]) for _, sources in chosen])
@@ -87,7 +89,7 @@ def measure_excess(blocks: list[Clearing], excess: Excess) -> Excess:
 
 
 def _residuals(chosen: Chosen) -> tuple[Array, Array, Array]:
-    """Return `_stack`, and each band's `_pixel_noise`, with the sources' halos put back."""
+    """Return `_stack`'s results and each band's `_pixel_noise`, with the halos not subtracted."""
     for block, _ in chosen:
         block.search.scene.draw_halos(-1)
     stack, radii = _stack(chosen)
@@ -119,7 +121,7 @@ def _are_suspect(chosen: Chosen, excess: Excess) -> bool:
         return True
     parts = [block.search.scene.measure(sources["index"]) for block, sources in chosen]
     rows, _, levels = map(np.concatenate, zip(*parts, strict=True))
-    # The sources themselves were in the maps on which the mesh was measured.
+    # The mesh was measured with the sources still in the maps, so its inflation is undone.
     levels = np.maximum(levels[:, 0], 1)
     first = np.argsort(-np.abs(rows["height"]))[: max(len(rows) // 3, 5)]
     return bool(
@@ -148,8 +150,8 @@ def _stack(chosen: Chosen) -> tuple[Array, Array]:
         ).T
         values -= np.median(values, axis=1, keepdims=True)
         if bank.shape.is_learnt:
-            # Weights that favour the wings bias a height. Counted as the template's error, that
-            # would favour the wings still more.
+            # Project out the template. Weights that favour the wings bias a height, and counting
+            # that bias as template error would favour the wings still more.
             shares = np.sum(values * template, axis=1) / np.sum(template**2)
             values -= np.outer(shares, template)
         stamps.append(values / (peaks[band] * sources["height"][:, np.newaxis]))
@@ -158,9 +160,9 @@ def _stack(chosen: Chosen) -> tuple[Array, Array]:
 
 
 def _envelope(stack: Array, radii: Array, bank: FilterBank) -> Array:
-    """Return e(r): the part of residual / height that the sources have in common.
+    """Return the envelope e(r) at `KNOTS`: the residual / height that the sources have in common.
 
-    It is the ring mean of the median stack's square, less several times the stack's variance, so
+    e² is the ring mean of the squared median stack, less several times that median's variance, so
     that companions and noise, which differ from source to source, count for nothing.
     """
     reach = _STACK_RADIUS[bank.ndim] * _STACK_SAMPLES
@@ -170,7 +172,7 @@ def _envelope(stack: Array, radii: Array, bank: FilterBank) -> Array:
     measured = np.maximum.accumulate(measured[::-1])[::-1]
     envelope = np.interp(KNOTS, np.arange(reach + 1) / _STACK_SAMPLES, measured, right=0)
     steepness = np.maximum(KNOTS, 1) ** tuning.ENVELOPE_SLOPES[bank.shape.is_learnt]
-    # What a template has too much of, as around a narrower source, does not go on outwards.
+    # A negative residual, as around a narrower source, is not extrapolated outwards as wings.
     rings = np.rint(radii * _STACK_SAMPLES).astype(int)
     lacking = (np.bincount(rings, np.median(stack, axis=0)) / np.bincount(rings))[: reach + 1]
     lacking = np.interp(np.maximum(KNOTS, 1), np.arange(reach + 1) / _STACK_SAMPLES, lacking)
@@ -185,9 +187,9 @@ def _round_part(stack: Array, radii: Array) -> Array:
 
 
 def _may_be_pairs(stack: Array, radii: Array) -> bool:
-    """Return whether the residuals could be those of unsplit pairs, turned every way.
+    """Return whether the residuals could be those of unsplit pairs with random orientations.
 
-    A third of such a residual's power is round, and so common to all, and the rest is not.
+    A third of such a residual's power is circular, and so common to all, and the rest is not.
     """
     median, in_core = np.median(stack, axis=0), radii < 1.3
     variances = np.square(stack - median).mean(axis=0)
@@ -198,7 +200,7 @@ def _may_be_pairs(stack: Array, radii: Array) -> bool:
 
 
 def _common_part(stack: Array, radii: Array, reach: int) -> Array:
-    """Return the root of each ring's mean square of a stack's median, beyond chance."""
+    """Return the rms of the median stack in each ring, less the part that noise would give."""
     median = np.median(stack, axis=0)
     # The spread of a few values can be small by chance, but not below their own noise.
     spread = np.maximum(np.median(np.abs(stack - median), axis=0), np.median(np.abs(stack)))
@@ -212,9 +214,9 @@ def _common_part(stack: Array, radii: Array, reach: int) -> Array:
 
 
 def _core_misfit(chosen: Chosen, noise: float = 0.0) -> float:
-    """Return the median Σ residual² / Σ light² of the sources' cores, as before their fits.
+    """Return the median Σ residual² / Σ model² of the sources' cores, corrected for their fits.
 
-    The variance of any ``noise`` is left out, and so are the sources that it hides.
+    The variance ``noise`` is subtracted, and sources that are too faint against it are left out.
     """
     parts = []
     for block, sources in chosen:
@@ -266,7 +268,7 @@ def _pixel_noise(chosen: Chosen, band: int) -> Array:
 
 
 def _fewest_terms(terms: Array, values: Array) -> Array:
-    """Return non-negative coefficients, of which all but the first gain 9 in χ² or are 0."""
+    """Return non-negative least-squares coefficients. Each but the first gains 9 in χ², or is 0."""
     norms = np.linalg.norm(terms, axis=0) + 1e-300
     best, least = np.zeros(4), np.inf
     for used in lattice((False, True), 3):
@@ -278,7 +280,11 @@ def _fewest_terms(terms: Array, values: Array) -> Array:
 
 
 def _roughness(block: Clearing, sources: Array, band: int) -> Array:
-    """Return squared second differences around sources, the light, height·w(r) and the excess."""
+    """Return four rows over the unmasked pixels around sources, for `_pixel_noise`.
+
+    They are the residual's squared second difference, the model's light, height·w(r), and the
+    excess variance that is already known (``patch.surplus``).
+    """
     patch, ndim = block.patch, block.patch.ndim
     radius = min(int(2 * np.median(sources["fwhm"])) + 2, patch.margin, 16)
     anchors = np.rint(sources["position"][:, -ndim:]).astype(int)

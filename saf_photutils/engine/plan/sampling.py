@@ -24,16 +24,16 @@ SAMPLED_PIXELS = 400_000
 # whole image takes to search.
 CROWDED_PIXELS = 200_000
 
-# An image of up to this many times as many is sampled whole, which is cheaper than blocks.
+# An image of up to this many times `CROWDED_PIXELS` is sampled whole, which is cheaper than blocks.
 _WHOLE_FACTOR = 2.0
 
-# The side of a sampled block in smallest windows, and at least in largest ones, by dimension.
+# By dimension, a block's least side in units of the smallest and of the largest periodogram window.
 _BLOCK_IN_WINDOWS = {1: (256, 4), 2: (5, 2), 3: (3, 2)}
 
 # A zone with fewer usable pixels takes the whole image's spectrum, since its own would be rough.
 _LEAST_OWN_PIXELS = 64**2
 
-# With no source to suit, blocks have this margin in pixels.
+# The blocks' margin in pixels when only a spectrum is wanted, and there is no template.
 _PLAIN_MARGIN = 8
 
 Block = tuple[Tile, Frame]
@@ -150,8 +150,8 @@ def open_blocks(
 
 
 def estimate(frame: Frame, scheduler: Scheduler) -> MeasuredSpectrum | None:
-    """Return an image's spectrum with its sources in, or `None` if it has no usable pixel."""
-    # With no source to suit, two sizes of window cover the wavenumbers that most need.
+    """Return an image's spectrum, sources included, or `None` if it has no usable pixel."""
+    # With no template to set them, two window sizes cover the wavenumbers that most sources need.
     sides = window_sides(len(frame.shape), 0)
     sides.append(WINDOW_GROWTH * sides[0])
     blocks = sample_blocks(frame, _PLAIN_MARGIN, sides, scheduler)

@@ -1,4 +1,4 @@
-"""Which of a sample's sources tell the photon noise and the template's error."""
+"""Choose the sources on which the photon noise and the template's error are measured."""
 
 import math
 
@@ -12,12 +12,12 @@ from saf_photutils.engine.plan.clearing import Clearing
 #: Blocks, each with some of its sources.
 Chosen = list[tuple[Clearing, Array]]
 
-# The misfits of this many times the telling sources are compared.
+# To find saturation, the misfits of this many times `TELLING_COUNT` sources are compared.
 _COMPARED = 5
 
 
 def brightest(blocks: list[Clearing], count: int = tuning.TELLING_COUNT) -> Chosen:
-    """Return the brightest sources that have no flat top."""
+    """Return the brightest sources that have no saturated core."""
     strengths = []
     for block in blocks:
         sources = block.sources
@@ -30,9 +30,10 @@ def brightest(blocks: list[Clearing], count: int = tuning.TELLING_COUNT) -> Chos
 
 
 def sorted_out(blocks: list[Clearing]) -> tuple[Chosen, Chosen, float]:
-    """Return the brightest stars that are not saturated, those that are, and the height between.
+    """Return the brightest unsaturated stars, the saturated ones, and the height that divides them.
 
-    The first is empty if `brightest` will do.
+    Saturation is recognised by a poor fit. The first list is empty if `brightest` needs no such
+    selection.
     """
     bank = blocks[0].search.plan.bank
     if bank.has_ladder:
@@ -69,7 +70,7 @@ def _count_saturated(misfits: Array) -> int:
 
 
 def _first(chosen: Chosen, rows: Array) -> Chosen:
-    """Return the first few of some rows, which count through all the blocks."""
+    """Return the first `TELLING_COUNT` of ``rows``, which index all blocks' sources in sequence."""
     counts = [len(sources) for _, sources in chosen]
     is_kept = np.isin(np.arange(sum(counts)), rows[: tuning.TELLING_COUNT])
     parts = zip(chosen, np.split(is_kept, np.cumsum(counts)[:-1]), strict=True)

@@ -1,4 +1,4 @@
-"""The parts of a wide image over which one filter and one spectrum serve."""
+"""Divide a wide image into zones, in each of which one filter and one spectrum serve."""
 
 import math
 from dataclasses import replace
@@ -14,7 +14,7 @@ from saf_photutils.filters.warp import Warp, within_stretch
 # loses 1% of a peak's S/N on white noise, and more on a red background. Less makes more plans.
 _ZONE_STRETCH = 1.2
 
-# Its sides stay above this many pixels and this many kernel radii, or its spectrum would be rough.
+# A zone's sides stay above this many pixels and kernel radii, or its spectrum would be noisy.
 _LEAST_SIDE, _LEAST_RADII = 96, 4
 
 # A filter is stretched by at most this factor. Its time and memory grow as the square.
@@ -44,7 +44,7 @@ def _typical(warp: Warp) -> Array:
 
 
 def _distortion(warp: Warp) -> float:
-    """Return the logarithm of the stretch against the typical one that few nodes exceed."""
+    """Return the 95th percentile over the nodes of |ln stretch|, relative to the median warp."""
     if not warp.is_on_sky.any():
         return 0.0
     matrices = warp.relative_to(_typical(warp)).matrices[warp.is_on_sky]
