@@ -16,7 +16,7 @@ Index = tuple[Any, ...]
 # OpenBLAS multiplies matrices on one thread up to this many operations.
 _SERIAL_OPERATIONS = 2**18
 
-# The least width of a block in such a product. BLAS is several times slower on thinner ones.
+# The least width of a block in `serial_product`. BLAS is several times slower on thinner ones.
 _THINNEST_BLOCK = 16
 
 
@@ -32,7 +32,10 @@ def magnitude(components: Sequence[Array]) -> Array:
 
 
 def transformed(matrix: Array, components: Sequence[Array]) -> list[Array]:
-    """Return a matrix times vectors given as one array for each axis. Open grids stay open."""
+    """Return ``matrix @ v`` for vectors v given as one array for each axis.
+
+    Terms with zero weight are skipped, so a diagonal matrix does not broadcast an open grid.
+    """
     return [
         np.asarray(sum(weight * c for weight, c in zip(row, components, strict=True) if weight))
         for row in matrix
@@ -42,7 +45,7 @@ def transformed(matrix: Array, components: Sequence[Array]) -> list[Array]:
 def serial_product(rows: Array, matrix: Array) -> Array:
     """Return ``rows @ matrix``, in blocks so small that BLAS starts no threads of its own.
 
-    Those would fight with the threads that run the tiles.
+    BLAS threads would compete with the threads that process the tiles.
     """
     if matrix.ndim == 1:
         return np.asarray(rows.astype(matrix.dtype, copy=False)[:, np.newaxis] @ matrix)[:, 0]
@@ -98,7 +101,7 @@ def last_axes(ndim: int) -> tuple[int, ...]:
 
 
 def trailing(parts: Iterable[slice | int]) -> Index:
-    """Return the index that applies to an array's last axes, and takes all of the others."""
+    """Return an index that applies ``parts`` to an array's last axes, and keeps the others."""
     return (..., *parts)
 
 
@@ -128,7 +131,7 @@ def stamp_transform(stamps: Array, shape: Sequence[int]) -> Array:
 
 
 def inverse_transform(transform: Array, shape: Sequence[int]) -> Array:
-    """Return the inverse of a real transform, which is overwritten."""
+    """Return the inverse real FFT for an image of this ``shape``. ``transform`` is overwritten."""
     # An axis at a time works in place, which irfftn does not.
     for axis in last_axes(len(shape))[:-1]:
         transform = fft.ifft(transform, axis=axis, overwrite_x=True)
@@ -152,7 +155,7 @@ def lattice(values: Sequence[int], ndim: int) -> Array:
 
 
 def groups(labels: Array) -> list[tuple[int, Any]]:
-    """Return each distinct small integer label with the index of the entries that have it."""
+    """Return (label, index of its entries) for each distinct value in an array of small ints."""
     if labels.size == 0:
         return []
     if not np.count_nonzero(labels != labels[0]):
@@ -163,7 +166,7 @@ def groups(labels: Array) -> list[tuple[int, Any]]:
 
 
 def nan_median(values: Array) -> Array:
-    """Return the median along the last axis, without NaN. It is NaN where all are, and is fast."""
+    """Return the median along the last axis, ignoring NaN: a fast `numpy.nanmedian`."""
     if values.shape[-1] == 0:
         return np.full(values.shape[:-1], np.nan)
     ordered = np.sort(values, axis=-1)
@@ -177,12 +180,12 @@ def nan_median(values: Array) -> Array:
 
 
 def scatter(values: Array) -> float:
-    """Return a robust standard deviation."""
+    """Return a robust standard deviation: 1.483 times the median absolute deviation."""
     return 1.483 * float(nan_median(np.abs(values - nan_median(values))))
 
 
 def in_parts(values: Array, count: int) -> Array:
-    """Return the median of each of some equal parts of the last axis."""
+    """Split the last axis into ``count`` parts of equal length, and return the median of each."""
     size = values.shape[-1] // count
     starts = np.linspace(0, values.shape[-1] - size, count).astype(int)
     return nan_median(values[..., starts[:, np.newaxis] + np.arange(size)])

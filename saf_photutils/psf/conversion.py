@@ -1,4 +1,4 @@
-"""The forms in which users give a PSF, as profiles."""
+"""Convert a PSF, in any of the forms that users may give, to a profile."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -17,7 +17,10 @@ from saf_photutils.psf.measured import MeasuredPSF
 
 
 def as_psf(value: Any, name: str, *, may_vary: bool) -> Profile:
-    """Return a PSF as a profile. Unless it may vary, a gridded model is that at its own centre."""
+    """Return a PSF as a profile. Error messages call it ``name``.
+
+    Unless ``may_vary``, a `GriddedPSFModel` is evaluated only at its current (x_0, y_0).
+    """
     if isinstance(value, MeasuredPSF):
         return value._profile
     if isinstance(value, GriddedPSFModel) and may_vary:
@@ -47,7 +50,7 @@ def _from_image(data: Any, header: Mapping[str, Any], name: str) -> Profile:
             f"{name} has {key} = {factor:g} and the shape {image.shape}, but an oversampled PSF "
             "needs a whole number, and two axes of at least that length"
         )
-    # Such samples are of the optics alone. A pixel holds the sum of factor² of them.
+    # Oversampled images exclude the pixel response, so sum the factor² samples in each pixel.
     return SampledPSF(signal.convolve(image, np.ones((int(factor),) * 2)), name, factor)
 
 

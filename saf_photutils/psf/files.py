@@ -17,7 +17,7 @@ SAMPLING_KEY = "PSFSAMP"
 
 
 def write_psf(psf: MeasuredPSF, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write a PSF's samples as the primary HDU, and how it varies as the extension WARPS."""
+    """Write a PSF's samples as the primary HDU, and any warp matrices as the extension WARPS."""
     height, width = psf._image_shape
     primary = fits.PrimaryHDU(psf._image.copy())
     primary.header.update(

@@ -18,8 +18,8 @@ if TYPE_CHECKING:
 
     from saf_photutils.io.atomic import PathLike
 
-# A gridded model has enough nodes that neighbours differ by this share in size or shape, up to this
-# many along an axis. Their mean is then right to 0.3%; more nodes only take memory.
+# `to_model` uses enough grid nodes that adjacent PSFs differ by this fraction in size or shape, up
+# to this many along an axis. Interpolation is then right to 0.3%; more nodes only take memory.
 _GRID_STEP, _MOST_NODES = 0.06, 11
 
 
@@ -33,7 +33,7 @@ def node_axes(image_shape: tuple[int, ...], counts: tuple[int, ...]) -> tuple[Ar
 class MeasuredPSF(Value):
     """A point-spread function, as `estimate_psf` or a search has learnt it from an image.
 
-    It is the share of a star's flux that falls on a pixel, so it holds the pixel's own response.
+    Its value is the fraction of a star's flux in a pixel, so it includes the pixel response.
     It is immutable, and any finder takes it as ``psf``.
 
     Parameters
@@ -45,9 +45,9 @@ class MeasuredPSF(Value):
     n_stars : int
         The number of stars that it was fitted to.
     image_shape : pair of int
-        The shape of the image that they are in.
+        The shape of the image that holds those stars.
     outside : float, optional
-        The share of the flux that lies beyond the samples.
+        The fraction of the flux that lies beyond the edges of ``image``.
     warps : array, optional
         For a PSF that varies, a matrix W of shape (2, 2) at each node of an even grid over the
         image. The PSF there is det(W) · image(W · offset), with offsets as (y, x).
@@ -99,7 +99,7 @@ class MeasuredPSF(Value):
 
     @cached_property
     def _profile(self) -> SampledPSF | VaryingPSF:
-        """The PSF as a search uses it."""
+        """The PSF as the `Profile` that a search uses."""
         shape = SampledPSF(self._image, "image", self._oversampling, self._outside)
         if self._warps is None:
             return shape
@@ -119,14 +119,18 @@ class MeasuredPSF(Value):
         return np.asarray(np.subtract(self._image_shape, 1) / 2)
 
     def _widths(self, positions: Array) -> Array:
-        """Return the FWHM at positions in array order."""
+        """Return the FWHM in pixels at (n, 2) positions, given as (y, x)."""
         profile = self._profile
         if isinstance(profile, VaryingPSF):
             return profile.between(profile.widths, positions)
         return np.full(len(positions), profile.scale)
 
     def _sampled(self, position: Array, oversampling: int) -> Array:
-        """Return the share of the flux on a pixel, at centred offsets that are finer than those."""
+        """Return a centred image of the PSF at ``position`` (y, x).
+
+        It has ``oversampling`` samples per pixel. Each is the fraction of the flux that a whole
+        pixel at that offset would receive.
+        """
         profile, reach = self._profile, len(self._image) // 2 // self._oversampling
         axis = np.arange(-reach * oversampling, reach * oversampling + 1) / oversampling
         if isinstance(profile, VaryingPSF):
@@ -155,7 +159,7 @@ class MeasuredPSF(Value):
         Returns
         -------
         `~photutils.psf.ImagePSF` or `~photutils.psf.GriddedPSFModel`
-            The second if the PSF varies.
+            A gridded model if the PSF varies over the image.
         """
         factor = self._oversampling
         if self._warps is None:

@@ -14,10 +14,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# The image reaches this many FWHM, and is stretched down to this share of its peak.
+# The PSF's image is shown out to this many FWHM, and down to this fraction of its peak.
 _SHOWN_RADIUS, _FAINTEST_SHOWN = 6, 1e-4
 
-# The field's map has this many ellipses along its longer side.
+# The map of the field has this many half-maximum contours along its longer side.
 _N_ELLIPSES = 7
 
 

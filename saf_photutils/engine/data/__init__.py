@@ -1,1 +1,1 @@
-"""An image as tiles of plain arrays, and what runs a function on each."""
+"""The input image as tiles of plain arrays, and the scheduler that maps a function over them."""

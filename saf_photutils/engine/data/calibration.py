@@ -1,4 +1,4 @@
-"""What a sample of the pixels says about a whole image, before any filter exists."""
+"""Estimate an image's noise level and kind of data from a sample of its unfiltered pixels."""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,62 +10,69 @@ from saf_photutils.engine.data.frame import Frame
 from saf_photutils.engine.data.mosaic import remove_mosaic
 from saf_photutils.engine.data.pixels import Pixels, constant_regions, read_pixels
 
-# With no noise to measure, this share of the highest pixel stands in for it. Lower turns
-# the templates' own small errors into sources; higher loses faint ones beside bright ones.
+# The noise assumed for a noise-free image, as a fraction of its range of values. Lower turns the
+# templates' own small errors into sources; higher loses faint sources beside bright ones.
 NOISE_FLOOR = 1e-4
 
-# A pixel whose error is this many times the typical one is missing, since error maps mark gaps
-# with such values. A lower limit discards shallow sky.
+# A pixel whose error exceeds this multiple of the typical error is treated as missing, since error
+# maps mark gaps with huge values. A lower limit discards shallow sky.
 WORST_ERROR = 100.0
 
-# Noise has as many dips as bumps; sources alone do not. Below this ratio there is no noise.
+# Noise has as many local minima as maxima; sources alone do not. A smooth image counts as
+# noise-free if the ratio of the rarer to the commoner is below this.
 _LEAST_BALANCE = 0.25
 
-# Whole numbers that are zero this often, between their non-zero values, are sparse counts.
+# Integer data may be sparse counts if the fraction of its non-zero pixels that are followed by a
+# zero exceeds half of this.
 _SPARSE_SHARE = 0.4
 
-# Counts may be fractional in this share of the non-zero pixels, as after patching a few.
+# The greatest fraction of non-zero counts that may be non-integer, as after interpolating a few.
 _FRACTIONAL_SHARE = 0.2
 
-# A background is doubted if this many times more pixels hold counts than it expects. Lower
-# doubts fields full of sources; higher lets a wrong one flood the catalogue.
+# A given background is too low if the pixels with counts outnumber its prediction by this factor.
+# Lower suspects fields full of sources; higher lets a wrong background flood the catalogue.
 _UNEXPECTED_COUNTS = 3.0
 
-# Noise is lost in the rounding if this many pixels flicker by one step, and this share of them
-# stand alone. Fewer could be sources; with a lower share, the noise can be measured as usual.
+# A flicker is a pixel one quantisation step from its two equal neighbours. The noise is taken to be
+# below that step if there are this many flickers (fewer could be sources), and this fraction of
+# them are isolated (with a lower fraction, the noise can be measured as usual).
 _LEAST_FLICKERS, _CALM_SHARE = 10, 0.75
 
-# About this many pixels give a typical value. Fewer make it rough; more only slow the median.
+# The number of pixels sampled for a statistic. Fewer make it noisy; more only slow the median.
 _MAX_SAMPLES = 30_000
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """Each band's scale in the engine, and how its pixels are read."""
+    """The normalisation of each band, and the kind of data. Each array has one value a band."""
 
-    #: The value, over the exposure, that counts as 1.
+    #: The engine's unit: the value of data / exposure that is scaled to 1.
     units: Array
-    #: A first estimate of each pixel's deviation, in the same unit as ``units``.
+    #: A first estimate of a pixel's standard deviation, in the same unit as ``units``.
     noise: Array
-    #: The error and the exposure at which the spectrum applies.
+    #: The typical `rate_error` and exposure, at which the noise spectrum applies.
     errors: Array
     exposures: Array
     is_noisy: bool
     is_counts: bool
     looks_like_counts: bool
-    #: Whether the expected counts that were given fall far short of the image's.
+    #: Whether the given background predicts far fewer counts than the image holds.
     lacks_background: bool = False
 
     def before_blur(self, deviation: float) -> "Calibration":
-        """Return the calibration of the white noise that a Gaussian has smoothed into this one."""
-        # The noise was taken from second differences, whose variance is 6 C(0) - 8 C(1) + 2 C(2).
+        """Return the calibration of the white noise before resampling smoothed it.
+
+        ``deviation`` is the σ of the Gaussian smoothing, in pixels.
+        """
+        # The noise was measured on second differences, whose variance is 6 C(0) - 8 C(1) + 2 C(2)
+        # for the autocovariance C.
         lags = np.exp(-np.square(np.arange(3) / (2 * deviation))) / (4 * math.pi * deviation**2)
         factor = math.sqrt(6 / (lags @ [6, -8, 2]))
         return replace(self, units=factor * self.units, noise=factor * self.noise)
 
     @property
     def masks_constants(self) -> bool:
-        """Whether a constant region is a gap, and not empty sky."""
+        """Whether a region of constant value is masked as a gap, rather than taken as empty sky."""
         return self.is_noisy and not self.is_counts and not self.looks_like_counts
 
 
@@ -107,7 +114,10 @@ def calibrate(frames: list[Frame], *, is_counts: bool) -> Calibration:
 
 
 def rate_error(pixels: Pixels) -> Array | None:
-    """Return what the deviation of data over exposure is proportional to, if it varies."""
+    """Return the error of data / exposure up to a constant factor, or `None` if it is unknown.
+
+    It is error / exposure, or exposure**-0.5 if there is no error map.
+    """
     if pixels.exposure is None:
         return pixels.error
     with np.errstate(all="ignore"):
@@ -121,7 +131,7 @@ def _typical(band: list[Pixels], planes: list[Array | None]) -> float:
 
 
 def _typical_error(band: list[Pixels]) -> float:
-    """Return the median of the errors that do not mark gaps, however many do."""
+    """Return the median `rate_error`, ignoring huge values that mark gaps, even if most do."""
     planes = [(pixels, rate_error(pixels)) for pixels in band]
     errors = [_sample(pixels.usable(plane)) for pixels, plane in planes if plane is not None]
     if not errors:
@@ -132,9 +142,9 @@ def _typical_error(band: list[Pixels]) -> float:
 
 
 def useless_pixels(pixels: Pixels, typical_error: float) -> Array | None:
-    """Return the pixels whose error marks them as gaps, if there are any.
+    """Return a mask of the pixels whose error is so large that it marks a gap, or `None`.
 
-    The photon noise of a bright source can be as large, but leaves its pixels significant.
+    Pixels above 10σ are kept, since the photon noise of a bright source can be as large.
     """
     error = rate_error(pixels)
     if error is None or not (useless := error > WORST_ERROR * typical_error).any():
@@ -184,7 +194,10 @@ def _check_counts(band: list[Pixels]) -> None:
 
 
 def _lacks_background(band: list[Pixels]) -> bool:
-    """Compare the pixels that hold any count, since sources add few of those."""
+    """Return whether far more pixels hold counts than the background μ predicts, Σ(1 - exp(-μ)).
+
+    Occupied pixels are compared, and not total counts, since sources occupy few pixels.
+    """
     found = expected = 0.0
     for pixels in band:
         if pixels.background is None:
@@ -195,7 +208,7 @@ def _lacks_background(band: list[Pixels]) -> bool:
 
 
 def has_scattered_counts(raw: Array, missing: Array | None = None) -> bool:
-    """Return whether pixels hold whole numbers, of which many are followed by a zero."""
+    """Return whether the data are non-negative integers, with many counts followed by a zero."""
     values = _sample(raw.ravel() if missing is None else raw[~missing])
     if np.count_nonzero(values) < 10 or values.min() < 0 or np.any(values % 1):
         return False
@@ -215,7 +228,7 @@ def _is_sparse_counts(pixels: Pixels) -> bool:
 
 
 def _rounding_noise(pixels: Pixels) -> float:
-    """Return the deviation to assume for values rounded more coarsely than their noise, or 0."""
+    """Return the noise σ to assume for data quantised more coarsely than their noise, or else 0."""
     values = pixels.usable(pixels.raw)
     steps = np.diff(values[len(values) // 4 :][:_MAX_SAMPLES].astype(float))
     if np.count_nonzero(steps) in (0, steps.size):
@@ -229,7 +242,7 @@ def _rounding_noise(pixels: Pixels) -> float:
 
 
 def _noise_level(pixels: Pixels, is_sparse: bool) -> float:
-    """Return the deviation of a pixel from second differences, or 0 if there is no noise."""
+    """Return a pixel's standard deviation from second differences, or 0 if there is no noise."""
     constant = None if is_sparse else constant_regions(pixels.raw, pixels.missing)
     values = pixels.signal.astype(float)
     for gap in (pixels.missing, constant):
@@ -242,7 +255,7 @@ def _noise_level(pixels: Pixels, is_sparse: bool) -> float:
     bends = np.abs(np.diff(lines, 2)).ravel()
     bends = bends[np.isfinite(bends)]
     if constant is None and bends.size < np.count_nonzero(np.isfinite(lines)) / 100:
-        # Gaps between all the pixels, as in interlaced data, are closed up.
+        # If almost no three adjacent pixels are usable, as in interlaced data, skip the gaps.
         bends = np.abs(np.diff(lines[np.isfinite(lines)], 2))
     if not bends.any():
         return 0.0
@@ -250,17 +263,18 @@ def _noise_level(pixels: Pixels, is_sparse: bool) -> float:
         largest = np.quantile(bends[bends > 0], 0.99)
         return float(np.sqrt(np.mean(np.minimum(bends, largest) ** 2) / 6))
     typical = float(np.partition(bends, bends.size // 2)[bends.size // 2])
-    # Whole numbers with little noise are mostly equal.
+    # For integers with little noise the median is 0, so the mean stands in for it.
     level = (typical or float(bends.mean())) / (0.6745 * math.sqrt(6))
-    # Steep slopes hide the dips of real noise, so only suspiciously smooth images are tested.
+    # Steep slopes hide the local minima of real noise, so only very smooth images are tested.
     is_smooth = constant is not None or typical < 10 * NOISE_FLOOR * bends.max()
     return 0.0 if is_smooth and not _is_balanced(values, level) else level
 
 
 def _is_balanced(values: Array, level: float) -> bool:
+    """Return whether local minima and maxima are both common, as for noise of σ = ``level``."""
     inner = (slice(1, -1),) * values.ndim
     centre = values[inner]
-    # A step within rounding error is no step, nor is one far below the supposed noise.
+    # Ignore differences within rounding error, or far below the supposed noise.
     slack = max(1e-12 * np.nanmax(np.abs(values)), 0.05 * level)
     dips, bumps = np.ones((2, *centre.shape), bool)
     for axis in range(values.ndim):
@@ -269,6 +283,6 @@ def _is_balanced(values: Array, level: float) -> bool:
             dips &= step < -slack
             bumps &= step > slack
     fewer, more = sorted(map(np.count_nonzero, (dips, bumps)))
-    # Sources of both signs balance too, but are far sparser than the bumps of noise.
+    # Sources of both signs also give minima and maxima, but far fewer than noise does.
     dense = fewer > 0.002 * np.count_nonzero(np.isfinite(centre))
     return bool(fewer >= max(3, _LEAST_BALANCE * more) and dense)

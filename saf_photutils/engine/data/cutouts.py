@@ -1,4 +1,4 @@
-"""Read stacks of small squares in a (band, ...) array."""
+"""Extract stacks of small square cutouts from a (band, ...) array."""
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -17,7 +17,10 @@ def batches(count: int, size: int) -> list[slice]:
 
 
 def gather(array: Array, anchors: Array, radius: int) -> Array:
-    """Return the (n, band, ...) cutouts around pixels at least ``radius`` inside the array."""
+    """Return the (n, band, ...) cutouts of half-width ``radius`` around the pixels ``anchors``.
+
+    ``anchors`` holds (n, ndim) integer indices, each at least ``radius`` from the array's edges.
+    """
     width = 2 * radius + 1
     sizes = array.shape[1:]
     shape = (*(size - width + 1 for size in sizes), len(array), *[width] * len(sizes))
@@ -30,7 +33,7 @@ def gather(array: Array, anchors: Array, radius: int) -> Array:
 
 
 def project(array: Array, anchors: Array, radius: int, matrix: Array) -> Array:
-    """Return each flat cutout times a matrix."""
+    """Return ``cutout.ravel() @ matrix`` for each cutout that `gather` would extract."""
     result = np.empty((len(anchors), *matrix.shape[1:]))
     for part in batches(len(anchors), len(matrix)):
         cutouts = gather(array, anchors[part], radius)

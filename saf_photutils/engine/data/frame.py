@@ -46,15 +46,15 @@ class Layer:
 
 @dataclass(frozen=True)
 class Defects:
-    """What a band is searched for besides its sources. Levels are in the data's unit."""
+    """The settings for finding one band's detector defects. Levels are in the data's unit."""
 
-    #: The level from which pixels are not trusted, or `None` if it is to be found.
+    #: The saturation level that the user gave, or `None` to estimate it from the data.
     saturation: float | None = None
-    #: The level that the header claims, which the data may refute.
+    #: The saturation level in the header, which is checked against the data.
     claimed_saturation: float | None = None
-    #: Whether artifacts are set aside at all.
+    #: Whether artifacts are rejected at all.
     rejects: bool = False
-    #: Whether it is an image of points from a detector, in which every kind of defect may be.
+    #: Whether this is a point search on a detector's image, where every kind of defect can occur.
     is_from_detector: bool = False
 
     @property
@@ -65,7 +65,7 @@ class Defects:
 
 @dataclass(frozen=True)
 class Band:
-    """One image and what is known about it. Every plane has the image's shape."""
+    """One image with its masks and auxiliary maps. Every plane has the image's shape."""
 
     data: Layer
     masks: tuple[Plane, ...] = ()
@@ -77,7 +77,7 @@ class Band:
 
 @dataclass(frozen=True)
 class Frame:
-    """The bands of one field, on one pixel grid, and the least height of a source there."""
+    """The bands of one field on one pixel grid, and an optional map of the detection threshold."""
 
     bands: tuple[Band, ...]
     threshold: Layer | None = None

@@ -1,4 +1,7 @@
-"""A pattern that repeats every few pixels, such as the colour mosaic of a raw camera frame."""
+"""Remove a pattern that repeats every few pixels, such as a raw camera frame's colour mosaic.
+
+A *cell* is one square repeat of the pattern, and a *phase* is a pixel's position in its cell.
+"""
 
 import math
 
@@ -10,20 +13,21 @@ from saf_photutils._arrays import Array, nan_median
 # The periods that are tried, and a multiple of them all.
 _PERIODS, _COMMON_PERIOD = (2, 3, 4, 6), 12
 
-# About this many pixels show whether there is a pattern, down to half of the noise.
+# About this many pixels are sampled, which detects a pattern down to half of the noise.
 _N_PROBES = 3000
 
-# A pattern, or a longer period, needs this significance.
+# The significance, in σ, needed to accept a pattern or to prefer a longer period.
 _LEAST_SNR = 5.0
 
-# Gains are measured on at least this many sources, in which a cell has this S/N.
+# Gains are measured only if at least this many sources reach this S/N in one 2 x 2 cell.
 _LEAST_SOURCES, _SOURCE_SNR = 3, 15.0
 
 
 def remove_mosaic(values: Array, missing: Array | None) -> tuple[int, float]:
-    """Even out an image's pattern in place. Return its period and its S/N, or zeros if it has none.
+    """Remove an image's periodic pattern in place, and return its period and S/N, or zeros.
 
-    Gaps may hold NaN instead of being ``missing``.
+    Each phase is corrected by an offset and, for a period of 2, a gain. Gaps may be marked with NaN
+    instead of in ``missing``.
     """
     if values.ndim != 2 or min(values.shape) < 3 * _COMMON_PERIOD:
         return 0, 0.0
@@ -41,7 +45,11 @@ def remove_mosaic(values: Array, missing: Array | None) -> tuple[int, float]:
 
 
 def _repeats(values: Array) -> bool:
-    """Return whether pixels are more like those a period away than like the next, as no sky is."""
+    """Return whether the rows hold a periodic pattern.
+
+    This is a sign test that pixels differ less from those `_COMMON_PERIOD` away than from their
+    immediate neighbours, which is not so for a real sky.
+    """
     rows = values[:: values.size // _N_PROBES | 1]
     own = rows[:, :-_COMMON_PERIOD]
     near, far = rows[:, 1 : 1 - _COMMON_PERIOD] - own, rows[:, _COMMON_PERIOD:] - own
@@ -63,8 +71,12 @@ def _tiled(pattern: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _offsets(image: Array) -> tuple[int, Array, float, float]:
-    """Return the shortest period that describes the sky, its offsets, their S/N and the noise."""
-    # A mean over a common period holds the sky and its slope, and none of the pattern.
+    """Fit an offset to each phase, for the shortest period that describes the sky.
+
+    Return the period (0 if none is significant), the (period, period) offsets, their S/N as √Δχ²,
+    and the standard deviation of one pixel.
+    """
+    # A running mean over `_COMMON_PERIOD` keeps the sky and its slope, and cancels the pattern.
     is_there = np.isfinite(image)
     sums, shares = (
         ndimage.uniform_filter(plane, _COMMON_PERIOD)
@@ -87,9 +99,13 @@ def _offsets(image: Array) -> tuple[int, Array, float, float]:
 
 
 def _gains(image: Array, noise: float) -> Array:
-    """Return each phase's response to the sources, in a mosaic of period 2 with no sky."""
+    """Return the (2, 2) relative gains of a sky-subtracted mosaic of period 2.
+
+    A phase's gain is the median, over bright sources, of its flux over the mean of the four phases.
+    All are 1 unless one differs from 1 by over 3σ.
+    """
     cells = _cells(image, 2)
-    # A hot pixel lights one phase alone.
+    # Three of a cell's four pixels must be bright, which excludes hot pixels.
     is_lit = np.sort(np.nan_to_num(cells), axis=2)[..., 1] > _SOURCE_SNR * noise / 2
     labels, count = ndimage.label(ndimage.binary_dilation(is_lit, iterations=2))
     fluxes = np.transpose([np.bincount(labels.ravel(), cells[..., i].ravel()) for i in range(4)])

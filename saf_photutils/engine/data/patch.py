@@ -1,4 +1,4 @@
-"""A tile's pixels in the engine's units, and what the error maps say of their variance."""
+"""A tile's pixels in the engine's units, with their variance from the error and exposure maps."""
 
 from typing import Any
 
@@ -17,16 +17,18 @@ _SAFE_UNITS = (1e-6, 1e6)
 
 
 class Patch:
-    """The residual of one tile, of shape (band, ...).
+    """The working copy of one tile: its residual, of shape (band, ...), its gaps and variance.
 
-    Positions count from the window's start. Cutouts of up to ``margin`` fit around every pixel
-    of ``trusted``.
+    The residual starts as ((data - background) / exposure - median) / ``calibration.units``, and is
+    0 in gaps (pixels with no usable data). Positions count from the start of the tile's window.
+    ``inside`` is the part of the window that lies on the image, and ``trusted`` is the part of
+    ``inside`` where a cutout of radius ``margin`` fits in the window.
     """
 
     def __init__(self, tile: Tile, frame: Frame, calibration: Calibration, margin: int) -> None:
         self.tile, self.calibration, self.margin = tile, calibration, margin
         self.shape, self.ndim = tile.shape, len(tile.shape)
-        #: The window's start in the image, along the core's three axes.
+        #: The window's start in the image, padded to the three axes that the Cython code uses.
         self.start = [0] * (3 - self.ndim) + list(tile.start)
         self.inside = tile.local(tile.region)
         self.trusted: Region = tuple(
@@ -40,27 +42,28 @@ class Patch:
         self.defects = [band.defects for band in frame.bands]
         self.threshold = None if frame.threshold is None else frame.threshold.read()
         self.residual = np.empty((len(self.bands), *self.shape), np.float32)
-        #: Where there is no data, outside the image too, or `None` if there is data everywhere.
+        #: The mask of gaps, including pixels beyond the image, or `None` if there are none.
         self.missing: Array | None = None
         #: Whether any pixel of the image itself is missing.
         self.has_holes = False
-        #: The gaps that are the tops of saturated sources, in any band, or `None`.
+        #: The mask of the pixels of saturated sources in any band, or `None`.
         self.saturated: Array | None = None
-        #: The height of the lowest of them, in the engine's units.
+        #: The lowest saturation level among those pixels, in the engine's units.
         self.ceiling = np.inf
-        #: The lines that have been fitted, by band. Patches of the same pixels may share them.
+        #: The linear artifacts fitted so far, by band. Patches of the same pixels may share them.
         self.lines: dict[int, list[Any]] = {}
-        #: How often `hide` has added to the gaps.
+        #: The number of calls to `hide`.
         self.times_hidden = 0
-        #: The stated variance over the typical one, as the factor on the spectrum and what lies
-        #: beyond that. Either may be `None`.
+        #: The variance from the error and exposure maps, over the typical variance, is
+        #: `depth` + `surplus`. `depth` scales the noise spectrum locally, and `surplus` is the
+        #: excess variance of single pixels. Either may be `None`.
         self.depth: Array | None = None
         self.surplus: Array | None = None
         #: What `calm_spikes` has taken out of the residual, or `None`.
         self.aside: Array | None = None
         #: What was subtracted from each band to keep float32 precise, in the engine's units.
         self.offsets = np.zeros(len(self.bands))
-        #: The axes and the slices along them that lie beyond the image.
+        #: An (axis, slice) pair for each strip of the window that lies beyond the image.
         self.sides = [
             (axis, side)
             for axis, (inside, size) in enumerate(zip(self.inside, self.shape, strict=True))
@@ -82,7 +85,7 @@ class Patch:
         return self.missing
 
     def surplus_of(self, band: int) -> Array:
-        """Return a band's `surplus` to add to, which is made on first use."""
+        """Return a writable view of one band of `surplus`, which is allocated on first use."""
         if self.surplus is None:
             self.surplus = np.zeros_like(self.residual)
         return np.asarray(self.surplus[band])
@@ -117,9 +120,11 @@ class Patch:
             self.has_holes = True
 
     def _split_variance(self) -> Array:
-        """Move what stands above the local variance into `surplus`, and return its spikes.
+        """Cap `depth` at `DEPTH_RANGE` times its local floor, and move the rest to `surplus`.
 
-        The local variance is the greatest of the nearby blocks' least, which follows a step.
+        The floor is the largest of the minimum variances in the 3^n nearest blocks, so it follows a
+        step in the depth. Return the flat indices of the spikes: single pixels with over about
+        `SPIKE_VARIANCE` times the variance of their neighbours.
         """
         variance, none = self.depth, np.empty(0, np.intp)
         if variance is None:
@@ -147,14 +152,15 @@ class Patch:
         return np.asarray(spikes[variance.take(spikes) > (tuning.SPIKE_VARIANCE - 1) * around])
 
     def _around(self, plane: Array, pixels: Array) -> Array:
-        """Return the 3^n values around flat indices."""
+        """Return the 3^n values of ``plane`` around each of the flat indices ``pixels``."""
         steps = np.array(plane.strides[1:]) // plane.itemsize
         return plane.take(pixels[:, None] + lattice((-1, 0, 1), self.ndim) @ steps, mode="clip")
 
     def calm_spikes(self) -> None:
-        """Replace single noisy pixels with the weighted mean around them, so that filters can work.
+        """Replace each spike (a single very noisy pixel) with the weighted mean around it.
 
-        The difference is kept in `aside`, and a weighted fit sees the data as it is.
+        This keeps its noise out of the filtered maps. The difference is stored in `aside`, so that
+        a weighted fit can still use the original value.
         """
         spikes = self._spikes
         if spikes.size == 0 or self.depth is None or self.surplus is None:
@@ -171,7 +177,11 @@ class Patch:
         self.aside.put(spikes, values - calm)
 
     def filtered_variance(self) -> Array | None:
-        """Return the stated variance as a filter sees it: 0 in gaps, and with no spikes."""
+        """Return the relative variance of the filters' input, or `None` if it is uniform.
+
+        It is `depth` + `surplus`, but 0 in gaps, and only `depth` where `calm_spikes` has replaced
+        a pixel.
+        """
         if self.depth is None:
             return None
         variance = self.depth.copy()
@@ -182,7 +192,7 @@ class Patch:
 
     @property
     def is_empty(self) -> bool:
-        """Whether the core has no usable pixel."""
+        """Whether the tile's core has no usable pixel."""
         core = trailing(self.tile.local(self.tile.core))
         return self.has_holes and bool(self._gaps()[core].all())
 
@@ -194,7 +204,7 @@ class Patch:
         )
 
     def lacks_data(self, pixels: tuple[Array, ...]) -> Array:
-        """Return which pixels were missing in the first band before any were hidden."""
+        """Return which ``pixels`` are missing in the first band's input, ignoring `hide`."""
         missing = self.bands[0].missing
         if missing is None:
             return np.zeros(len(pixels[0]), bool)

@@ -9,29 +9,30 @@ from scipy import ndimage
 from saf_photutils._arrays import Array
 from saf_photutils.engine.data.frame import Band
 
-# A block of one value with this side, by dimension, is taken for a gap. Smaller ones arise by
-# chance in integer data; larger ones miss narrow strips.
+# A constant block with this side in pixels, by dimension, is taken for a gap. Smaller blocks arise
+# by chance in integer data; larger ones miss narrow strips.
 CONSTANT_SIDE = {1: 25, 2: 5, 3: 3}
 
-# A constant region at the tile's highest value is a saturated source up to this share of the
-# tile. A larger one is a fill value.
+# Constant regions at the tile's maximum are saturated sources if they cover less than this fraction
+# of the tile. Otherwise that maximum is a fill value.
 SATURATED_SHARE = 0.1
 
-# Pixels with less than this share of the exposure nearby are missing: at the lips of chip gaps
-# the exposure map is least certain and the rate is noisiest. Higher discards usable sky.
+# A pixel is missing if its exposure is below this fraction of the maximum in a box of this side. At
+# the edges of chip gaps, the exposure map is least certain and the rate is noisiest. A higher
+# fraction discards usable sky.
 LEAST_EXPOSURE, EXPOSURE_SIDE = 0.4, 9
 
-# Values above this, and this many times all the rest, stand for no data. A lower factor could
-# mask real sources; beside higher values, float32 loses the rest of the image.
+# Magnitudes above this, and this many times all other pixels, are codes for no data. A lower factor
+# could mask real sources; beside higher values, float32 loses the rest of the image.
 BLANK_FACTOR = 1e8
 
-# About this many pixels give a tile's typical value.
+# About this many pixels are sampled for a tile's median.
 _N_PROBES = 1000
 
 
 @dataclass(frozen=True)
 class Pixels:
-    """A band's values as given, those less the background, and what else is known of them."""
+    """One band of a tile: the ``raw`` data, ``signal`` = raw - background, and auxiliary maps."""
 
     raw: Array
     signal: Array
@@ -39,7 +40,7 @@ class Pixels:
     error: Array | None
     background: Array | None
     exposure: Array | None
-    #: Whether the detector may have left a pattern in them, which is to be removed.
+    #: Whether the data may hold a periodic detector pattern, for `remove_mosaic` to remove.
     has_patterns: bool
 
     def usable(self, values: Array) -> Array:
@@ -47,7 +48,7 @@ class Pixels:
         return values.ravel() if self.missing is None else values[~self.missing]
 
     def typical(self, values: Array) -> float:
-        """Return the median of a sample of the usable pixels, or NaN if there are none."""
+        """Return the median of ``values`` over a sample of usable pixels, or NaN if none."""
         step = max(1, int((values.size / _N_PROBES) ** (1 / values.ndim)))
         probes = (slice(None, None, step),) * values.ndim
         sample = (
@@ -106,11 +107,11 @@ def _blanks(values: Array, masked: Array | None) -> Array:
 
 
 def constant_regions(values: Array, missing: Array | None) -> Array | None:
-    """Return the regions that hold one value, apart from the tops of saturated sources."""
+    """Return a mask of the regions of constant value, except saturated sources, or `None`."""
     side = CONSTANT_SIDE[values.ndim]
     if min(values.shape) < side:
         return None
-    # Every such block holds three equal pixels in a row, on a coarse grid of rows.
+    # A quick test: every constant block holds three equal pixels in a row, on this coarse grid.
     rows = (slice(None, None, side),) * (values.ndim - 1)
     step = max(side - 2, 1)
     first, second, third = (

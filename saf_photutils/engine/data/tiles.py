@@ -1,4 +1,8 @@
-"""How an image is divided. The grid depends only on the image's shape and the kernels."""
+"""Divide an image into tiles. The grid depends only on the image's shape and the kernels.
+
+A tile's *window* is the box of pixels that is read. It consists of the *core*, whose sources the
+tile reports, and a surrounding *halo*, which overlaps other cores and holds the neighbours.
+"""
 
 import math
 from dataclasses import dataclass
@@ -33,7 +37,7 @@ class Tile:
     start: tuple[int, ...]
     shape: tuple[int, ...]
     image_shape: tuple[int, ...]
-    #: The number of the zone whose plan it follows.
+    #: The index of the tile's zone. Each zone of a wide image has a separate `Plan`.
     zone: int = 0
 
     @property
@@ -75,8 +79,10 @@ def tile_grid(
 ) -> list[Tile]:
     """Return tiles of one shape, in C order, whose cores cover the image or a ``region`` of it.
 
-    A window reaches ``halo`` past its core, but only ``margin`` past the image. Tiles have
-    the ``side`` given, or else shrink with the ``load``: a pixel's memory over the usual.
+    A window reaches ``halo`` pixels past its core, but only ``margin`` past the image. Cores are
+    about ``side`` pixels wide if that is given. Otherwise they are about `CORE_SHAPE`, and the
+    first axis shrinks with ``load``, the memory needed per pixel relative to a plain one-band
+    search.
     """
     first, *others = CORE_SHAPE[len(shape)]
     usual = (round(first / min(load, GREATEST_SHRINKAGE)), *others)
@@ -95,7 +101,7 @@ def _divide(
     """Return the core, the window's start and its length for each tile along one axis."""
     width = span.stop - span.start
     count = max(1, math.ceil(width / side - 0.15))
-    # Gaps are filled by transforms along the whole window.
+    # The length must suit the FFT, since gaps are filled by transforms of the whole window.
     spare = (2 * margin, margin + halo, 2 * halo)[min(count, 3) - 1 if width == size else 2]
     length = fft.next_fast_len(min(size + 2 * margin, math.ceil(width / count) + spare), real=True)
     # A region that lies well inside the image needs nothing from beyond it.

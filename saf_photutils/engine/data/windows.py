@@ -11,15 +11,19 @@ from saf_photutils._arrays import Array, inverse_transform, last_axes, trailing
 from saf_photutils.engine.data.schedule import checkpoint
 from saf_photutils.engine.data.tiles import Region, shifted
 
-# A window's side, by dimension, and at least in kernel radii. Smaller windows are mostly
-# overlap; larger ones fall out of the cache.
+# The side of an FFT window in pixels, by dimension, and its minimum in kernel radii. Smaller
+# windows are mostly overlap; larger ones fall out of the cache.
 WINDOW_SIDE, WINDOW_IN_RADII = {1: 2**14, 2: 400, 3: 72}, 12
 
 
 def filtered_map(
     planes: Array, transfer: Callable[[tuple[int, ...]], Array], radius: int, region: Region
 ) -> Array:
-    """Return a region of a (band, ...) array under a kernel, given its transform for any shape."""
+    """Filter a (band, ...) array, and return a ``region`` of the result summed over bands.
+
+    ``transfer(shape)`` returns the kernel's transfer function for a real FFT of that shape, and
+    ``radius`` is the kernel's half-width in pixels.
+    """
     side = max(WINDOW_SIDE[len(region)], WINDOW_IN_RADII * radius)
     widths, edges = [], []
     for span, limit in zip(region, planes.shape[1:], strict=True):
