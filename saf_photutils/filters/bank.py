@@ -1,8 +1,11 @@
 """Every kernel that one search needs, designed when it is first asked for.
 
-Sources are found with the finder's own kernels, one for each searched scale. They are fitted by
-maximum likelihood whatever the finder, on a ladder of scales of its own whose rungs are close
-enough to interpolate between.
+Sources are found with the finder's kernels, one for each searched scale. Whatever the finder, they
+are then fitted by maximum likelihood on the *ladder*: a grid of scales, `RUNG_STEP` apart in
+ln(scale), which is fine enough to interpolate. Each grid point is a *rung*, and a position on the
+ladder is counted in *steps* from the first searched scale.
+
+A source's *height* is its peak in the image, and its *amplitude* is its peak before the beam.
 """
 
 import math
@@ -32,31 +35,33 @@ from saf_photutils.spectra.measured import white_spectrum
 
 MATCHED, SCALE_ADAPTIVE = "matched", "scale_adaptive"
 
-# The image is filtered at scales whose widths are up to this ratio apart, and each source is then
-# measured at all. Between two, a peak loses 3% of its S/N. Narrower steps only filter more often.
+# The image is filtered only at the *swept* scales, whose FWHM are up to this ratio apart, and each
+# source is then measured at all scales. Between two, a peak loses 3% of its S/N. A smaller ratio
+# only filters more often.
 SWEPT_STEP = 1.65
 
 # The step in ln(scale) for a template's derivative: small, but far above float32's rounding.
 _DERIVATIVE_STEP = 0.02
 
-# Gaps are filled as if the sky had extra power below this wavenumber times the kernel's radius.
-# Lower fills them with a distant sky level; higher extrapolates noise into them.
+# Gaps are filled as if the sky had extra power, ∝ q⁻⁴, below q = SKY_WAVENUMBER / margin. Lower
+# fills them with a distant sky level; higher extrapolates noise into them.
 SKY_WAVENUMBER = 2.5
 
-# A source of this share of the beam's width passes for a point, if this many rungs reach it.
+# A fit may shrink a source to this fraction of the beam's FWHM, where it passes for a point, but by
+# no more than this many rungs below the first searched scale.
 POINT_SHARE, _LOWEST_RUNG = 0.02, 16
 
-# A point is compared with itself smoothed by a Gaussian of this many FWHM, through a kernel that
-# keeps this share of the S/N. A narrower one misses faint discs; a wider one, compact sources.
+# `widening_kernel` compares a point source with a copy smoothed by a Gaussian of this many FWHM
+# (narrower misses faint discs; wider, compact sources), and keeps this fraction of the ideal S/N.
 _WIDENING, _WIDENING_SNR = 1.0, 0.95
 
-# A band in which the SED is 0 gets this share of the template, so that its flux can be fitted.
+# The least factor on a band's template, so that a flux can be fitted even where the SED is 0.
 _LEAST_WEIGHT = 1e-7
 
 # Solvers' radii are powers of this. A smaller step builds more solvers; a larger one, bigger ones.
 _SOLVER_STEP = 1.2
 
-# White banks are kept up to this margin to the power of the dimension. Larger ones hold much RAM.
+# Banks for white noise are cached if margin**ndim is at most this. Larger ones hold much RAM.
 _LARGEST_KEPT = 72**2
 
 _Value = TypeVar("_Value")
@@ -74,13 +79,13 @@ class FilterBank:
     kind
         `MATCHED`, `SCALE_ADAPTIVE` or a wavelet's name.
     spectrum, units
-        The background, and each band's data value that counts as 1.
+        The background's power spectrum, and each band's data value that is 1 in the engine.
     sed
         The source's relative amplitude in each band.
     span
         The least and the greatest scale that a fit may be asked for.
     kept_snr
-        The share of the S/N that a kernel keeps when it is cut short.
+        The fraction of the ideal S/N that a truncated kernel must keep.
     deproject
         Other SEDs, as (colour, band), to which the kernels do not respond.
     """
@@ -103,7 +108,7 @@ class FilterBank:
         #: Whether templates are interpolated in scale.
         self.has_ladder = span[0] < span[1]
         self.span = span
-        #: The height, in the data's unit over the SED's, that counts as 1.
+        #: The source height, in the data's unit over the SED's, that is 1 in the engine.
         self.unit = float(1 / np.abs(sed / units).max())
         #: Each band's factor on a template, in the engine's units.
         self.weights = (sed / units * self.unit).reshape(-1, *[1] * self.ndim)
@@ -118,7 +123,7 @@ class FilterBank:
         template = render(narrowest, narrowest.n_phases)
         self.background = Background(spectrum, units, template.fwhm, self.ndim)
         self.rounding = template.rounding
-        #: The longest that a round offset of 1 can be, in pixels.
+        #: The longest pixel offset that has length 1 once `rounding` makes the template circular.
         self.elongation = float(1 / np.linalg.svd(self.rounding, compute_uv=False).min())
         self._cache: dict[Hashable, Any] = {}
         self._lock = threading.RLock()
@@ -133,7 +138,7 @@ class FilterBank:
         vars(self).update(state, _lock=threading.RLock())
 
     def cached(self, key: Hashable, make: Callable[[], _Value]) -> _Value:
-        """Return what ``make`` gave for this key, calling it only once among threads."""
+        """Return ``make()``, which is called only once for each key, even among threads."""
         if key not in self._cache:
             with self._lock:
                 if key not in self._cache:
@@ -153,7 +158,7 @@ class FilterBank:
 
     @cached_property
     def swept(self) -> list[int]:
-        """The indices of the few scales at which filtering shows the sources of all."""
+        """The indices of the scales at which the image is filtered: see `SWEPT_STEP`."""
         chosen, last = [0], len(self.scales) - 1
         for scale in range(1, last + 1):
             grown = self.widths[min(scale + 1, last)] / self.widths[chosen[-1]]
@@ -162,7 +167,10 @@ class FilterBank:
         return chosen
 
     def between_swept(self, scale: int) -> tuple[int, int, float]:
-        """Return the swept scales on either side of one, and its share of the way between them."""
+        """Return the indices of the `swept` scales on either side of the scale of index ``scale``.
+
+        The third value is its fractional position between them in ln(FWHM), from 0 to 1.
+        """
         upper = self.swept[bisect_left(self.swept, scale)]
         lower = self.swept[bisect_right(self.swept, scale) - 1]
         first, own, last = np.log(self.widths[[lower, scale, upper]])
@@ -196,7 +204,7 @@ class FilterBank:
 
     @cached_property
     def points(self) -> "FilterBank":
-        """The matched filter for a point source or, with no beam, for the narrowest scale."""
+        """The bank of matched filters for a point source or, with no beam, the narrowest scale."""
         has_beams = all(self.shape.beams)
         shape = self.shape.at_scale(self.scales[0])
         shape = replace(self.shape, source=None) if has_beams else shape
@@ -205,7 +213,7 @@ class FilterBank:
 
     @cached_property
     def contaminant_points(self) -> list["FilterBank"]:
-        """The same for a point of each deprojected colour, blind to the SED and to the others."""
+        """A bank like `points` for each deprojected SED, nulling the sought SED and the others."""
         if self.contaminants is None:
             return []
         points, (spectrum, units, sed) = self.points, self._sky
@@ -224,7 +232,10 @@ class FilterBank:
         return FilterBank(self.shape, self.scales, self.kind, *self._sky, self.span, self.kept_snr)
 
     def extent_kernel(self, rung: Rung) -> Kernel:
-        """Return the part of a rung's matched kernel that does not respond to a point source."""
+        """Return a rung's matched kernel, less the part that responds to a point source.
+
+        That is k - (k · b) p, for the matched kernel k, the beam b and a point's matched kernel p.
+        """
 
         def make() -> Kernel:
             shape, point = self.shape.at_scale(rung.scale), self.points.rung(0)
@@ -250,7 +261,7 @@ class FilterBank:
 
     @property
     def widening_kernel(self) -> Kernel:
-        """The kernel that best shows a point source to be wider, and does not respond to it."""
+        """The kernel of least variance with response 1 to a widened source and 0 to a point."""
 
         def make() -> Kernel:
             shape, point = self.shape.at_scale(self.scales[0]), self.kernel(self.scales[0], MATCHED)
@@ -266,10 +277,10 @@ class FilterBank:
 
     @cached_property
     def colour_kernels(self) -> Array:
-        """Kernels for a point source of any spectrum.
+        """The (colour, band, ...) kernels that span every SED of a point source.
 
-        Their values are independent and of unit variance. The first is for the SED itself, and
-        the others do not respond to it. None responds to a colour that is deprojected.
+        Their outputs are independent and of unit variance. The first is for the sought SED, and the
+        others do not respond to that SED. None responds to a deprojected SED.
         """
         shape = self.points.shape
         beams = render(shape, shape.n_phases).centred
@@ -287,7 +298,7 @@ class FilterBank:
         return np.tensordot(rotation.T @ whitening, kernels, 1).astype(np.float32)
 
     def rung(self, index: int) -> Rung:
-        """Return the fitting tools for the scales around one rung."""
+        """Return the `Rung` that fits scales near exp(index * RUNG_STEP) times the first."""
 
         def make() -> Rung:
             scale = float(self.to_scales(index)) if index else self.scales[0]
@@ -313,7 +324,7 @@ class FilterBank:
         )
 
     def precision(self, shape: tuple[int, ...]) -> Array:
-        """Return the inverse cross spectra that fill gaps, for a box of this shape."""
+        """Return the inverse cross spectra P⁻¹ used to fill gaps, on a real FFT of this shape."""
 
         def make() -> Array:
             corner = SKY_WAVENUMBER / self.margin
@@ -348,8 +359,9 @@ class FilterBank:
             render(shape.at_scale(shape.leading.scale * math.exp(step)), shape.n_phases)
             for step in (-_DERIVATIVE_STEP, _DERIVATIVE_STEP)
         ]
-        # The amplitude that a wrong scale must not bias is the profile's, before the beam. A
-        # wavelet cannot undo a beam, and a point source has only the beam, so they hold the height.
+        # The derivative by scale is taken at fixed amplitude (before the beam), so that a wrong
+        # scale does not bias the amplitude. A wavelet cannot undo a beam, and a point source has
+        # only the beam, so for those two it is taken at fixed height.
         holds_amplitude = kind == SCALE_ADAPTIVE and shape.source is not None
         lower, upper = (
             resized(side.centred, template.radius, self.ndim).astype(float)
@@ -373,10 +385,10 @@ def white_bank(
     span: tuple[float, float],
     kept_snr: float = KEPT_SNR,
 ) -> FilterBank:
-    """Return the bank for one band of white noise, whose ``deviation`` counts as 1.
+    """Return the bank for one band of white noise, whose σ, ``deviation``, is the engine's unit.
 
-    Its kernels depend on neither that nor the pixels, so small ones are kept for later calls. So
-    are those of resampled tiles, which come by the hundred.
+    The kernels depend on neither σ nor the data, so small banks are cached for later calls. So are
+    the banks of resampled tiles, which come by the hundred.
     """
     is_small = margin_for(shape, span) ** shape.ndim <= _LARGEST_KEPT and shape.warp is None
     make = _unit_white_bank if is_small or shape.blur else _unit_white_bank.__wrapped__

@@ -17,16 +17,16 @@ from saf_photutils._values import FloatArray
 from saf_photutils.filters.quadrature import divergence, sphere_area
 from saf_photutils.profiles import GaussianProfile, MultiquadricProfile, Profile
 
-# Past this argument, 1F1 is summed from this many terms of its asymptotic series. Nearer, the
-# exponential that the series leaves out still counts; farther, scipy's time grows without bound.
+# Past this |z|, 1F1 is summed from this many terms of its asymptotic series. At lower |z|, the
+# exponential that the series omits still counts; at higher, scipy's time grows without bound.
 _FAR, _FAR_TERMS = 1e3, 12
 
 # 2F1 is interpolated where a - b is this near an integer. Nearer, scipy loses digits and then
 # gives NaN; farther, the interpolation's own error shows.
 _NEAR_INTEGER = 1e-5
 
-# A parameter this near to ending the series of 2F1 is taken to end it. Nearer, scipy gives
-# infinity; farther, the tail that is left out shows.
+# If a - c or b - c is this near a non-negative integer, 2F1 is taken to reduce to a polynomial.
+# Nearer, scipy gives infinity; farther, the omitted tail of the series shows.
 _ROUNDING = 1e-11
 
 
@@ -43,12 +43,12 @@ class ClosedForm(ABC):
         return np.array([value, self.ndim * value + slope])
 
     def kernels(self, x: FloatArray) -> FloatArray:
-        """Return the inverse transforms of both templates over the spectrum."""
+        """Return the inverse transforms of both templates divided by the spectrum, at radii x."""
         value, slope = self._real(x)
         return np.array([value, self.ndim * value + slope])
 
     def gram(self) -> FloatArray:
-        """Return the integrals of the templates' products over the spectrum."""
+        """Return the 2 x 2 matrix ∫ tᵢ tⱼ / P dⁿy, for the templates t and the spectrum P."""
         n, m = self.ndim, self._order
         if m <= 0:
             raise divergence(at_low_wavenumber=True)
@@ -67,11 +67,14 @@ class ClosedForm(ABC):
 
     @abstractmethod
     def _real(self, x: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Return the inverse transforms of those two, each times ``y**gamma``."""
+        """Return the inverse transforms of ``T`` and ``y * dT/dy``, each times ``y**gamma``."""
 
     @abstractmethod
     def _moments(self) -> tuple[float, float]:
-        """Return the paper's integral a, and c over a."""
+        """Return the integrals a and c / a of Herranz et al. (2002).
+
+        With the spectrum P, a = ∫ yⁿ⁻¹ T² / P dy and c = ∫ yⁿ⁻¹ (y dT/dy)² / P dy.
+        """
 
 
 class _Gaussian(ClosedForm):
@@ -151,7 +154,7 @@ def _hyp2f1(a: float, b: float, c: float, z: FloatArray) -> FloatArray:
 
 
 def _log_bessel_k(order: float, y: FloatArray) -> FloatArray:
-    # scipy gives NaN for huge arguments, where exp(-y) has long since won.
+    # scipy gives NaN for huge arguments, where exp(-y) makes the result 0 anyway.
     exact = np.log(special.kve(order, np.minimum(y, 1e8))) - y
     # High orders overflow near 0, where the leading term is exact.
     leading = special.gammaln(abs(order)) + abs(order) * np.log(2 / y) - math.log(2)

@@ -24,8 +24,8 @@ from saf_photutils.profiles import Profile
 from saf_photutils.spectra.base import Spectrum
 from saf_photutils.spectra.models import PowerLawSpectrum
 
-# Limits at 0 are judged over the decade above these values of wavenumber times
-# FWHM and radius over FWHM. Larger ones are inexact, and smaller ones noisy.
+# A filter's limit at 0 is inferred from its slope over the decade above these values of q * FWHM
+# and radius / FWHM. Larger ones are inexact, and smaller ones noisy.
 _NEAR_ZERO_WAVENUMBER = 1e-8
 _NEAR_ZERO_RADIUS = 1e-5
 
@@ -81,7 +81,7 @@ class OptimalFilter:
             probe = _NEAR_ZERO_RADIUS * self._fwhm * np.array([1.0, 10.0])
             values = transform(self._at, np.maximum(x, probe[0]), self._ndim)
             inner, outer = transform(self._at, probe, self._ndim)
-            # A kernel that vanishes at the centre leaves only noise to judge by.
+            # If the kernel vanishes at the centre, its slope there is only rounding noise.
             is_cusp = abs(inner) > abs(transform(self._at, np.array(self._fwhm), self._ndim))
             values = _with_limit(values, x == 0, decade_slope(outer, inner) if is_cusp else 0)
         return values / self._scale**self._ndim
@@ -97,7 +97,11 @@ class OptimalFilter:
 
 
 def _with_limit(values: FloatArray, at_zero: ArrayLike, growth: float) -> FloatArray:
-    """Replace values taken near 0 by their limit, given their growth in the last decade."""
+    """Replace the values ``at_zero``, which were evaluated near 0, by their limit at 0.
+
+    ``growth`` is their change in dex over the last decade towards 0. The limit is infinite if they
+    rise and 0 if they fall. If they are flat, they are kept.
+    """
     limit = 0.0 if growth < 0 else np.copysign(np.inf, values)
     return np.where(np.logical_and(at_zero, abs(growth) > FLAT_SLOPE), limit, values)[()]
 

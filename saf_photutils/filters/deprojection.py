@@ -1,4 +1,4 @@
-"""Colours to which a kernel must not respond."""
+"""Deprojection: the SEDs ("colours") to which a multiband kernel must not respond."""
 
 from dataclasses import dataclass, replace
 
@@ -7,25 +7,28 @@ import numpy as np
 from saf_photutils._arrays import Array, resized
 from saf_photutils.filters.templates import SourceShape, render
 
-# Where the beams leave under this share of a contaminant's greatest information, its colours are
-# the templates' rounding, and are not nulled.
+# The ridge on Fᴴ P⁻¹ F, as a fraction of its maximum over wavevectors. Where the beams suppress a
+# contaminant below this, its colours are only the templates' rounding error, and are not nulled.
 _LEAST_INFORMATION = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
 class Contaminants:
-    """Sources of other colours, in the engine's units."""
+    """The sources whose SEDs are deprojected, in the engine's units."""
 
-    #: Each one's amplitude over the sought source's, as (colour, band).
+    #: Each contaminant's SED over the sought source's SED, as (colour, band).
     ratios: Array
     #: A point of each colour, as (colour, band, ...) stamps.
     points: Array
-    #: Whether a point differs from the sought source in more than its colours.
+    #: Whether a point source is narrower than the sought source, which is a profile under a beam.
     are_narrower: bool
 
     @classmethod
     def seen_through(cls, shape: SourceShape, colours: Array, weights: Array) -> "Contaminants":
-        """Return those of (colour, band) amplitudes, for a source with these ``weights``."""
+        """Return the contaminants with the (colour, band) SEDs ``colours``, under a shape's beams.
+
+        ``weights`` is the sought source's SED. Both are in the engine's units.
+        """
         colours = colours / np.abs(colours).max(axis=1, keepdims=True)
         beams = []
         for beam in shape.beams:
@@ -40,7 +43,11 @@ class Contaminants:
         return cls(colours / weights.ravel(), points, bool(shape.source) and any(shape.beams))
 
     def like(self, template: Array, *, are_points: bool) -> Array:
-        """Return each colour with the shape of a template, and as a point if that differs."""
+        """Return the stamps that a kernel for ``template`` must null, as (stamp, band, ...).
+
+        They are each colour with the template's shape, and also as a point if that differs. If
+        ``are_points``, they are only the points.
+        """
         points = resized(self.points, template.shape[-1] // 2, template.ndim - 1)
         if are_points:
             return points
@@ -52,7 +59,7 @@ def along_colours(inverse: Array, points: Array, factors: Array) -> Array:
     """Return X (Fᴴ P⁻¹ F)⁻¹ Xᴴ at each wavevector, as (band, band, ...).
 
     P⁻¹ is ``inverse``, and the columns of F and X are the (colour, band, ...) transforms ``points``
-    and ``factors``. With X = P⁻¹ F, it is the part of P⁻¹ that sees those colours.
+    and ``factors``. With X = P⁻¹ F, it is the part of P⁻¹ that responds to those colours.
     """
     gram = np.einsum("ca...,ab...,db...->...cd", points.conj(), inverse, points, optimize=True)
     greatest = np.einsum("...cc->c...", gram).real.reshape(len(points), -1).max(axis=1)

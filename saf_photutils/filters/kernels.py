@@ -1,4 +1,4 @@
-"""A designed kernel, with what the engine asks of it."""
+"""A designed kernel, with its noise, its response to a source and its transfer function."""
 
 import math
 from functools import cached_property
@@ -17,17 +17,17 @@ from saf_photutils._arrays import (
 from saf_photutils.filters.solver import Solver, mix_bands
 from saf_photutils.filters.templates import Template, round_distances
 
-# Noise is sampled every this many FWHM. Closer samples repeat each other and cost time; wider
-# ones make the noise less local.
+# The filtered noise is sampled every this many FWHM. Closer samples are correlated and cost time;
+# wider ones make the estimate less local.
 SAMPLE_SPACING = 0.85
 
-# A peak between the samples of a map may be this much higher than they are. More misses sources
-# near the cut; less filters wide sources at more pixels.
+# The fraction of a peak that may be lost between the samples of a subsampled filtered map. More
+# misses sources near the cut; less filters wide sources at more pixels.
 STRIDE_LOSS = 0.1
 
 
 class Kernel:
-    """Weights of shape (band, ...) whose sum with an image is a source's height."""
+    """Weights of shape (band, ...) whose dot product with a cutout estimates a source's height."""
 
     def __init__(self, values: Array, stamp: Array, template: Template, solver: Solver) -> None:
         self.values = values.astype(np.float32)
@@ -47,18 +47,18 @@ class Kernel:
             (transform.conj() * partners).sum(1), solver.shape, reach
         )
         variance = covariance[(reach,) * self.ndim]
-        #: The deviation of the filtered background.
+        #: The standard deviation of the filtered background.
         self.noise = math.sqrt(variance)
-        #: The step in pixels of a map that still shows every peak, and that of its noise samples.
+        #: The pixel steps at which the filtered map is computed, and at which its noise is sampled.
         self.stride = _stride(covariance, response)
         self.spacing = self.stride * max(1, round(max(2, SAMPLE_SPACING * self.fwhm) / self.stride))
         samples = covariance[(slice(reach % self.spacing, None, self.spacing),) * self.ndim]
-        #: How many noise samples count as one independent sample.
+        #: How many noise samples count as one independent sample: Σρ² over their correlations ρ.
         self.redundancy = float(np.sum((samples / variance) ** 2))
 
         #: The filtered variance that one source of unit height in each pixel would give.
         self.confusion_area = float(np.sum(np.square(response)))
-        #: The greatest response to the template at or beyond each whole distance.
+        #: The greatest absolute response to the template at or beyond each integer radius.
         self.envelope = radial_envelope(response, template)
         self._transfers: dict[tuple[str, tuple[int, ...]], Array] = {}
 
@@ -66,11 +66,11 @@ class Kernel:
         return vars(self) | {"_transfers": {}}
 
     def transfer(self, shape: tuple[int, ...]) -> Array:
-        """Return what multiplies the transform of an image of this shape, to filter it."""
+        """Return the transfer function for the real FFT of an image of this shape."""
         return self._transfer("values", shape)
 
     def share_transfer(self, shape: tuple[int, ...]) -> Array:
-        """Return the same for `shares` in place of the kernel."""
+        """Return the transfer function of `shares`, as `transfer` does for the kernel."""
         return self._transfer("shares", shape)
 
     def _transfer(self, name: str, shape: tuple[int, ...]) -> Array:
@@ -88,7 +88,7 @@ class Kernel:
 
     @cached_property
     def shares(self) -> Array:
-        """Each pixel's share of the variance, for white noise."""
+        """Each pixel's fraction of the filtered variance for white noise, k² / Σk²."""
         squares = np.square(self.values, dtype=float)
         return np.asarray(squares / squares.sum(), np.float32)
 
@@ -102,7 +102,10 @@ def _stride(*peaks: Array) -> int:
 
 
 def radial_envelope(stamp: Array, template: Template) -> Array:
-    """Return a stamp's greatest magnitude at or beyond each whole distance, ending in 0."""
+    """Return a stamp's greatest absolute value at or beyond each integer radius, ending in 0.
+
+    Radii are the `round_distances` of ``template``.
+    """
     rings = np.rint(round_distances(template, stamp.shape[-1] // 2)).astype(int).ravel()
     highest = np.zeros(rings.max() + 2)
     np.maximum.at(highest, rings, np.abs(stamp, dtype=float).ravel())
@@ -122,7 +125,10 @@ def shifted_kernels(kernels: Array) -> Array:
 
 
 def between_shifts(table: Array) -> Array:
-    """Return a centred (f, g, ...) table as a matrix between two sets of 3^n shifts."""
+    """Return the covariance matrix of several filtered maps' values at 3^n adjacent pixels.
+
+    ``table[f, g]`` is the centred cross-covariance of the maps f and g, as a function of lag.
+    """
     shifts = lattice((-1, 0, 1), table.ndim - 2)
     index = np.clip(shifts[:, None] - shifts + table.shape[-1] // 2, 0, table.shape[-1] - 1)
     values = table[(..., *np.moveaxis(index, -1, 0))]

@@ -24,14 +24,17 @@ def monomials(coordinates: Array, orders: tuple[int, ...]) -> Array:
 
 @lru_cache
 def to_coefficients(orders: tuple[int, ...], half_widths: tuple[float, ...]) -> Array:
-    """Return the matrix from evenly spaced samples within the half-widths to coefficients."""
+    """Return the matrix that turns samples on a grid into the coefficients of `monomials`.
+
+    Axis i of the grid has ``orders[i]`` evenly spaced samples within ±``half_widths[i]``.
+    """
     axes = [np.linspace(-half, half, n) for n, half in zip(orders, half_widths, strict=True)]
     return reduce(np.kron, [np.linalg.inv(np.vander(axis, increasing=True)) for axis in axes])
 
 
 @lru_cache
 def derivatives(orders: tuple[int, ...]) -> Array:
-    """Return the matrices from coefficients to themselves, and to each first derivative's."""
+    """Return a stack of matrices on coefficients: the identity, then d/dx for each coordinate."""
     matrices = []
     for differentiated in range(-1, len(orders)):
         factors = [
@@ -44,7 +47,7 @@ def derivatives(orders: tuple[int, ...]) -> Array:
 
 @lru_cache
 def hessian_stencils(ndim: int) -> Array:
-    """Return the matrix from 3^n pixels to the flat matrix of second derivatives at the centre."""
+    """Return the matrix from 3^n pixel values to the flattened Hessian at the central pixel."""
     orders = (3,) * ndim
     first = derivatives(orders)[1:]
     pairs = (first[:, np.newaxis] @ first).reshape(ndim**2, *first.shape[1:])

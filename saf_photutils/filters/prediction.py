@@ -18,7 +18,7 @@ from saf_photutils.spectra.base import Spectrum
 def filtered_noise(
     profile: Profile, spectrum: Spectrum, ndim: int = 2, *, method: str = "scale_adaptive"
 ) -> float:
-    r"""Predict the background's deviation after filtering, :math:`\sigma_w`.
+    r"""Predict the background's standard deviation after filtering, :math:`\sigma_w`.
 
     It is also the error of a source's amplitude. The pixels must sample the
     filter well for an image to reach it.
@@ -88,7 +88,7 @@ def detection_level(
 def gain(
     profile: Profile, spectrum: Spectrum, shape: Sequence[int], *, method: str = "scale_adaptive"
 ) -> float:
-    r"""Predict the background's deviation before filtering over that after it.
+    r"""Predict the ratio of the background's standard deviations before and after filtering.
 
     Parameters
     ----------
@@ -127,7 +127,7 @@ def _noise(profile: Profile, spectrum: Spectrum, ndim: int, method: str) -> floa
 
 
 def _image_variance(spectrum: Spectrum, shape: tuple[int, ...]) -> float:
-    """Return the mean power of an image's modes, with none in the image's mean."""
+    """Return a periodic image's variance: the mean power of its modes, taking 0 at q = 0."""
     # Modes come in pairs of opposite sign, so half of each axis is enough.
     modes = [np.arange(size // 2 + 1) for size in shape]
     counts = [np.where(2 * k % size == 0, 1, 2) for k, size in zip(modes, shape, strict=True)]

@@ -18,11 +18,11 @@ from saf_photutils.profiles import Profile
 # The oscillating tail of a transform is faded out over this phase x * y, which
 # errs by exp(-width**2 / 4) for a smooth function. More only costs nodes.
 _FADE_WIDTH = 12.0
-# The nodes' step in log phase, and the phase at which it turns into an even
-# step. A smooth function needs less; this is for the edges of tables.
+# The quadrature nodes' step in log phase, and the phase beyond which they are evenly spaced. A
+# smooth function needs fewer nodes; this step resolves the edges of tabulated profiles.
 _NODE_STEP, _NODE_KNEE = 0.0125, 8.0
-# The log of the innermost node's phase over the knee: room for a function's
-# core at the lowest wavenumber of the table.
+# ln(innermost phase / _NODE_KNEE): low enough to resolve a function's core at the lowest wavenumber
+# of the table.
 _FIRST_NODE = -42.0
 # A sum below this share of its terms' sizes is rounding error, which a steep
 # spectrum would magnify. A higher share would cut off real tails.
@@ -35,7 +35,7 @@ _ROWS_A_DECADE = 80
 # A logarithmic slope smaller than this counts as flat. It is above the
 # quadrature's noise, and below what any practical power law has.
 FLAT_SLOPE = 0.01
-# An integrand below this share of its integral has ended, whatever its slope.
+# An integrand below this fraction of its integral needs no extrapolation, whatever its slope.
 _NEGLIGIBLE = 1e-13
 
 
@@ -102,7 +102,7 @@ def transform(
 
 
 def decade_slope(start: float, end: float) -> float:
-    """Return the decades by which a size changes from ``start`` to ``end``."""
+    """Return log10(|end / start|), or -inf if either is 0."""
     if end == 0 or start == 0:
         return -math.inf
     return math.log10(abs(end)) - math.log10(abs(start))
@@ -142,7 +142,7 @@ class TabulatedTemplates:
 
 
 def _outward_slopes(rows: FloatArray) -> tuple[float, float]:
-    """Return the growth, in decades, over a table's outermost decade at each end."""
+    """Return the outward change, in dex, over the outermost decade at each end of a table."""
     return (
         decade_slope(rows[_ROWS_A_DECADE], rows[0]),
         decade_slope(rows[-1 - _ROWS_A_DECADE], rows[-1]),

@@ -1,4 +1,4 @@
-"""One step of the ladder of scales: the template around it, and the kernels that fit it."""
+"""The template and the fitting kernels at one *rung* of the *ladder*, a grid in ln(scale)."""
 
 import math
 from functools import cached_property
@@ -19,12 +19,13 @@ RUNG_STEP = 0.2
 class Rung:
     """A template as a polynomial in sub-pixel offset and scale, and the kernels that fit it.
 
-    A source's parameters are its height, its offset along each axis and, on a ladder, its scale.
-    The data for a fit are the 3^n central values of the matched kernel's map and, on a ladder,
-    those of a kernel that sees only a change of scale.
+    A source's parameters are its height, its offset along each axis and, if the scale is fitted
+    ("on a ladder"), its scale in steps of `RUNG_STEP` from this rung. The data for a fit are the
+    3^n central values of the matched-filtered map and, on a ladder, those of a second kernel with
+    response 0 to the template and 1 to its derivative by scale.
 
-    ``weights`` has each band's factor on a template. ``kept_snr`` is that of the kernel for the
-    scale, or `None` where there is no ladder.
+    ``weights`` has each band's factor on a template. ``kept_snr`` sets the radius of those two
+    kernels, as in `Solver.least_variance`, and is `None` if the scale is fixed.
     """
 
     def __init__(
@@ -52,18 +53,20 @@ class Rung:
             )
         radius = self.fitting_kernels.shape[-1] // 2 + 1
 
-        #: From monomials to the data's response to the source and to each derivative.
+        #: ``monomials @ jacobians`` is the data for a source of unit height, followed by the data's
+        #: derivative by each offset and by scale.
         self.jacobians = self._responses(shifted_kernels(self.fitting_kernels), radius)
         transforms = solver.transform(self.fitting_kernels)
         cross = np.einsum(
             "fb...,gb...->fg...", transforms.conj(), mix_bands(solver.power, transforms)
         )
-        #: The data's covariance.
+        #: The noise covariance of the fit's data.
         self.covariance = between_shifts(central_stamp(cross, solver.shape, 2))
         curvatures = polynomials.hessian_stencils(ndim).T[np.tri(ndim, dtype=bool).ravel()]
         scatter = curvatures @ self.covariance[: 3**ndim, : 3**ndim] @ curvatures.T
         variances, axes = np.linalg.eigh(scatter)
-        #: From the matched map's values to independent curvatures of unit variance.
+        #: The matrix from the matched map's 3^n values to combinations of its second derivatives
+        #: that are independent and of unit variance.
         self.curvatures = (
             curvatures.T @ axes / np.sqrt(np.maximum(variances, 1e-12 * variances[-1]))
         )
@@ -76,23 +79,23 @@ class Rung:
         self.orders = (n_phases,) * ndim + (3,) * on_ladder
         matrix = polynomials.to_coefficients(self.orders, (0.5,) * ndim + (1.0,) * on_ladder)
         weighted = (samples * weights).reshape(len(matrix), -1)
-        #: From monomials to a flat stamp.
+        #: ``monomials @ coefficients`` is the flattened (band, ...) stamp.
         self.coefficients = serial_product(matrix, weighted).astype(np.float32)
         #: The centred template and, on a ladder, its derivative by scale.
         self.templates = self.coefficients[: 1 + on_ladder].reshape(-1, *self.stamp_shape)
         middle = templates[len(templates) // 2]
-        #: The first band's greatest value at or beyond each whole distance.
+        #: The first band's greatest template value at or beyond each integer radius.
         self.light = radial_envelope(middle.centred[0], middle)
         logs = np.log([template.height for template in templates])
-        #: The parabola, in steps from this rung, for ln(height / amplitude).
+        #: The coefficients of ln(height / amplitude), as a quadratic in steps from this rung.
         self.log_height = polynomials.to_coefficients((3,), (1.0,)) @ np.resize(logs, 3)
 
     @cached_property
     def trade(self) -> tuple[float, float]:
-        """What a step of scale does to a fit, on a ladder.
+        """The degeneracy between scale and amplitude, per step of scale on a ladder.
 
-        These are the angle by which the whitened template turns, and the change in the logarithm
-        of the amplitude that best makes up for it.
+        The first value is the angle in radians through which the whitened template turns. The
+        second is the change in ln(amplitude) that best compensates for the step.
         """
         middle = 3**self.ndim // 2 + np.array([0, 3**self.ndim])
         (own, shared), (_, stretch) = self.covariance[np.ix_(middle, middle)]
@@ -100,18 +103,21 @@ class Rung:
         return math.sqrt(own / stretch), float(slope)
 
     def finely_sampled(self) -> Array:
-        """Return an image's template at every sub-pixel step, as (power of scale, band, y, x)."""
+        """Return a 2-D template on the fine sub-pixel grid, as (power of scale, band, y, x)."""
         steps = self.orders[0] - 1
         powers = np.vander(np.linspace(0.5, -0.5, steps + 1), steps + 1, increasing=True)
         terms = self.coefficients.reshape(steps + 1, steps + 1, -1, *self.stamp_shape)
-        # A source that is offset one way shows the template at the opposite offset.
+        # A source offset by +d samples the template at -d, so the offsets above run downwards.
         offsets = powers[:-1].astype(np.float32)
         fine = np.einsum("ip,jq,pqsbyx->sbyixj", offsets, offsets, terms, optimize=True)
         side = self.stamp_shape[-1] * steps
         return np.asarray(fine.reshape(*fine.shape[:2], side, side)[..., 1:, 1:])
 
     def response(self, kernel: Kernel) -> Array:
-        """Return a kernel's response to the centred template, as a parabola in steps of scale."""
+        """Return a kernel's response to the centred template, as a quadratic in steps of scale.
+
+        The three coefficients start with the constant.
+        """
         radius = min(kernel.radius, self.stamp_radius)
         count = 3 if len(self.orders) > self.ndim else 1
         stamps = resized(
@@ -121,7 +127,10 @@ class Rung:
         return np.pad(products.reshape(count, -1).sum(axis=1, dtype=float), (0, 3 - count))
 
     def _responses(self, matrix: Array, radius: int) -> Array:
-        """Return the polynomials for a matrix on cutouts of a source and of its derivatives."""
+        """Return the polynomial coefficients of ``cutout @ matrix`` and of its first derivatives.
+
+        The cutout is the template, flattened at half-width ``radius``. Each row is one monomial's.
+        """
         stamps = resized(self.coefficients.reshape(-1, *self.stamp_shape), radius, self.ndim)
         values = polynomials.derivatives(self.orders) @ serial_product(
             stamps.reshape(len(stamps), -1), matrix

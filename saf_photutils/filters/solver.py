@@ -26,34 +26,36 @@ from saf_photutils.filters.templates import Template, fade
 from saf_photutils.filters.wavelets import WAVELETS
 from saf_photutils.spectra import Spectrum
 
-# The floor under the spectrum, as a share of the power at the template's own wavenumber. With
-# none, 1/P amplifies the junk in smoothed maps; a higher one throws away real information.
+# The floor under the spectrum P, as a fraction of the power at the template's wavenumber, 1 / σ.
+# With none, 1/P amplifies the junk in smoothed maps; a higher one throws away real information.
 POWER_FLOOR = 1e-3
 
-# Added to each band's own power, as a share of it. With none, bands that are nearly copies of
-# each other get huge opposite weights; more spoils the cancellation of bright foregrounds.
+# The fraction by which the diagonal of the cross spectra is raised. With none, bands that are near
+# copies get huge opposite weights; more spoils the cancellation of bright foregrounds.
 RIDGE = 1e-4
 
-# Deprojected colours count as noise of this many times the variance. With less, they leak through
-# a cut kernel and move a source; with more, a fit's coarse cells cannot tell the colours apart.
+# Deprojected SEDs are also treated as noise, of this many times the variance of their estimated
+# amplitude. With less, they leak through a truncated kernel and shift a source; with more, a
+# weighted fit's binned pixels cannot separate the SEDs.
 _CONTAMINANTS_POWER = 100.0
 
-# The smallest of these shares of the greatest radius is taken that keeps this much of the S/N.
-# Small kernels are fast and suffer less from gaps and neighbours; too small ones lose depth.
+# A kernel's radius is the first of these fractions of the greatest radius that keeps `KEPT_SNR` of
+# the ideal S/N. Small kernels are fast and suffer less from gaps and neighbours; too small ones
+# lose depth.
 RADIUS_STEPS = (0.5, 0.72, 1.0)
 KEPT_SNR = 0.993
 
-# A kernel fades to zero over this outer share of its radius. A sharp cut leaks red noise in.
+# A kernel is tapered to 0 over this outer fraction of its radius. A sharp cut leaks red noise in.
 TAPER = 0.35
 
-# A wavelet is cut at this many of its widths, where all three have fallen below 1e-5.
+# A wavelet is cut at this many of its widths, where all of `WAVELETS` have fallen below 1e-5.
 WAVELET_RADIUS = 7.0
 
 
 class Background:
     """A spectrum as filters use it: in the engine's units, with a floor and a stable inverse.
 
-    ``units`` holds each band's data value that counts as 1, and ``fwhm`` is that of the
+    ``units`` holds each band's data value that is 1 in the engine, and ``fwhm`` is that of the
     narrowest template.
     """
 
@@ -82,7 +84,7 @@ class Background:
         return np.asarray(power * self._spread(ridge / np.outer(self._units, self._units)))
 
     def floored(self, power: Array, extra: Array | float = 0.0) -> Array:
-        """Return ``power`` with the floor and ``extra`` on its diagonal."""
+        """Return ``power`` with each diagonal term P replaced by hypot(P, floor) + ``extra``."""
         bands, matrices = np.arange(self.n_bands), power.copy()
         matrices[bands, bands] = np.hypot(power[bands, bands], self._spread(self._floor)) + extra
         return matrices
@@ -115,9 +117,9 @@ def mix_bands(matrices: Array, transforms: Array) -> Array:
 class Solver:
     """Designs kernels of up to one radius, on a periodic grid that leaves room around them.
 
-    They do not respond to any ``contaminants``. The ideal kernel nulls those colours at every
-    wavevector, and so at any place and of any shape. Once it is cut short, that is imposed again
-    for a point and for the template's own shape.
+    The kernels do not respond to the SEDs of any ``contaminants``. The ideal kernel nulls those
+    SEDs at every wavevector, and so for a source of any position and shape. Truncation spoils that,
+    so the null is imposed again for a point source and for the template's shape.
     """
 
     def __init__(
@@ -127,7 +129,7 @@ class Solver:
         self.shape = (2 * fft.next_fast_len(2 * radius, real=True),) * self.ndim
         self._background = background
         self.power = background.power(self.shape)
-        # Each mode of a real transform stands for itself and its mirror, but the two ends.
+        # Parseval weights: each mode of a real FFT counts twice, except 0 and Nyquist.
         self._weights = np.full(self.power.shape[-1], 2 / math.prod(self.shape))
         self._weights[[0, -1]] /= 2
 
@@ -146,7 +148,7 @@ class Solver:
 
     @cached_property
     def contaminants_power(self) -> Array | float:
-        """The cross spectra of the noise that stands for the contaminants."""
+        """The cross spectra that model the contaminants as noise, ∝ F (Fᴴ P⁻¹ F)⁻¹ Fᴴ."""
         if self._contaminants is None:
             return 0.0
         points = self.transform(self._contaminants.points)
@@ -158,7 +160,7 @@ class Solver:
         return stamp_transform(resized(stamps, radius, self.ndim).astype(float), self.shape)
 
     def products(self, left: Array, right: Array) -> Array:
-        """Return the sums over bands and pixels of two sets of stamps, from their transforms."""
+        """Return the matrix of dot products between two sets of stamps, from their transforms."""
         weighted = (left * self._weights).reshape(len(left), -1).view(float)
         return np.asarray(
             np.einsum("ai,bi->ab", weighted, right.reshape(len(right), -1).view(float))
@@ -173,11 +175,15 @@ class Solver:
         *,
         are_points: bool = False,
     ) -> Array:
-        """Return a kernel for each list of responses to the first few templates.
+        """Return the (kernel, band, ...) kernels of least variance with the given responses.
 
-        All have the radius at which the first keeps ``kept_snr`` of its S/N, up to ``greatest``,
-        and none responds to a sky level or a slope. Unless the templates ``are_points``, the first
-        has the SED's colours.
+        ``templates`` is (template, band, ...). Each list in ``responses`` gives one kernel's
+        responses to the first few templates. No kernel responds to a sky level or a slope. All
+        share the radius, up to ``greatest``, at which the first keeps ``kept_snr`` of its ideal
+        S/N.
+
+        Contaminants are nulled as point sources if ``are_points``. Otherwise the first template
+        must have the sought SED, and they are nulled with its shape too.
         """
         transforms = self.transform(templates)
         whitened = mix_bands(self._nulling_inverse, transforms)
@@ -200,13 +206,14 @@ class Solver:
         return kernels
 
     def wavelet(self, name: str, templates: Array, template: Template, greatest: int) -> Array:
-        """Return a wavelet whose coefficient peaks at the first template's scale.
+        """Return the wavelet kernel whose response peaks at the scale of ``templates[0]``.
 
-        The second template is the first's derivative by scale.
+        ``templates[1]`` is the derivative by scale of ``templates[0]``, and the radius is at most
+        ``greatest``.
         """
         transforms, rounding = self.transform(templates), template.rounding
         q = magnitude(transformed(np.linalg.inv(rounding).T, wavevectors(self.shape)))
-        # Modes with like wavenumbers act alike, so the search runs over a few hundred of them.
+        # The wavelet depends only on |q|, so the search for its width uses 400 bins of |q|.
         bins = np.rint(400 * np.sqrt(q / q.max())).astype(int).ravel()
         counts = np.bincount(bins)
         mean_q = np.bincount(bins, q.ravel()) / np.maximum(counts, 1)
@@ -224,7 +231,12 @@ class Solver:
     def _truncated(
         self, ideal: Array, templates: Array, responses: list[list[float]], radius: int, n_sky: int
     ) -> tuple[Array, list[float]]:
-        """Impose the constraints again, on tapered ideal kernels and a few broad shapes."""
+        """Return kernels cut to ``radius`` that still have the ``responses``, and their variances.
+
+        Each is the combination of least variance of the tapered ``ideal`` kernels and ``n_sky``
+        broad domes in each band, with no response to a sky level. For asymmetric templates, odd
+        shapes are added to null a slope too.
+        """
         ndim, n_bands = self.ndim, len(self.power)
         axes = np.ix_(*[np.arange(-radius, radius + 1) / (radius + 1)] * ndim)
         taper = math.prod(fade((np.abs(x) - 1 + TAPER) / TAPER) for x in axes)
@@ -245,7 +257,7 @@ class Solver:
         templates, own = (
             stamps.reshape(len(stamps), n_bands, -1) for stamps in (templates, tapered)
         )
-        # On a wide kernel, BLAS would start threads that fight with those that run the tiles.
+        # Use einsum: on a wide kernel, BLAS would start threads that compete with the tiles'.
         seen = np.block(
             [
                 [
@@ -270,7 +282,10 @@ class Solver:
         return np.array(kernels), variances
 
     def _covariances(self, broad: Array, own: Array) -> Array:
-        """Return the noise's covariance between one-band shapes, in each band, and kernels."""
+        """Return the noise covariance of the basis kernels of `_truncated`, from their transforms.
+
+        The basis is each ``broad`` shape in each band alone, then the multiband kernels ``own``.
+        """
         power = self.power + self.contaminants_power
         n_shapes, n_bands = len(broad), len(power)
         coloured = mix_bands(power, own)
@@ -286,9 +301,9 @@ class Solver:
 
 
 def _constrained_minimum(gram: Array, constraints: Array, targets: Array) -> Array:
-    """Return the c that minimises c.gram.c with ``constraints @ c == targets``."""
+    """Return the c that minimises ``c @ gram @ c`` subject to ``constraints @ c == targets``."""
     scales = 1 / np.sqrt(np.diag(gram))
-    # The small addition keeps nearly parallel shapes from cancelling each other wildly.
+    # The ridge keeps nearly parallel basis vectors from getting huge opposite weights.
     correlations = gram * np.outer(scales, scales) + 1e-10 * np.eye(len(gram))
     root = np.linalg.inv(np.linalg.cholesky(correlations)).T * scales[:, np.newaxis]
     rows = constraints @ root
@@ -302,7 +317,7 @@ def _peaking_width(response: Callable[[float, int], float], fwhm: float, ndim: i
     slopes = np.array([response(width, 1) for width in widths])
     crossings = np.flatnonzero((slopes[:-1] < 0) & (slopes[1:] >= 0))
     if crossings.size == 0:
-        # Narrower than a pixel, a source has no such width: take a Gaussian's.
+        # A source narrower than a pixel has no such width, so use a Gaussian's σ.
         return max(fwhm / 2.355, 0.5)
     roots = [
         float(optimize.brentq(response, widths[i], widths[i + 1], args=(1,))) for i in crossings

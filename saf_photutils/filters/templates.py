@@ -15,8 +15,8 @@ from saf_photutils.profiles.sampled import VaryingPSF
 
 Matrix = tuple[tuple[float, ...], ...]
 
-# A kernel's greatest radius in source widths, by dimension. Less loses over 1% of the S/N to the
-# sky level on white noise; more only costs time.
+# A kernel's greatest radius in source widths, by dimension. Less loses over 1% of the S/N on white
+# noise, in nulling the sky level; more only costs time.
 KERNEL_REACH = {1: 40.0, 2: 5.5, 3: 3.0}
 
 # Bounds on that radius in pixels. Below the least, a small cutout cannot tell a slope from a
@@ -24,12 +24,13 @@ KERNEL_REACH = {1: 40.0, 2: 5.5, 3: 3.0}
 LEAST_RADIUS = {1: 16, 2: 16, 3: 8}
 GREATEST_RADIUS = {1: 2**17, 2: 768, 3: 64}
 
-# A template ends where it falls below this. Higher leaves a step around bright sources; lower
-# makes every stamp larger.
+# A template ends where it falls below this fraction of its peak. Higher leaves a step around bright
+# sources; lower makes every stamp larger.
 NEGLIGIBLE = 1e-5
 
-# Slower wings fade out between these multiples of the kernel's radius. No source's own kernel
-# sees the fade, and it is gentle enough for its neighbours' kernels to remove.
+# Wings that reach farther are tapered to 0 between these multiples of the kernel's radius. The
+# taper lies outside the source's own kernel, and is smooth enough for its neighbours' kernels to
+# reject.
 FADE = (1.25, 1.9)
 
 # From this FWHM in pixels, three sub-pixel offsets interpolate a template to 0.1%. Narrower
@@ -41,8 +42,8 @@ SMOOTH_FWHM = 6.0
 _RADII = np.concatenate([[0.0], np.geomspace(1e-4, 1e7, 5501)])
 _SPHERE_SURFACE = {1: 2.0, 2: 2 * math.pi, 3: 4 * math.pi}
 
-# Cells this near a narrow profile's centre are averaged over this many samples a side, by
-# dimension. Fewer miss a cusp's flux; more cost memory.
+# To keep a cusp's flux, the fine grid's cells within this many of a narrow profile's centre are
+# averaged over this many samples a side, by dimension. Fewer miss flux; more cost memory.
 _CUSP_CELLS, _CUSP_SAMPLES = 3, {1: 64, 2: 16, 3: 6}
 
 
@@ -53,10 +54,9 @@ def as_matrix(values: Array) -> Matrix:
 
 @dataclass(frozen=True)
 class Component:
-    """A profile on the pixel grid.
+    """A profile on the pixel grid: a source or a beam.
 
-    ``scale`` is in pixels, and ``stretch`` takes pixel offsets to those in which the profile has
-    its own shape.
+    Its value at a pixel offset x is profile(stretch @ x / scale), with ``scale`` in pixels.
     """
 
     profile: Profile
@@ -70,7 +70,7 @@ class Component:
 
     @property
     def size(self) -> float:
-        """The width that sizes a kernel: a cusp's FWHM says little of its extent."""
+        """The width in pixels that sets a kernel's radius: a cusp's FWHM understates its extent."""
         return max(self.fwhm, self.scale * self._elongation)
 
     @property
@@ -90,7 +90,7 @@ class Component:
         return self.profile.sample(transformed(np.array(self.stretch) / self.scale, offsets))
 
     def integral(self, scales: Array | float, radius: Array | float) -> Array:
-        """Return the sum over pixels at other scales, within a radius that is in scales."""
+        """Return the flux at unit amplitude for each of ``scales``, within ``radius`` scales."""
         ndim = len(self.stretch)
         enclosed = np.interp(radius, _RADII, _radial_table(self.profile, ndim)[1])
         return np.asarray(enclosed * np.power(scales, ndim) / abs(np.linalg.det(self.stretch)))
@@ -106,8 +106,9 @@ class SourceShape:
     """What a source looks like in each band, at any scale.
 
     With no ``source``, it is a point, and a change of scale widens the beams themselves.
-    ``image_size`` is the longest axis, past which a kernel has nothing to see. ``blur`` is the
-    deviation, in pixels, of a Gaussian by which resampling has smoothed the whole image.
+    ``integrates`` is whether to average over each pixel, rather than sample its centre.
+    ``image_size`` is the image's longest axis, which limits a kernel's radius. ``blur`` is the σ,
+    in pixels, of a Gaussian by which resampling has smoothed the whole image.
     """
 
     source: Component | None
@@ -115,12 +116,12 @@ class SourceShape:
     integrates: bool
     image_size: int
     blur: float = 0.0
-    #: How the projection changes it over the image, if that matters.
+    #: How the sky projection distorts the source over the image, or `None` if negligibly.
     warp: Warp | None = None
 
     @property
     def leading(self) -> Component:
-        """The component whose scale is the source's."""
+        """The component that defines the scale: the source or, for a point, the first beam."""
         component = self.source or self.beams[0]
         assert component is not None
         return component
@@ -141,7 +142,10 @@ class SourceShape:
         return replace(self, beams=beams)
 
     def warped(self, matrix: Array) -> "SourceShape":
-        """Return the same sources, with the typical one where the warp has this value."""
+        """Return the equivalent shape whose typical source is that where the warp is ``matrix``.
+
+        The matrix is applied to each component's ``stretch``, and divided out of ``warp``.
+        """
 
         def moved(part: Component | None) -> Component | None:
             return part and replace(part, stretch=as_matrix(part.stretch @ matrix))
@@ -158,7 +162,7 @@ class SourceShape:
 
     @cached_property
     def size(self) -> float:
-        """The width that sizes the kernel."""
+        """The width in pixels that sets the kernel's radius."""
         return max(self.fwhm, self.leading.size)
 
     @cached_property
@@ -171,9 +175,10 @@ class SourceShape:
 
     @property
     def slimness(self) -> float:
-        """The share of the usual reach that a long source in a cube needs, which is at least half.
+        """The factor, from 0.5 to 1, by which an elongated source in a cube shrinks its kernel.
 
-        The sky level costs S/N by the source's share of the kernel's volume, not of its length.
+        The S/N lost in nulling the sky level depends on the fraction of the kernel's volume that
+        the source fills, not of its length.
         """
         if self.ndim < 3:
             return 1.0
@@ -203,7 +208,7 @@ class SourceShape:
 
     @cached_property
     def variations(self) -> tuple[VaryingPSF | None, ...]:
-        """How each band's beam changes over the image, or nothing if none does for this source."""
+        """Each band's `VaryingPSF` or `None`. It is empty unless a point source's PSF varies."""
         beams = [beam and beam.profile for beam in self.beams]
         found = tuple(beam if isinstance(beam, VaryingPSF) else None for beam in beams)
         return found if self.source is None and any(found) else ()
@@ -225,11 +230,11 @@ class SourceShape:
 class Template:
     """A shape sampled at sub-pixel offsets, scaled to a height of 1 in the first band."""
 
-    #: Axes of offset (from -1/2 to 1/2, in C order), band and the image.
+    #: The stamps, as (offset, band, ...). Offsets run from -1/2 to 1/2 pixel, in C order.
     phases: Array
     #: The height in the image of a source of unit amplitude.
     height: float
-    #: The half-maximum contour, as the matrix M of x.M.x = 1/4.
+    #: The half-maximum contour, as the matrix M in xᵀ M x = 1/4, with x in pixels.
     contour: Array
 
     @property
@@ -249,12 +254,12 @@ class Template:
 
     @cached_property
     def rounding(self) -> Array:
-        """The matrix that makes offsets round, and keeps areas."""
+        """The matrix, of determinant 1, that maps the half-maximum contour to a circle."""
         return np.linalg.cholesky(self.contour).T * self.fwhm
 
 
 def render(shape: SourceShape, n_phases: int) -> Template:
-    """Sample a shape's typical source on a fine grid, and take every sub-pixel offset from that."""
+    """Return a shape's `Template` at ``n_phases`` sub-pixel offsets an axis, ignoring any warp."""
     return _render(replace(shape, warp=None) if shape.warp else shape, n_phases)
 
 
@@ -272,7 +277,10 @@ def _render(shape: SourceShape, n_phases: int) -> Template:
 
 
 def finely_sampled(shape: SourceShape, steps: int, like: SourceShape) -> Array:
-    """Return the bands at ``steps`` samples a pixel, to just beyond another shape's stamps."""
+    """Return a (band, ...) image of ``shape`` at ``steps`` samples a pixel.
+
+    It reaches one pixel beyond the stamps of the shape ``like``, and has the same taper.
+    """
     radius = like.stamp_radius
     half = (radius + 1) * steps
     fine = _fine_bands(shape, half, steps)
@@ -360,6 +368,6 @@ def _radial_table(profile: Profile, ndim: int) -> tuple[float, Array]:
 
 
 def round_distances(template: Template, radius: int) -> Array:
-    """Return each pixel's distance from the centre of a stamp, with the template made round."""
+    """Return each pixel's distance from a stamp's centre, once `Template.rounding` is applied."""
     offsets = _fine_offsets(radius, 1, len(template.contour))
     return magnitude(transformed(template.rounding, offsets))

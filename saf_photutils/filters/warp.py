@@ -1,4 +1,4 @@
-"""How a shape that is the same all over the sky changes over a wide image's pixels."""
+"""How the sky projection distorts a source's shape across a wide image."""
 
 from dataclasses import dataclass, replace
 
@@ -10,16 +10,16 @@ from saf_photutils._arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Warp:
-    """Matrices W on a grid of nodes: near one, a source is its typical self at W · offset.
+    """Matrices W on a grid of nodes, such that the local template is typical(W · offset).
 
-    They are interpolated bilinearly between the nodes, and are constant beyond them.
+    W is interpolated bilinearly between the nodes, and is constant beyond them.
     """
 
     ys: Array
     xs: Array
     #: W as (y, x, 2, 2), in array-axis order.
     matrices: Array
-    #: Which nodes are on the sky. The others hold the nearest one's matrix.
+    #: Which nodes are on the sky. Each of the others holds the matrix of the nearest that is.
     is_on_sky: Array
 
     def at(self, positions: Array) -> Array:
@@ -28,7 +28,7 @@ class Warp:
         return np.asarray(interpolate.interpn((self.ys, self.xs), self.matrices, inside))
 
     def within(self, region: tuple[slice, ...]) -> "Warp":
-        """Return the nodes that serve a region of the image."""
+        """Return the part of the grid that is needed to interpolate over a region of the image."""
         rows, columns = (
             slice(
                 max(np.searchsorted(nodes, side.start, "right") - 1, 0),
@@ -40,11 +40,11 @@ class Warp:
         return Warp(self.ys[rows], self.xs[columns], self.matrices[at], self.is_on_sky[at])
 
     def relative_to(self, typical: Array) -> "Warp":
-        """Return the warp of a shape to which one matrix has been applied already."""
+        """Return the warp typical⁻¹ W, for a shape to which ``typical`` is already applied."""
         return replace(self, matrices=np.linalg.inv(typical) @ self.matrices)
 
 
 def within_stretch(matrices: Array, greatest: float) -> Array:
-    """Return matrices that stretch and squeeze by at most a factor."""
+    """Return the matrices with their singular values clipped to [1 / greatest, greatest]."""
     left, stretches, right = np.linalg.svd(matrices)
     return np.asarray(left * np.clip(stretches, 1 / greatest, greatest)[..., np.newaxis, :] @ right)

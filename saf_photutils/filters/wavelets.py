@@ -34,7 +34,10 @@ _TRIAL_WIDTHS = np.geomspace(0.02, 200, 33)
 
 
 class WaveletFilter:
-    """A wavelet with a response of 1 to a profile, by default at the width that suits it."""
+    """A wavelet with a response of 1 to a profile.
+
+    The default ``width`` is the one whose response peaks at the profile's scale.
+    """
 
     def __init__(
         self, profile: Profile, wavelet: str, ndim: int, width: float | None = None
@@ -65,7 +68,7 @@ class WaveletFilter:
             raise ValueError(
                 f"No width of {self._name!r} peaks at the profile's scale: give width."
             )
-        # A ring or a sharp edge adds faint peaks; keep the one that stands out in white noise.
+        # A ring or a sharp edge adds faint peaks; keep that of highest S/N in white noise.
         return max(peaks, key=lambda width: self._response(width, 0) * width ** (self._ndim / 2))
 
     def fourier(self, q: FloatArray) -> FloatArray:
