@@ -30,7 +30,7 @@ class Value:
         @functools.wraps(build)
         def build_and_freeze(self: Value, /, *args: Any, **keywords: Any) -> None:
             build(self, *args, **keywords)
-            # A parent's constructor returns while its child is still assigning.
+            # Freeze only after the outermost __init__: a subclass may assign after super()'s.
             if type(self).__init__ is build_and_freeze:
                 vars(self)["_frozen"] = True
 

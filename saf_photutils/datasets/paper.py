@@ -40,7 +40,7 @@ class Simulation:
     image: FloatArray
     #: The sources, as `make_sources` lists them.
     truth: QTable
-    #: Their shape, at the core radius of the paper's picture of the filtered map.
+    #: The sources' profile, at the core radius for which the paper shows its filtered map.
     profile: MultiquadricProfile
     #: The background's true spectrum.
     spectrum: PowerLawSpectrum

@@ -19,7 +19,7 @@ from saf_photutils.spectra.base import Spectrum
 # A source is painted out to where it falls below this share of its peak. A
 # larger share leaves a step around bright sources; a smaller one costs time.
 _FAINTEST = 1e-10
-# Rounds of redrawing crowded positions. More would barely pack them tighter.
+# Rounds of redrawing positions that are too close. More would barely pack them tighter.
 _PLACING_ROUNDS = 300
 
 
@@ -210,7 +210,7 @@ def _draw_positions(
         )
         if not separation:
             return points
-        # Settled points go first, so that of each close pair the newcomer moves.
+        # Accepted points go first, so that the newer point of each close pair is redrawn.
         points = np.concatenate([np.delete(points, crowded, axis=0), points[crowded]])
         tree = KDTree(points, boxsize=np.array(shape, float)) if periodic else KDTree(points)
         pairs = tree.query_pairs(separation * (1 - 1e-12), output_type="ndarray")

@@ -23,11 +23,11 @@ Length: TypeAlias = float | u.Quantity
 # Radii at which the fall to half the central value is sought. Coarser steps
 # could jump a ring; the range covers any sensible choice of scale.
 _SEARCH_RADII = np.concatenate([[0.0], np.geomspace(1e-7, 1e5, 241)])
-# Enough halvings of one such step to reach rounding error.
+# Enough bisections of one step between those radii to reach rounding error.
 _BISECTIONS = 48
 
-# A beam has unit flux within this many scales. Less cuts off its wings; with no bound, the flux
-# of slow wings is infinite.
+# A beam is normalised to unit flux within this many scales. Less cuts off its wings; with no bound,
+# the flux of slowly falling wings is infinite.
 BEAM_RADIUS = 100.0
 
 

@@ -116,7 +116,7 @@ class GNFWProfile(Profile):
         pressure = self._pressure
 
         def in_caps(r: float) -> float:
-            """Weigh a shell beyond the cylinder's radius by its part inside."""
+            """Return r² × pressure × the fraction of the shell at r inside the cylinder."""
             return float(pressure(np.asarray(r))) * r * (r - math.sqrt(r**2 - radius**2))
 
         caps = integrate.quad(in_caps, radius, self.truncation)[0]

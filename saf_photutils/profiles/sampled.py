@@ -22,7 +22,8 @@ _RING_RADII = np.sinh(np.linspace(0, math.asinh(BEAM_RADIUS), 266))
 class SampledPSF(ArrayProfile):
     """An oversampled image of a PSF, which is 1 at its peak even if it is a ring.
 
-    A learnt PSF has ``outside``: the share of its flux beyond the image, in wings that fall as r⁻³.
+    Only a PSF learnt from stars has ``outside``: the fraction of its flux beyond the image, which
+    is modelled as wings that fall as r⁻³.
     """
 
     def __init__(
@@ -36,7 +37,7 @@ class SampledPSF(ArrayProfile):
         wings = 4 * math.sqrt(2) / self._half_side - 2 * math.pi / BEAM_RADIUS
         inside = float(np.sum(image)) / self._oversampling.prod() / self._central
         self._wings = inside * outside / (1 - outside) / self._width**2 / max(wings, 1e-3)
-        #: The share of the flux that falls on a pixel at the peak.
+        #: The fraction of the flux that falls on a pixel at the peak.
         self.peak = (1 - outside) / inside
 
     def sample(self, offsets: Sequence[ArrayLike]) -> FloatArray:
@@ -60,8 +61,9 @@ class SampledPSF(ArrayProfile):
 class VaryingPSF(Profile):
     """A PSF that is interpolated bilinearly between the nodes of a grid, and constant beyond it.
 
-    At a node it is det(W) · shape(W · offset). ``shapes`` has one for all the nodes or one for
-    each, in C order, and ``warps`` holds W as (y, x, 2, 2). As a profile, it is ``typical``.
+    At a node it is det(W) · shape(W · offset). ``shapes`` holds one PSF for all the nodes or one
+    for each, in C order. ``nodes`` holds their y and x in pixels, and ``warps`` holds W as (y, x,
+    2, 2). The methods of `Profile`, which take no position, use the PSF ``typical``.
     """
 
     is_radial = False
@@ -90,7 +92,7 @@ class VaryingPSF(Profile):
 
     @cached_property
     def peaks(self) -> Array:
-        """The share of the flux on a pixel at the peak, at each node."""
+        """The fraction of the flux on a pixel at the peak, at each node."""
         return np.asarray(self._of_shapes("peak") * np.linalg.det(self.warps))
 
     @cached_property
@@ -107,7 +109,7 @@ class VaryingPSF(Profile):
         return np.asarray(np.einsum("cn,cn...->n...", weights, values[rows, columns]))
 
     def local(self, position: Array, offsets: Sequence[Array]) -> Array:
-        """Return the share of the flux on pixels at offsets from a source at a position."""
+        """Return the fraction of the flux on pixels at ``offsets`` from a star at ``position``."""
         rows, columns, weights = self._corners(position[np.newaxis])
         warp = self.between(self.warps, position[np.newaxis])[0]
         warped = [row[0] * offsets[0] + row[1] * offsets[1] for row in warp]

@@ -25,11 +25,11 @@ _CENTRE_PARAMETERS: dict[int, Sequence[Sequence[str]]] = {
 # for its peak. Narrow grids resolve narrow peaks; wide ones reach far ones.
 _PEAK_SEARCH_REACH = (4.0, 64.0, 512.0, 4096.0)
 _PEAK_SEARCH_POINTS = 257
-# An array whose middle is fainter than this share of its peak is a ring, or is off centre.
+# An array whose middle is below this fraction of its peak is a ring, or is off centre.
 _FAINTEST_CENTRE = 0.02
-# A ring's centroid lies within this share of its radius from the middle.
+# It counts as a ring if its centroid is within this fraction of its radius from the middle.
 _RING_OFFSET = 0.3
-# Rays that average over direction: fewer misjudge the area of a thin ellipse.
+# The number of rays in a mean over directions, by dimension. Fewer misjudge a thin ellipse's area.
 _N_RAYS = {2: 64, 3: 512}
 
 
@@ -63,7 +63,7 @@ class _WrappedProfile(Profile):
     ndim: int
 
     def _measure(self, name: str, unit: u.UnitBase | None = None) -> None:
-        """Set the central value and the scale, once `_raw` works."""
+        """Set the central value and the scale. `_raw` must be usable before this is called."""
         rays = _rays(self.ndim)
         self._central = float(self._raw([np.zeros(1)] * self.ndim)[0])
         if not 0 < self._central < math.inf:
@@ -101,7 +101,7 @@ class ArrayProfile(_WrappedProfile):
             self._measure(name)
 
     def _load(self, array: Any, name: str, oversampling: ArrayLike) -> bool:
-        """Make the spline, and return whether it is a ring with a dark centre."""
+        """Build the spline, and return whether the array is a ring with a dark centre."""
         values = as_finite_array(array, name)
         if not 1 <= values.ndim <= 3 or values.size == 0:
             raise ValueError(f"{name} must have 1 to 3 axes, none empty, not shape {values.shape}.")
