@@ -1,1 +1,1 @@
-"""What a detector adds to an image, and the sky cannot have made."""
+"""Find and remove detector artifacts: steps, saturation, lines, bad pixels and cosmic rays."""

@@ -1,4 +1,7 @@
-"""The level at which a band saturates: stated, claimed by the header, or shown by the pixels."""
+"""Find a band's saturation level, from the user's setting, the header or the pixels.
+
+The *ceiling* is that level, and a *top* is a connected group of pixels that reach it.
+"""
 
 import math
 from dataclasses import dataclass
@@ -12,45 +15,52 @@ from saf_photutils.engine.data.frame import Defects
 from saf_photutils.engine.data.patch import Patch
 from saf_photutils.engine.data.pixels import Pixels
 
-# Pixels are listed from this share of the highest. They hold every top, and blank cores' rims.
+# Pixels above this fraction of the highest one count as bright. They include every saturated pixel,
+# and the rims of star cores that a pipeline has blanked.
 _BRIGHT_SHARE = 0.4
 
-# A pixel belongs to a source, and is no hot pixel, if a neighbour along each axis has this share.
+# A bright pixel belongs to a source, and is not a hot pixel, if along each axis one of its
+# neighbours has at least this fraction of its value.
 _NEIGHBOUR_SHARE = 0.1
 
-# The values just below a clipped one, whose repeats show how often chance gives a tie.
+# The number of distinct values below the highest whose repeats show how often values tie by chance.
 _COMPARED_VALUES = 16
 
-# The edges of the bins in which a pile-up is sought, as shares of the highest value.
+# The bin edges of the histogram in which a pile-up is sought, as fractions of the highest value.
 _PILE_EDGES = np.geomspace(0.5, 1, 13)
 
-# A top is flat if it keeps this share of its height where the template has clearly fallen.
+# A peak is flat-topped if it keeps this fraction of its height at a distance where the template has
+# clearly fallen.
 _FLAT_SHARE = 0.95
 
-# An overwritten pixel has less than this share of the pixel beside it, which no PSF gives.
+# A *pit* is a pixel with less than this fraction of its bright neighbour's value. No PSF is that
+# steep, so the pixel has been blanked or overwritten.
 PIT_SHARE = 0.03
 
-# A converter's full scale is 2ⁿ - 1, for these n.
+# The full scales of common analogue-to-digital converters, 2ⁿ - 1.
 _FULL_SCALES = {2.0**bits - 1 for bits in (8, 10, 12, 14, 15, 16)}
 
 
 @dataclass(frozen=True)
 class BrightPixels:
-    """The brightest pixels of a band's sources, from the highest down."""
+    """The brightest pixels of a band's sources, in descending order of value."""
 
-    #: Their indices as (pixel, axis), and their values as given.
+    #: The pixels' indices, of shape (pixel, axis), and their values in the data's unit.
     places: Array
     values: Array
     sky: float
 
     @property
     def height(self) -> float:
-        """The highest one's value above the sky."""
+        """The highest pixel's value above the sky, or 0 if there are no pixels."""
         return float(self.values[0] - self.sky) if len(self.values) else 0.0
 
 
 def may_saturate(patch: Patch, band: int, lag: int) -> bool:
-    """Return whether a band needs a closer look, which takes ten times as long."""
+    """Return whether a band may be saturated, by a test ten times as fast as the full one.
+
+    ``lag`` is the distance in pixels at which peaks are tested for flat tops.
+    """
     pixels, defects = patch.bands[band], patch.defects[band]
     is_plain = patch.ndim == 2 and pixels.signal is pixels.raw and pixels.exposure is None
     if not is_plain or defects.saturation is not None or defects.claimed_saturation is not None:
@@ -62,7 +72,7 @@ def may_saturate(patch: Patch, band: int, lag: int) -> bool:
 
 
 def bright_pixels(pixels: Pixels, noise: float) -> BrightPixels:
-    """Return the bright pixels, or none if no source is high enough to show a ceiling."""
+    """Return the brightest pixels apart from hot ones, or none if all are too faint to saturate."""
     raw, sky = pixels.raw, pixels.typical(pixels.raw)
     if pixels.missing is not None:
         raw = np.where(pixels.missing, raw.dtype.type(np.nan_to_num(sky)), raw)
@@ -81,7 +91,10 @@ def bright_pixels(pixels: Pixels, noise: float) -> BrightPixels:
 
 
 def neighbours(values: Array, places: Array, lag: int) -> Array:
-    """Return the values on both sides of pixels as (pixel, axis, side), repeating the edges."""
+    """Return the values ``lag`` pixels to each side of ``places``, of shape (pixel, axis, side).
+
+    Indices beyond the array are clipped to its edge.
+    """
     steps = lag * np.eye(values.ndim, dtype=int)[:, np.newaxis] * [[-1], [1]]
     around = (places[:, np.newaxis, np.newaxis] + steps).clip(0, np.subtract(values.shape, 1))
     return np.asarray(values[tuple(np.moveaxis(around, -1, 0))])
@@ -90,9 +103,13 @@ def neighbours(values: Array, places: Array, lag: int) -> Array:
 def saturation_level(
     pixels: Pixels, bright: BrightPixels, defects: Defects, *, is_noisy: bool, flat_lag: int
 ) -> float:
-    """Return the level from which pixels are not trusted, or infinity.
+    """Return the level from which pixels count as saturated, or infinity.
 
-    A soft ceiling is sought only with a ``flat_lag``, at which the template has clearly fallen.
+    The user's level comes first. Otherwise it is the lower of the header's level, unless sources
+    clearly exceed that, and the level at which the pixels are clipped or pile up.
+
+    ``flat_lag`` is a distance in pixels at which the template has clearly fallen. If it is 0, no
+    pile-up is sought.
     """
     if defects.saturation is not None:
         return defects.saturation
@@ -107,7 +124,10 @@ def saturation_level(
 
 
 def _is_clipped(values: Array, *, is_noisy: bool) -> bool:
-    """Return whether the first of some falling values repeats beyond chance and symmetry."""
+    """Return whether the highest of ``values``, which are in descending order, is a hard limit.
+
+    It must be a converter's full scale, or repeat more often than chance or symmetry explains.
+    """
     if values[0] in _FULL_SCALES and is_noisy:
         return True
     if len(values) < 2 or values[1] < values[0]:
@@ -115,15 +135,18 @@ def _is_clipped(values: Array, *, is_noisy: bool) -> bool:
     counts = np.unique(values, return_counts=True)[1]
     usual = counts[-_COMPARED_VALUES - 1 : -1].max(initial=1)
     if not is_noisy:
-        # A symmetric source has up to four highest pixels, and a flat one has no slope below them.
+        # An unclipped symmetric source can have four equal highest pixels, and a top-hat source has
+        # only one distinct value.
         return bool(len(counts) > 1 and counts[-1] > max(4, 2 * usual))
     return bool(counts[-1] >= (3 * usual if values[0] % 1 == 0 else 2 * usual))
 
 
 def _soft_ceiling(raw: Array, bright: BrightPixels, lag: int) -> float:
-    """Return the level from which pixels pile up, as on a photograph or after flat-fielding.
+    """Return the level from which pixel values pile up, or infinity.
 
-    A peaked source has no more pixels in a bin of ln(value) than in any lower one.
+    Saturation has no single value on a photographic plate or after flat-fielding. It shows as an
+    excess in a histogram of ln(value), where an unsaturated source has no more pixels in a bin than
+    in any lower one.
     """
     shares = (bright.values - bright.sky) / bright.height
     counts = np.histogram(shares, _PILE_EDGES)[0]
@@ -134,9 +157,10 @@ def _soft_ceiling(raw: Array, bright: BrightPixels, lag: int) -> float:
     first = fullest
     while first > fullest - 3 and counts[first - 1] > 1.3 * below + 2 * math.sqrt(below):
         first -= 1
-    # The response bends before the pixels pile up, and the ceiling varies over the field.
+    # Start one bin lower, since the response is non-linear before the pixels pile up, and the
+    # saturation level varies over the field.
     level = bright.sky + _PILE_EDGES[first - 1] * bright.height
-    # Equal sources pile up too, but their tops are not flat.
+    # Many sources of equal brightness also make a pile-up, but their peaks are not flat.
     is_top = bright.values >= level
     lowest = neighbours(raw, bright.places[is_top], lag).min(axis=(1, 2)) - bright.sky
     is_flat = lowest > _FLAT_SHARE * (bright.values[is_top] - bright.sky)

@@ -1,4 +1,4 @@
-"""Take a patch's defects out of it, before its sources are sought."""
+"""Remove the artifacts from a tile's pixels before the search for sources."""
 
 import numpy as np
 
@@ -15,9 +15,13 @@ from saf_photutils.engine.model.plan import Plan
 
 
 def set_defects_aside(patch: Patch, plan: Plan) -> tuple[Ledger, Array]:
-    """Return what was subtracted or hidden, and the saturated sources, which are yet to be fitted.
+    """Subtract or mask a patch's artifacts in place.
 
-    Each kind would pass for the ones after it: a bleed trail for a line, a line for cosmic rays.
+    Return the `Ledger` of the artifacts, and a `SOURCE` record for each saturated star, which is
+    not yet fitted or subtracted.
+
+    The order matters, since each kind could be mistaken for a later one: a bleed trail for a line,
+    and a line for cosmic rays.
     """
     ledger, calibration, defects = Ledger(patch), patch.calibration, patch.defects[0]
     has_patterns = defects.has_any and calibration.masks_constants
@@ -42,8 +46,9 @@ def set_defects_aside(patch: Patch, plan: Plan) -> tuple[Ledger, Array]:
 
 
 def _even_out(patch: Patch, band: int, ledger: Ledger) -> None:
+    """Remove a periodic pixel pattern, such as a Bayer mosaic, and record it as a step."""
     missing = patch.missing[band][patch.inside] if patch.has_holes else None  # type: ignore[index]
     period, snr = remove_mosaic(patch.residual[band][patch.inside], missing)
     if period and not any(side.start for side in patch.tile.region):
-        # The image's first cell stands for the whole pattern.
+        # The pattern is listed once, as the period-by-period block at the image's origin.
         ledger.add(STEP, lattice(range(period), 2) - np.array(patch.tile.start), snr)

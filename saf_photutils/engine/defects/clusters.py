@@ -1,4 +1,4 @@
-"""Which pixels touch."""
+"""Group pixels into connected clusters."""
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -9,7 +9,7 @@ from saf_photutils._arrays import Array
 
 
 def linked(pairs: Array, count: int) -> list[Array]:
-    """Return the numbers of some items, in the groups that pairs of them link."""
+    """Return the indices in each connected component of ``count`` items, given (n, 2) links."""
     if len(pairs) == 0:
         return list(np.arange(count)[:, np.newaxis])
     links = coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), (count, count))
@@ -18,5 +18,5 @@ def linked(pairs: Array, count: int) -> list[Array]:
 
 
 def touching_pairs(pixels: Array) -> Array:
-    """Return the pairs of pixels that share a side or a corner."""
+    """Return the (n, 2) index pairs of the (pixel, axis) pixels that share a side or a corner."""
     return np.asarray(KDTree(pixels).query_pairs(1, np.inf, output_type="ndarray"))

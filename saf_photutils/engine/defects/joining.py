@@ -14,7 +14,10 @@ from saf_photutils.engine.defects.ledger import (
 
 
 def join_artifacts(parts: list[list[Artifact]], tiles: list[Tile]) -> list[Artifact]:
-    """Return each tile's artifacts, with those of one kind that meet on a seam made one."""
+    """Return all the tiles' artifacts, merging those of one kind that touch across a seam.
+
+    ``parts`` holds the list of artifacts of each of ``tiles``.
+    """
     every = [part for own in parts for part in own]
     if len(tiles) == 1 or not every:
         return every

@@ -1,4 +1,4 @@
-"""The record of what one patch has set aside."""
+"""The list of the artifacts that were subtracted or masked in one tile."""
 
 import math
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ BLEED, STEP, FOREIGN = "bleed", "step", "foreign"
 
 @dataclass(frozen=True)
 class Artifact:
-    """One thing that was set aside, or the part of it in one tile's core."""
+    """One artifact, or the part of it that lies in one tile's core."""
 
     kind: str
     #: Its pixels in the image, as (pixel, axis).
@@ -27,12 +27,12 @@ class Artifact:
 
     @property
     def centre(self) -> Array:
-        """Its position, or else the mean of its pixels."""
+        """The fitted position, or else the mean of the pixels' indices."""
         return np.asarray(self.pixels.mean(axis=0)) if self.position is None else self.position
 
 
 class Ledger:
-    """A patch's artifacts, in its own coordinates until they are listed."""
+    """The artifacts found in a patch, in the patch's coordinates until `listed` converts them."""
 
     def __init__(self, patch: Patch) -> None:
         self._patch = patch
@@ -43,15 +43,15 @@ class Ledger:
         return bool(self._entries or self._bad)
 
     def add(self, kind: str, pixels: Array, snr: float, position: Array | None = None) -> None:
-        """Note an artifact, with its pixels as (pixel, axis)."""
+        """Record an artifact, whose ``pixels`` are indices of shape (pixel, axis)."""
         self._entries.append(Artifact(kind, pixels, float(snr), position))
 
     def add_bad_pixels(self, pixels: Array, snr: Array) -> None:
-        """Note hot or cold pixels, each with its S/N. Those that touch are listed as one."""
+        """Record hot or cold pixels, each with its S/N. Pixels that touch are listed as one."""
         self._bad.append((pixels, snr))
 
     def mask(self, without: tuple[str, ...] = ()) -> Array:
-        """Return where the artifacts are, apart from some kinds."""
+        """Return a boolean image of the artifacts' pixels, except for the kinds in ``without``."""
         mask = np.zeros(self._patch.shape, bool)
         kept = [entry.pixels for entry in self._entries if entry.kind not in without]
         if kept := kept + [pixels for pixels, _ in self._bad]:
@@ -59,7 +59,10 @@ class Ledger:
         return mask
 
     def touches(self, positions: Array, reach: float) -> Array:
-        """Return which positions in the patch have a bad pixel or a line within a distance."""
+        """Return which positions in the patch are within ``reach`` pixels of an artifact.
+
+        Steps and foreign points (sources of other colours than the SED) do not count.
+        """
         if not self or len(positions) == 0:
             return np.zeros(len(positions), bool)
         offsets = lattice(range(-round(reach), round(reach) + 1), self._patch.ndim)
@@ -70,7 +73,7 @@ class Ledger:
         return np.asarray(mask[tuple(np.moveaxis(pixels, -1, 0))].any(axis=1))
 
     def listed(self) -> list[Artifact]:
-        """Return the parts that lie in the tile's core, in the image's coordinates."""
+        """Return the artifacts, cropped to the tile's core, in the image's coordinates."""
         tile = self._patch.tile
         parts = [part for entry in self._entries if (part := _in_core(entry, tile))]
         if not self._bad:
@@ -85,17 +88,21 @@ class Ledger:
 
 
 def cluster_of(pixels: Array, snr: list[float]) -> Artifact:
-    """Return bad pixels that touch as a cosmic ray, unless they are cold."""
+    """Return touching bad pixels as one artifact: a cosmic ray if they are several and positive."""
     total = in_quadrature(snr)
     return Artifact(COSMIC_RAY if len(pixels) > 1 and total > 0 else PIXEL, pixels, total)
 
 
 def in_quadrature(snr: list[float]) -> float:
-    """Return the significance of several parts, with the sign of the strongest."""
+    """Return √Σ snr², with the sign of the term of greatest magnitude."""
     return math.copysign(math.hypot(*snr), max(snr, key=abs))
 
 
 def _in_core(entry: Artifact, tile: Tile) -> Artifact | None:
+    """Return the part of an artifact that a tile owns, in the image's coordinates, or `None`.
+
+    An artifact with a fitted position belongs wholly to the tile whose core holds that position.
+    """
     pixels = (entry.pixels + tile.start).astype(np.int32)
     if entry.position is not None:
         position = entry.position + tile.start
@@ -103,6 +110,6 @@ def _in_core(entry: Artifact, tile: Tile) -> Artifact | None:
         is_owned = tile.holds(position[np.newaxis])[0]
         return Artifact(entry.kind, pixels, entry.snr, position) if is_owned else None
     pixels = pixels[tile.holds(pixels)]
-    # The parts' significances add in quadrature.
+    # Scaled so that the S/N of all the tiles' parts add in quadrature to that of the whole.
     snr = entry.snr * (len(pixels) / len(entry.pixels)) ** 0.5
     return Artifact(entry.kind, pixels, snr) if len(pixels) else None

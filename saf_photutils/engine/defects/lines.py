@@ -1,4 +1,9 @@
-"""Bad columns and rows, satellite trails and streaks, which are fitted and subtracted."""
+"""Fit and subtract bad columns and rows, satellite trails and streaks.
+
+A *hint* is a candidate line segment (a `RIDGE` record) from a fast Radon transform of the image.
+Each hint is followed to the line's ends (``tracks.py``), and the line is modelled as a profile
+across the track times a brightness along it. A *sharp* line is narrower than the PSF.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -20,48 +25,53 @@ from saf_photutils.engine.defects.tracks import (
     line_snr,
 )
 
-# Hints are taken again this many times, since a line hides fainter ones beside it. They are given
-# up after this many in a row have come to nothing.
+# The most passes over the image, which are needed since a line hides fainter ones beside it. A pass
+# ends when the second number of hints in a row have given no line.
 _MOST_PASSES, _MOST_FAILURES = 3, 6
 
-# A line is at most this many FWHM wide, and at least this many of its own widths or FWHM long.
+# A line is at most the first number of FWHM wide. Its length is at least the second number times
+# both its own width and the FWHM.
 _WIDEST, _LEAST_LENGTH = 2.2, 4.0
 
-# A line is sharper than any trail below this share of the FWHM. If it is also oblique, or bright
-# and shorter than this many pixels, it is a cosmic ray.
+# A line narrower than this fraction of the FWHM is sharp, and so cannot be a trail on the sky. A
+# sharp line is left to the search for cosmic rays if it is oblique, or if it is positive and
+# shorter than this many pixels.
 _SHARP_WIDTH, _LONGEST_RAY = 0.65, 48
 
-# No cosmic ray is this many pixels wide. A satellite stays sharp where the stars have trailed.
+# An oblique line that is this many pixels wide is never taken for a cosmic ray, since a satellite
+# trail can be much narrower than stars that are themselves trailed.
 _WIDEST_RAY = 2.0
 
-# The FWHM of the filter that follows one to three bad columns.
+# The FWHM in pixels of the Gaussian with which one to three adjacent bad columns are followed.
 _COLUMN_WIDTH = 1.8
 
-# The pixels of a sharp line are hidden from this many times the noise: their gain is in doubt too.
+# The pixels of a sharp line are masked where it exceeds this many times the noise, since their gain
+# may be wrong as well as their offset.
 _HIDDEN_SNR = 3.0
 
-# From this many times the noise, a profile's interpolation matters more than its noise.
+# A line brighter than this many times the noise gets a more finely sampled profile, since the error
+# of interpolation then matters more than the noise.
 _BRIGHT_SNR = 30.0
 
-# The least error of a line's model, as a share of it, and that at its ends. The second is large
-# since a misplaced end is coherent over a source's area.
+# The least fractional error of a line's model, and the fractional error at its ends. The second is
+# large because the residual of a misplaced end is coherent over the area of a source.
 _LEAST_ERROR, _END_ERROR = 0.03, 0.8
 
-# This many short lines of one direction and one length are trailed stars.
+# If at least this many short lines share a direction and a length, they are trailed stars.
 _TRAILED_COUNT = 3
 
 
 @dataclass(frozen=True)
 class _Line:
-    """A line's pixels in the patch, and its light there."""
+    """A fitted line: the indices of its pixels, and the model's value (``light``) in each."""
 
     pixels: tuple[Array, Array]
     light: Array
-    #: The variance that its errors add.
+    #: The variance that the model's error adds to each pixel.
     variance: Array
     snr: float
     is_sharp: bool
-    #: From one end to the other.
+    #: The vector from one end to the other, in pixels.
     span: Array
 
 
@@ -73,10 +83,11 @@ def remove_lines(
     ledger: Ledger,
     edges: list[list[int]],
 ) -> None:
-    """Subtract a band's lines, and add their errors to its variance.
+    """Subtract a band's lines, and add the errors of their models to its excess variance.
 
-    ``widths`` are the sources' mean and greatest FWHM. ``edges`` lists the columns, and then the
-    rows, after which the level may jump.
+    ``widths`` holds the sources' mean and major-axis FWHM in pixels, and ``noise`` is a pixel's
+    standard deviation. ``edges`` is the result of `suspect_edges`: the columns, and then the rows,
+    after which the level may jump.
     """
     if band in patch.lines:
         for line in patch.lines[band]:
@@ -93,7 +104,7 @@ def remove_lines(
         if any(edges):
             hints, edges = np.concatenate([hints, _between_edges(values, edges, noise)]), []
         if len(hints):
-            # What a line's model leaves is in its variance already.
+            # Skip hints on a line that was already subtracted, whose variance covers its residual.
             middles = np.rint((hints["start"] + hints["stop"]) / 2).astype(int) + corner
             hints = hints[~is_taken[tuple(middles.clip(0, np.subtract(patch.shape, 1)).T)]]
         if len(hints) == 0:
@@ -109,9 +120,10 @@ def remove_lines(
 
 
 def _between_edges(values: Array, edges: list[list[int]], noise: float) -> Array:
-    """Return a hint for each narrow band between two edges. Bins dilute a single column.
+    """Return a hint for each strip of up to three columns or rows between two suspect edges.
 
-    Its S/N is infinite, which puts it first and marks it as narrow.
+    The Radon transform can miss these, since its binning dilutes a single column. Their S/N is set
+    to ±∞, which sorts them first and marks them as narrow.
     """
     hints = []
     for turn, view in enumerate((values, values.T)):
@@ -124,7 +136,10 @@ def _between_edges(values: Array, edges: list[list[int]], noise: float) -> Array
 
 
 def _lines(image: Array, hints: Array, corner: Array, fwhm: float, noise: float) -> list[_Line]:
-    """Return the lines that some hints lead to, and subtract them from the image."""
+    """Return the lines fitted from the hints, strongest first, and subtract them from ``image``.
+
+    ``corner`` is the offset from the hints' coordinates to those of ``image``.
+    """
     hints = hints[np.argsort(-np.abs(hints["snr"]), kind="stable")]
     ends = np.stack([hints["start"], hints["stop"]], axis=1) + corner
     is_open, lines, failures = np.ones(len(hints), bool), [], 0
@@ -142,7 +157,8 @@ def _lines(image: Array, hints: Array, corner: Array, fwhm: float, noise: float)
         line = track and _fitted(view, track, (fwhm, width), noise)
         is_open[number] = False
         if line or width == fwhm:
-            # A hint that fails may be the dip beside a line of the other sign.
+            # Drop the other hints on this track. After a failure, keep those of the opposite sign,
+            # since this hint may have been the filter's sidelobe beside a real line.
             is_spent = bool(line) | (hints["snr"] * start.sign > 0)
             is_open &= ~(is_spent & _lead_to(own.mean(axis=1), track or start, width))
         failures = 0 if line else failures + 1
@@ -155,16 +171,17 @@ def _lines(image: Array, hints: Array, corner: Array, fwhm: float, noise: float)
 
 
 def _lead_to(points: Array, track: Track, fwhm: float) -> Array:
-    """Return which hints lie on a track, or on the dips that a ridge filter makes beside it."""
+    """Return which (row, column) points lie on a track, or on the filter's sidelobes beside it."""
     rows, columns = points.T
     is_beside = np.abs(np.polyval(track.path, rows) - columns) * track.cosine < 4 * fwhm
     return np.asarray(is_beside & (rows > track.first - 2 * fwhm) & (rows < track.last + 2 * fwhm))
 
 
 def _fitted(image: Array, track: Track, widths: tuple[float, float], noise: float) -> _Line | None:
-    """Return the line on a track: a profile across it, times a brightness along it.
+    """Return the model of the line on a track, or `None` if the track fails the tests for a line.
 
-    ``widths`` are the FWHM of the sources, and that which the line is expected to have.
+    The model is a profile across the track times a brightness along it. ``widths`` holds the
+    sources' FWHM and the line's expected FWHM, in pixels.
     """
     fwhm, expected = widths
     if track.length < _LEAST_LENGTH * fwhm:
@@ -209,12 +226,16 @@ def _fitted(image: Array, track: Track, widths: tuple[float, float], noise: floa
 def _profile(
     strip: Strip, on: Array, fwhm: float, noise: float, *, is_aligned: bool
 ) -> tuple[Array, Array]:
-    """Return distances across a line and its median there, as far as that is significant."""
+    """Return a line's cross-section: distances from the track, and the median value at each.
+
+    ``on`` selects the strip's rows. The profile is 0 from the first point on each side of the peak
+    that is below its standard error. ``is_aligned`` means that the line runs along a pixel axis.
+    """
     values, distances = strip.values[on], strip.distances[on]
     if is_aligned:
         knots, profile, count = distances[0], nan_median(values.T), len(values)
     else:
-        # Equal numbers of pixels serve each knot, and lie within a fraction of a pixel.
+        # Sort the pixels by distance into bins of equal count, and take each bin's medians.
         order = np.argsort(distances, axis=None)
         least = 8 if np.nanmedian(np.fmax.reduce(values, axis=1)) > _BRIGHT_SNR * noise else 3
         n_knots = int(np.ptp(distances) * np.clip(len(values) / (6 * fwhm), least, 12) / fwhm)
@@ -233,13 +254,17 @@ def _profile(
 def _brightness(
     strip: Strip, track: Track, across: Array, width: float, fwhm: float
 ) -> tuple[Array, Array]:
-    """Return a line's light over its median profile, and ends that are as soft as its sides."""
+    """Return the two factors by which a line's median profile, ``across``, varies along it.
+
+    The first is each row's relative brightness, of shape (row, 1). The second is a taper, of shape
+    (row, offset), which blurs both ends with a Gaussian whose FWHM is ``width``.
+    """
     on, is_there = strip.on(track), np.isfinite(strip.values)
     norms = np.sum(is_there * across**2, axis=1)
     shares = np.nansum(strip.values * across, axis=1) / np.where(norms > 0, norms, np.nan)
     own, window = np.nan_to_num(shares[on], nan=1), int(10 * fwhm) | 1
     smooth = ndimage.median_filter(own, window, mode="mirror") if len(own) > window else 1 + 0 * own
-    # It follows a tumbling satellite, but not the noise.
+    # Keep the running median only if it varies by more than noise, as for a tumbling satellite.
     if scatter(smooth) < 2.5 * scatter(np.diff(own)) / math.sqrt(window):
         smooth = np.ones(len(own))
     along = np.interp(strip.rows, strip.rows[on], ndimage.uniform_filter1d(smooth, window // 2))
@@ -249,7 +274,7 @@ def _brightness(
     for sign, end in ((1, track.first - 0.5), (-1, track.last + 0.5)):
         near = np.abs(strip.rows - end) < 3 * softness + 1
         if np.isfinite(shares[near & ~on]).any():
-            # The end lies where the light around it balances.
+            # Shift the end so that the model has the same flux as the data in the rows around it.
             surplus = np.nansum(shares[near] / along[near] - on[near])
             shift = np.clip(surplus, -1.5, 1.5) * (softness > 0.1)
             taper *= special.ndtr((sign * (rows - end) + shift) / softness)
@@ -257,6 +282,7 @@ def _brightness(
 
 
 def _is_trailed_star(line: _Line, lines: list[_Line], fwhm: float) -> bool:
+    """Return whether a line is short, not sharp, and one of several with the same span."""
     length = float(np.linalg.norm(line.span))
     if line.is_sharp or length > LONG_LINE * fwhm:
         return False
@@ -265,6 +291,7 @@ def _is_trailed_star(line: _Line, lines: list[_Line], fwhm: float) -> bool:
 
 
 def _subtract(patch: Patch, band: int, line: _Line, noise: float, ledger: Ledger) -> None:
+    """Subtract and record a line. Mask its bright pixels if it is sharp, else add its variance."""
     if len(line.light) == 0:
         return
     sizes = np.abs(line.light)

@@ -1,4 +1,9 @@
-"""Hot and cold pixels and cosmic rays, which are sharper than the PSF and become gaps."""
+"""Mask hot and cold pixels and cosmic rays, which are sharper than the PSF allows.
+
+For any sum of sources, a pixel c and its *flanks* l and r, the pixels a *lag* away on opposite
+sides, obey (l + r) / 2 ≥ ρ·c above the sky, where ρ is the least such ratio in the template. A
+pixel that breaks this bound significantly is a defect.
+"""
 
 from functools import partial
 
@@ -14,7 +19,8 @@ from saf_photutils.engine.model.plan import Plan
 from saf_photutils.engine.noise.base import bare_canvas, in_core_axes
 from saf_photutils.filters.bank import FilterBank
 
-# The directions in which the core compares pixels, by dimension, and its number of lags.
+# The directions along which ``sharp_pixels.pxi`` compares a pixel with its flanks, by the number of
+# dimensions, and the number of lags that it uses.
 _STEPS: dict[int, list[tuple[int, ...]]] = {
     1: [(1,)],
     2: [(0, 1), (1, 0), (1, 1), (1, -1)],
@@ -22,17 +28,17 @@ _STEPS: dict[int, list[tuple[int, ...]]] = {
 }
 _N_LAGS = 3
 
-# A template's sharpness is read where it is above this share of its peak. Fainter parts of a
-# learnt PSF are noisy.
+# ρ is measured only where the template is above this fraction of its peak, since the fainter parts
+# of a learnt PSF are noisy.
 _LEAST_LIGHT = 0.05
 
-# A cosmic ray's fringe has at least this S/N, and at most this share of the pixel beside it. More
-# than that is a source under it.
+# A pixel beside a cosmic ray is masked too if it has at least this S/N, and at most this fraction
+# of the ray's S/N. A brighter pixel belongs to a source under the ray.
 _FRINGE_SNR, _FRINGE_SHARE = 2.5, 0.35
 
 
 def hide_sharp_pixels(patch: Patch, plan: Plan, ledger: Ledger) -> None:
-    """Hide the defects of a patch from which no source has been subtracted."""
+    """Mask and record the sharp pixels of a patch from which no source has been subtracted."""
     canvas = bare_canvas(patch.residual, patch, plan.bank)
     if patch.missing is not None:
         canvas.set_gaps(in_core_axes(patch.missing, patch.ndim), patch.has_holes)
@@ -45,13 +51,19 @@ def hide_sharp_pixels(patch: Patch, plan: Plan, ledger: Ledger) -> None:
 def hide_on_sources(
     canvas: Canvas, patch: Patch, plan: Plan, ledger: Ledger, sources: Array
 ) -> Array:
-    """Hide the defects that the subtraction of some sources has uncovered. Return their pixels."""
+    """Mask the sharp pixels under ``sources``, which have been subtracted from the canvas.
+
+    Return the newly masked pixels as (z, y, x) rows.
+    """
     searches = _searches(canvas, patch, plan)
     return _hide([search.on_sources(sources) for search in searches], patch, ledger)
 
 
 def _known_variance(patch: Patch) -> Array | None:
-    """Return what the pixels' scatter does not show of their variance."""
+    """Return the variance of each pixel that the local scatter does not show, or `None`.
+
+    It is the Poisson variance for counts, and otherwise the patch's excess variance.
+    """
     if not patch.calibration.is_counts:
         return patch.surplus
     variance = np.maximum(patch.residual + np.float32(patch.offsets[0]), 0)
@@ -62,6 +74,7 @@ def _known_variance(patch: Patch) -> Array | None:
 
 
 def _searches(canvas: Canvas, patch: Patch, plan: Plan) -> list[SharpPixels]:
+    """Return a `SharpPixels` search for each band."""
     bank, calibration = plan.bank, patch.calibration
     has_tracks = patch.defects[0].has_any and patch.ndim == 2 and calibration.is_noisy
     is_trusted = has_tracks and plan.has_true_psf
@@ -81,10 +94,11 @@ def _searches(canvas: Canvas, patch: Patch, plan: Plan) -> list[SharpPixels]:
 
 
 def _flank_ratios(bank: FilterBank, *, is_trusted: bool) -> Array:
-    """Return ρ, the least mean of two flanks over their centre, as (band, direction, lag, 2).
+    """Return ρ, the least value of (l + r) / (2·c), of shape (band, direction, lag, 2).
 
-    The last axis has it for a source of about the template's width, and for the narrowest source.
-    For a Gaussian it is 2^(-4·lag² / FWHM²), so a narrower source has a power of it.
+    The last axis holds ρ for a source slightly narrower than the template, and for the narrowest
+    possible source. For a Gaussian, ρ = 2^(-4·lag² / FWHM²), so a source that is f times as wide
+    has ρ^(1/f²). ``is_trusted`` means that the template is known to be the true PSF.
     """
     kernel, ndim = bank.kernels[0], bank.ndim
     radius = min(int(2 * kernel.fwhm) + 1, kernel.stamp.shape[-1] // 2)
@@ -114,7 +128,7 @@ def _flank_ratios(bank: FilterBank, *, is_trusted: bool) -> Array:
 
 
 def _hide(bands: list[Array], patch: Patch, ledger: Ledger) -> Array:
-    """Hide and list each band's marked pixels, and return them along the core's three axes."""
+    """Mask and record the pixels that each band's search marked. Return them as (z, y, x) rows."""
     if not any(map(len, bands)):
         return np.empty((0, 3))
     marked = np.concatenate(bands)

@@ -1,4 +1,9 @@
-"""The diffraction spikes of saturated stars, which reach far beyond what fainter stars show."""
+"""Subtract saturated stars' diffraction spikes, which reach far beyond the measured PSF.
+
+Spikes are measured in rings around each star. A *top* is the `SOURCE` record of a saturated star,
+whose ``plateau`` is the radius of its saturated pixels. A spike's *flanks* are the pixels at the
+same radius to either side of it, which give the level of the star's halo.
+"""
 
 import math
 from collections.abc import Iterator
@@ -9,35 +14,37 @@ import numpy as np
 from saf_photutils._arrays import Array, in_parts, nan_median
 from saf_photutils.engine.data.patch import Patch
 
-# Spikes are read in rings. Each is at least this many FWHM and this many pixels wide, so that a
-# median along it passes over a star, and at least this share of its radius.
+# A ring is at least this many FWHM and this many pixels wide, so that a median along a spike
+# rejects a star on it. Its width is also at least this fraction of its inner radius.
 _RING_FWHM, _RING_PIXELS, _RING_SHARE = 4.0, 10.0, 0.4
 
-# The optics give every star the same spikes, so this many of the largest tops show their angles.
-# Smaller tops are given up after the second number in a row have had none.
+# Every star has spikes at the same angles, so only this many of the most saturated stars, the
+# *guides*, are searched at all angles. The search ends when the second number of stars in a row
+# have no spikes.
 _N_GUIDES, _MOST_MISSES = 2, 4
 
 # The inner rings may show only the halo, so at least this many are read.
 _LEAST_RINGS = 3
 
-# A spike is compared with the light to each side, at this many FWHM or radians, whichever is more.
+# The flanks are this many FWHM or this many radians from the spike, whichever is farther.
 _FLANK_FWHM, _FLANK_ANGLE = 2.0, 0.25
 
-# It needs the first S/N on both sides of the star, and goes on while it keeps the second. Lower
-# values take the wings of neighbours for spikes; higher ones leave rows on a spike's end.
+# A spike needs the first S/N on both sides of the star, and continues into the next ring with the
+# second. Lower values take neighbours' wings for spikes; higher ones leave false sources at a
+# spike's end.
 _FIRST_SNR, _FURTHER_SNR = 3.0, 1.5
 
-# It also needs this share of its flanks, which an elliptical halo lacks.
+# A spike must also exceed its flanks by this fraction of their level. An elliptical halo does not.
 _LEAST_CONTRAST = 0.2
 
 
 @dataclass(frozen=True)
 class _Ring:
-    """A ring's radii, and the angles below π at which a spike may cross it."""
+    """The spikes in one ring: its radii in pixels, and their position angles in [0, π)."""
 
     radii: Array
     angles: Array
-    #: The pixels between two sampled angles, at its outer edge.
+    #: The arc in pixels between two sampled angles, at the ring's outer edge.
     spacing: float
     #: The brightness of the spike's crest near each angle, on the fainter side of the star.
     peaks: Array
@@ -45,12 +52,18 @@ class _Ring:
     light: Array
 
     def is_near(self, angles: Array, radius: float = math.inf) -> Array:
-        """Return which angles point along one of its spikes, to 1.5 spacings at ``radius``."""
+        """Return which ``angles`` are within 1.5 spacings of one of the ring's spikes.
+
+        The arc is measured at ``radius``, or at the ring's outer edge if that is smaller.
+        """
         turns = np.abs(np.sin(angles[:, np.newaxis] - self.angles))
         return np.asarray((turns * min(radius, self.radii[-1]) < 1.5 * self.spacing).any(axis=1))
 
     def at(self, offsets: Array, fwhm: float) -> tuple[Array, Array]:
-        """Return the spikes' light and nearby crest at (axis, pixel) offsets from the star."""
+        """Return the spikes' model, and the brightness of the highest crest within about a FWHM.
+
+        ``offsets`` are from the star's centre, and have the shape (axis, pixel).
+        """
         turned = (offsets[1] + 1j * offsets[0])[:, np.newaxis] * np.exp(-1j * self.angles)
         nearest, rows = np.abs(turned.imag).argmin(axis=1), np.arange(len(turned))
         own = turned[rows, nearest]
@@ -63,7 +76,7 @@ class _Ring:
 
 
 def remove_spikes(patch: Patch, tops: Array, fwhm: float, noise: float) -> None:
-    """Subtract the spikes of saturated sources from the first band, and add to its variance."""
+    """Subtract saturated stars' spikes from the first band, and add to its excess variance."""
     image = patch.with_nan(0)
     across = np.arange(-fwhm, fwhm + 0.1, 0.5)[:, np.newaxis, np.newaxis]
     sides = np.array([0, np.pi]).reshape(2, 1, 1, 1)
@@ -75,9 +88,10 @@ def remove_spikes(patch: Patch, tops: Array, fwhm: float, noise: float) -> None:
             pixels = np.unique(pixels[is_inside])
             where = np.unravel_index(pixels[np.isfinite(image.take(pixels))], image.shape)
             light, peaks = ring.at(np.array(where) - centre[:, np.newaxis], fwhm)
-            # Rings share the pixels on their borders, which must lose their light only once.
+            # Adjacent rings overlap, so subtract from the original image and not cumulatively.
             patch.residual[0][where] = image[where] - light
-            # The model is rough, and a spike's beads are coherent over the area of a source.
+            # Excess variance (FWHM · crest)²: the model is rough, and the knots along a spike are
+            # coherent over the area of a source.
             surplus = patch.surplus_of(0)
             surplus[where] = np.maximum(surplus[where], np.square(fwhm * peaks / noise))
 
@@ -85,7 +99,7 @@ def remove_spikes(patch: Patch, tops: Array, fwhm: float, noise: float) -> None:
 def _spiked_stars(
     image: Array, tops: Array, fwhm: float, noise: float
 ) -> Iterator[tuple[Array, list[_Ring]]]:
-    """Yield the centre and the rings of each star, from the largest top down to the last spike."""
+    """Yield each star's centre and rings, most saturated first, until the stars show no spikes."""
     guides: list[_Ring] = []
     misses = 0
     for rank, top in enumerate(tops[np.argsort(-tops["plateau"], kind="stable")]):
@@ -100,7 +114,10 @@ def _spiked_stars(
 def _spikes(
     image: Array, top: Array, fwhm: float, noise: float, guides: list[_Ring] | None
 ) -> list[_Ring]:
-    """Return a star's spikes ring by ring. Each must also be seen in an adjacent ring."""
+    """Return the rings in which a star has spikes, each of which must appear in an adjacent ring.
+
+    If ``guides`` holds rings of other stars, only the angles of their spikes are tried.
+    """
     rings: list[_Ring] = []
     centre, radius, spacing = top["position"][1:], top["plateau"], max(1, fwhm / 3)
     inner, angles, dips = radius + _FLANK_FWHM * fwhm, np.zeros(1), np.full((2, 1), np.inf)
@@ -114,7 +131,8 @@ def _spikes(
         dips, angles = dips[:, np.searchsorted(angles, finer).clip(max=len(angles) - 1)], finer
         own, beside = _samples(image, centre, radii, angles, fwhm)
         halo, light = nan_median(beside), nan_median(own - beside)
-        # A spike only fades outwards, whereas the light dips between the star and a neighbour.
+        # A spike fades outwards, so it is capped at the lowest level found at smaller radii
+        # (``dips``). This keeps a neighbouring star from being taken for a spike.
         levels = in_parts(own, 3) + 1.5 * noise * math.sqrt(3 / len(radii))
         levels = np.fmin(np.fmin.accumulate(_widened(levels), axis=2), dips[..., np.newaxis])
         light, dips = np.minimum(light, levels[..., 1] - halo), levels[..., 2]
@@ -138,7 +156,7 @@ def _spikes(
 
 
 def _widened(values: Array) -> Array:
-    """Return the greatest of each three angles, since a star's centre may be a pixel off."""
+    """Return the maximum over each three adjacent angles, since the centre may be a pixel off."""
     return np.asarray(np.fmax.reduce([np.roll(values, shift, axis=1) for shift in (-1, 0, 1)]))
 
 
@@ -155,7 +173,7 @@ def _samples(
 
 
 def _pixels(image: Array, centre: Array, radii: Array, angles: Array) -> tuple[Array, Array]:
-    """Return the flat indices of some polar places, and which of them are in the image."""
+    """Return the flat indices of the pixels at polar coordinates, and which are in the image."""
     y = np.rint(centre[0] + radii * np.sin(angles)).astype(int)
     x = np.rint(centre[1] + radii * np.cos(angles)).astype(int)
     is_inside = (y >= 0) & (y < image.shape[0]) & (x >= 0) & (x < image.shape[1])

@@ -1,4 +1,8 @@
-"""Steps along the rows and the columns: amplifiers' offsets, overscan strips and blank borders."""
+"""Remove steps along rows and columns: amplifier offsets, overscan strips and blank borders.
+
+An *edge* x is the boundary between columns x and x + 1. The helpers handle only such edges, and are
+given the transposed image for those between rows.
+"""
 
 import math
 from itertools import compress, pairwise
@@ -12,8 +16,8 @@ from saf_photutils.engine.core import edge_scores
 from saf_photutils.engine.data.patch import Patch
 from saf_photutils.engine.defects.ledger import STEP, Ledger, in_quadrature
 
-# Differences are clipped at this many times the noise, so that sources count for little, and are
-# summed over runs of about this many pixels.
+# Differences between adjacent pixels are clipped at this many times the noise, so that sources
+# count for little. They are summed along an edge in *runs* of about this many pixels.
 _CLIP, _RUN = 2.0, 96
 
 # The most edges that are tested along each axis. More are a pattern, which the spectrum describes.
@@ -22,19 +26,23 @@ _MOST_EDGES = 24
 # A step keeps its height over this many pixels on both sides. Anything narrower is a line.
 _SIDE = 7
 
-# The sky may fade or glow over this many pixels at the image's border.
+# The width in pixels of the image's border within which a fading or glowing sky is flattened.
 _FADE = 32
 
-# A strip on the image's border holds no sky if it is at most this wide, has at most this share of
-# the noise beside it, and has no source of this S/N in a pixel.
+# A strip on the image's border is overscan if it is at most this many pixels wide, its noise is
+# below this fraction of the noise beside it, and no 2-by-2 block exceeds this S/N in every pixel.
 _WIDEST_STRIP, _QUIET_SHARE, _STRIP_SOURCE_SNR = 128, 0.7, 4.0
 
-# A square of zeros is blank if the counts beside it make it this unlikely, as -ln(probability).
+# A region of zeros holds no data if this many counts were expected in it, which is -ln of the
+# probability of getting none.
 _BLANK_COUNTS = 20.0
 
 
 def suspect_edges(patch: Patch, band: int, noise: float) -> list[list[int]]:
-    """Return the columns, and then the rows, after which a band's level may jump."""
+    """Return the columns, and then the rows, after which a band's level may jump.
+
+    The result is an empty list if the patch is too small to test.
+    """
     values = patch.residual[band][patch.inside]
     if min(values.shape) < 4 * _SIDE:
         return []
@@ -49,12 +57,16 @@ def _count_runs(size: int) -> int:
 def remove_steps(
     patch: Patch, band: int, noise: float, ledger: Ledger, hints: list[list[int]]
 ) -> None:
-    """Subtract the steps at suspect edges, and hide the strips on the border that hold no sky."""
+    """Subtract a band's steps, mask its overscan strips, and flatten the sky at the borders.
+
+    ``hints`` holds the candidate edges from `suspect_edges`. ``noise`` is a pixel's standard
+    deviation.
+    """
     if not any(hints):
         return
     values = patch.residual[band][patch.inside]
     image = patch.with_nan(band)[patch.inside]
-    # Each of these has its edges between columns.
+    # In the transposed view, the edges between rows become edges between columns.
     views, corner = (image, image.T), np.array([side.start for side in patch.inside])
     edges = [
         [x for x in sorted(own) if any(_jump(run, x)[0] for run in _steep_runs(view, x))]
@@ -92,12 +104,16 @@ def remove_steps(
 
 
 def _hints(scores: Array) -> list[int]:
+    """Return the edges whose scores are high enough to test, strongest first."""
     places = np.flatnonzero(scores > tuning.STEP_SNR - 1)
     return list(places[np.argsort(-scores[places])[:_MOST_EDGES]].tolist())
 
 
 def _between(view: Array, cuts: list[int], noise: float) -> list[int]:
-    """Return the steps in the bands between some rows. Those of many amplifiers cancel in a sum."""
+    """Return the edges that have a step within one of the bands of rows that ``cuts`` separates.
+
+    With many amplifiers, the steps of different bands can cancel in a sum over all the rows.
+    """
     found: list[int] = []
     for band in np.split(view, np.add(cuts, 1)) if cuts else ():
         if len(band) >= 2 * _SIDE:
@@ -107,7 +123,7 @@ def _between(view: Array, cuts: list[int], noise: float) -> list[int]:
 
 
 def _steep_runs(view: Array, x: int) -> list[Array]:
-    """Return all the rows, and the runs of them that may have a step of their own."""
+    """Return the whole view, and each run of its rows in which edge ``x`` may have a step."""
     count = _count_runs(len(view))
     if count == 1:
         return [view]
@@ -125,7 +141,11 @@ def _median_error(values: Array, count: int) -> Array:
 
 
 def _jump(rows: Array, x: int) -> tuple[bool, float, float]:
-    """Return whether some rows have a step after a column, and its height and its error."""
+    """Return whether ``rows`` has a step at edge ``x``, and the step's height and standard error.
+
+    The height is the median difference across the edge, less the local slope. A step must be
+    significant and abrupt, persist on both sides, and appear in both halves of the edge.
+    """
     first = max(x + 1 - _SIDE, 0)
     window, at = rows[:, first : x + 1 + _SIDE], x - first
     differences = np.diff(window).T
@@ -146,18 +166,21 @@ def _jump(rows: Array, x: int) -> tuple[bool, float, float]:
 
 
 def _is_even(differences: Array, height: float) -> bool:
-    """Return whether both halves of an edge have a step."""
+    """Return whether the median difference in each half of an edge reaches 0.4 · ``height``."""
     return not np.any(in_parts(differences, 2) / height < 0.4)
 
 
 def _subtract(view: Array, x: int, cuts: list[int]) -> tuple[Array, float]:
-    """Subtract the step after a column between each two cuts. Return its rows, and its S/N."""
+    """Subtract the step at edge ``x``, separately in each band of rows between two ``cuts``.
+
+    Return a mask of the rows that had a step, and the combined S/N.
+    """
     has_step, scores = np.zeros(len(view), bool), [0.0]
     for first, last in pairwise(cuts):
         _, height, error = _jump(view[first:last], x)
-        # The edge is known by now, so less evidence will do.
+        # The edge has already been detected, so 2σ is enough here.
         if abs(height) > 2 * error and _is_even(np.diff(view[first:last, x : x + 2])[:, 0], height):
-            # Over more columns the height is more precise, as long as they agree.
+            # Three columns on each side give a more precise height, which is used if it agrees.
             pairs = (
                 view[first:last, x + 1 : x + 4][:, ::-1],
                 view[first:last, max(x - 2, 0) : x + 1],
@@ -170,18 +193,21 @@ def _subtract(view: Array, x: int, cuts: list[int]) -> tuple[Array, float]:
 
 
 def _borders(patch: Patch, axis: int) -> list[int]:
-    """Return the directions along an axis in which the patch starts at the image's border."""
+    """Return which ends of a patch's axis lie on the image's border: 1 for low, -1 for high."""
     region = patch.tile.region[axis]
     return [1] * (region.start == 0) + [-1] * (region.stop == patch.tile.image_shape[axis])
 
 
 def _flatten(view: Array, noise: float) -> tuple[int, float] | None:
-    """Subtract a sky that fades or glows in the first columns. Return their number and its S/N."""
+    """Subtract a fading or glowing sky from the first columns of ``view``.
+
+    Return the number of columns affected and the S/N, or `None` if there is no such feature.
+    """
     count = max(_count_runs(len(view)), 4)
     levels = in_parts(view[:, : min(_FADE, view.shape[1] // 2)].T, count)
     levels = np.nan_to_num(levels - nan_median(levels[-len(levels) // 3 :].T))
     scores = np.median(levels, axis=1) * math.sqrt(len(view)) / (1.5 * noise)
-    # It bends the sky alike all along the border, which neither a slope nor a cloud does.
+    # The sky must have a similar curvature all along the border, which a gradient or a cloud lacks.
     bends = np.diff(levels[: _SIDE + 2], 2, axis=0)
     least = np.where(np.ptp(np.sign(bends), axis=1) == 0, np.abs(bends).min(axis=1), 0)
     is_even = least > 0.4 * np.median(np.abs(bends), axis=1)
@@ -194,7 +220,7 @@ def _flatten(view: Array, noise: float) -> tuple[int, float] | None:
 
 
 def _strips(view: Array, edges: list[int], patch: Patch, axis: int) -> dict[int, slice]:
-    """Return the columns between an edge and the image's border that hold no sky, by that edge."""
+    """Return the overscan strips on the image's border, as {inner edge: slice of columns}."""
     width, found = view.shape[1], {}
     widest = min(_WIDEST_STRIP, patch.tile.image_shape[axis] // 4)
     for side in _borders(patch, axis):
@@ -209,17 +235,18 @@ def _strips(view: Array, edges: list[int], patch: Patch, axis: int) -> dict[int,
 
 
 def _is_empty(strip: Array, beside: Array) -> bool:
+    """Return whether a strip is quieter than the columns ``beside`` it, and has no source."""
     own, noise = (scatter(np.diff(each, axis=0).ravel()) / math.sqrt(2) for each in (strip, beside))
     if not own < _QUIET_SHARE * noise:
         return False
     flat = np.nan_to_num(strip - nan_median(strip.T))
     flat -= ndimage.median_filter(np.median(flat, axis=1), 31)[:, np.newaxis]
-    # Cosmic rays are too thin to survive this.
+    # The minimum filter removes cosmic rays, which are thinner than sources.
     return bool(ndimage.minimum_filter(flat, 2).max() < _STRIP_SOURCE_SNR * noise)
 
 
 def hide_blank_counts(patch: Patch, ledger: Ledger) -> None:
-    """Hide the regions of no counts that reach the patch's border, if chance cannot make them."""
+    """Mask regions of zero counts that touch the patch's border and are too large for chance."""
     pixels = patch.bands[0]
     if pixels.exposure is not None or pixels.background is not None:
         return
@@ -227,7 +254,8 @@ def hide_blank_counts(patch: Patch, ledger: Ledger) -> None:
     is_zero = ~is_lit if pixels.missing is None else ~is_lit & ~pixels.missing
     if not (is_lit.any() and is_zero.any()):
         return
-    # The share of the pixels that hold a count, in the brighter half of the field.
+    # The counts per pixel are -ln(1 - f), where f is the local fraction of non-zero pixels. Its
+    # median is taken over the non-zero pixels, so that blank regions do not lower it.
     blocks = ndimage.uniform_filter(is_lit.astype(np.float32), 33)[is_lit]
     rate = -math.log1p(-min(float(np.median(blocks)), 0.95))
     blank = np.zeros(is_lit.shape, bool)
@@ -242,7 +270,7 @@ def hide_blank_counts(patch: Patch, ledger: Ledger) -> None:
     )
     for number in on_border[on_border > 0] if count else ():
         region = labels == number
-        # A sky that only fades has few counts beside the region too.
+        # Require nearly the usual count rate just outside the region, which a fading sky lacks.
         outer = ndimage.maximum_filter(region, 2 * side + 1)
         rim = outer & ~ndimage.maximum_filter(region, 3) & ~blank
         if rim.any() and is_lit[rim].mean() > 0.6 * -math.expm1(-rate):

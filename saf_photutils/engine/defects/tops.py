@@ -1,4 +1,8 @@
-"""Saturated tops, bleed trails and blanked cores, which become gaps with a source on each."""
+"""Mask saturated pixels, bleed trails and blanked cores, and place a source on each star.
+
+A *top* is a connected group of saturated pixels. A *blanked core* is the centre of a saturated star
+that a pipeline has masked, or overwritten with low values.
+"""
 
 import math
 from dataclasses import replace
@@ -24,21 +28,23 @@ from saf_photutils.engine.defects.ledger import BLEED, LINE, Ledger
 from saf_photutils.engine.defects.wings import Seed, is_clipped, ring_width, seeds_on
 from saf_photutils.engine.model.plan import Plan
 
-# A pixel may be full, and spill its charge, from this share of the level at which it is clipped.
+# A pixel may be at full well, and bleed, from this fraction of the level at which it is clipped.
 _FULL_SHARE = 0.7
 
-# Holes are blanked cores if one's wings imply this many times the highest pixel.
+# Holes count as blanked cores only if the wings around at least one of them imply a peak of this
+# many times the highest pixel.
 _BLANKED_CONTRAST = 1.5
 
-# A quarter of that one's rim has this share of the highest pixel. The rest may run along a trail.
+# At least one hole must also have a quarter of its rim above this fraction of the highest pixel.
+# The rest of the rim may run along a bleed trail.
 _BRIGHT_RIM = 0.1
 
-# Saturated pixels with no wings are a line from this many, and otherwise hot or a cosmic ray.
+# A top with no wings is a line if it has this many pixels, and else a hot pixel or a cosmic ray.
 _LEAST_LINE = 64
 
 
 def hide_tops(patch: Patch, plan: Plan, ledger: Ledger) -> Array:
-    """Hide the saturated pixels, and return a `SOURCE` for each star that has some."""
+    """Mask the saturated pixels, and return a `SOURCE` for each saturated star, highest first."""
     calibration, found = patch.calibration, []
     for band, (pixels, defects) in enumerate(zip(patch.bands, patch.defects, strict=True)):
         if defects.saturation == math.inf or (calibration.is_counts and defects.saturation is None):
@@ -68,7 +74,7 @@ def hide_tops(patch: Patch, plan: Plan, ledger: Ledger) -> Array:
 
 
 def _flat_lag(plan: Plan) -> int:
-    """Return a distance at which the template has clearly fallen, or 0 if its own top is flat."""
+    """Return about FWHM / 3 in pixels, or 0 if the template keeps 90% of its peak that far out."""
     stamp, lag = plan.bank.kernels[0].stamp, max(1, round(plan.bank.widths[0] / 3))
     stamp = np.abs(stamp[len(stamp) // 2])
     centre = np.full((1, stamp.ndim), len(stamp) // 2)
@@ -81,6 +87,7 @@ def _around(region: Region, reach: int, shape: tuple[int, ...]) -> Region:
 
 
 def _mark(patch: Patch, band: int, where: Array, level: float) -> None:
+    """Mask the pixels ``where`` as saturated, and lower the patch's ``ceiling`` to ``level``."""
     patch.ceiling = min(patch.ceiling, level)
     if patch.saturated is None:
         patch.saturated = np.zeros(patch.shape, bool)
@@ -89,7 +96,7 @@ def _mark(patch: Patch, band: int, where: Array, level: float) -> None:
 
 
 def _clipped(patch: Patch, plan: Plan, band: int, tops: Array, ledger: Ledger) -> list[Seed]:
-    """Hide some tops and their bleed trails, and return the sources on them."""
+    """Mask the saturated pixels ``tops`` and their bleed trails, and return the stars on them."""
     if not tops.any():
         return []
     labels = ndimage.label(tops, np.ones((3,) * patch.ndim))[0]
@@ -109,7 +116,7 @@ def _clipped(patch: Patch, plan: Plan, band: int, tops: Array, ledger: Ledger) -
             spilt, is_trail = _spilt(top, values[region] > _FULL_SHARE * level, own)
             if is_trail and patch.defects[band].rejects:
                 ledger.add(BLEED, np.argwhere(spilt) + corner, level * math.sqrt(spilt.sum()))
-            # The pixels beside those hold a part of the charge.
+            # Also mask the pixels beside a bleed trail, which hold part of its charge.
             top = top | (ndimage.binary_dilation(spilt, np.ones((3, 3), bool)) & ~gaps[region])
         hidden[region] |= top
         seeds += [replace(seed, centre=seed.centre + corner) for seed in own]
@@ -124,6 +131,7 @@ def _clipped(patch: Patch, plan: Plan, band: int, tops: Array, ledger: Ledger) -
 
 
 def _list_defects(defects: Array, values: Array, ledger: Ledger) -> None:
+    """Record the saturated pixels that belong to no star, as lines or as bad pixels."""
     labels = ndimage.label(defects, np.ones((3,) * defects.ndim))[0]
     pixels, numbers = np.argwhere(defects), labels[defects]
     is_long = np.bincount(numbers)[numbers] >= _LEAST_LINE
@@ -135,7 +143,11 @@ def _list_defects(defects: Array, values: Array, ledger: Ledger) -> None:
 
 
 def _spilt(top: Array, is_full: Array, seeds: list[Seed]) -> tuple[Array, bool]:
-    """Return the full pixels beyond a top's sources, and whether they run far along one axis."""
+    """Return a mask of the pixels into which a top has bled, and whether they form a trail.
+
+    They are the full pixels that are connected to the top, lie beyond the radii of its ``seeds``,
+    and are offset mainly along one axis. A trail reaches more than 2 pixels beyond those radii.
+    """
     pixels = np.argwhere(ndimage.binary_propagation(top, mask=is_full | top))
     offsets = pixels[:, np.newaxis] - np.array([seed.centre for seed in seeds])
     beyond = np.linalg.norm(offsets, axis=2) - [seed.radius for seed in seeds]
@@ -148,14 +160,14 @@ def _spilt(top: Array, is_full: Array, seeds: list[Seed]) -> tuple[Array, bool]:
 
 
 def _blanked(patch: Patch, plan: Plan, bright: BrightPixels) -> list[Seed]:
-    """Hide the cores that a pipeline has blanked or overwritten, and return their sources."""
+    """Mask the cores that a pipeline has blanked or overwritten, and return the stars on them."""
     values = patch.residual[0]
     highest = bright.height / (patch.calibration.units[0] * patch.calibration.exposures[0])
     if highest < tuning.LEAST_BLANKED_SNR:
         return []
     rims = bright.places + [side.start for side in patch.inside]
     rims = rims[values[tuple(rims.T)] > 0]
-    # Gaps hold 0, so they are pits too.
+    # A pit is a very low pixel beside a bright one. Masked pixels hold 0, so they count too.
     is_pit = neighbours(values, rims, 1) < PIT_SHARE * values[tuple(rims.T)][:, None, None]
     rim, axis, side = np.nonzero(is_pit)
     pits = rims[rim] + np.eye(2, dtype=int)[axis] * (2 * side - 1)[:, np.newaxis]
@@ -191,7 +203,7 @@ def _blanked(patch: Patch, plan: Plan, bright: BrightPixels) -> list[Seed]:
 
 
 def _is_core(values: Array, hole: Array, highest: float) -> bool:
-    """Return whether a hole has several pixels and a bright rim, as a chance gap has not."""
+    """Return whether a hole has over two pixels and a bright rim, unlike a chance masked pixel."""
     if np.count_nonzero(hole) <= 2:
         return False
     rim = values[ndimage.binary_dilation(hole) & ~hole]
@@ -199,8 +211,11 @@ def _is_core(values: Array, hole: Array, highest: float) -> bool:
 
 
 def _hole(values: Array, gaps: Array, pit: tuple[int, ...], highest: float) -> Array:
-    """Return the low pixels around a pit if bright ones enclose them, or else its gap."""
-    # Gaps hold 0, and a wide core of one value is a gap already.
+    """Return a mask of the low pixels connected to the pixel ``pit``.
+
+    If they reach the cutout's border, return only the masked pixels (``gaps``) connected to it.
+    """
+    # Masked pixels hold 0, and a wide core of constant value has already been masked.
     labels = ndimage.label(values < PIT_SHARE * highest)[0]
     hole = np.asarray((labels == labels[pit]) & (labels > 0))
     if hole.sum() > hole[1:-1, 1:-1].sum():

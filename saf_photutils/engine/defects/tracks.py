@@ -1,4 +1,4 @@
-"""Follow a line from a hint of it, and tell it from a galaxy, a filament or a chain of stars."""
+"""Trace a candidate line, and distinguish it from a galaxy, a filament or a chain of stars."""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,13 +9,14 @@ from scipy import ndimage
 from saf_photutils._arrays import Array, in_parts, nan_median, scatter
 from saf_photutils.engine import tuning
 
-# A line's sky is read between these distances in FWHM on both sides.
+# Distances from a line, in FWHM. The sky is measured on both sides from half of the first out to
+# the second, and its zero point is set at the first.
 _FLANKS = (2.2, 5.0)
 
 # A track is refitted at most this many times, and may triple in length each time.
 _MOST_STEPS = 12
 
-# No galaxy that is as narrow as a line is this many FWHM long.
+# A line shorter than this many FWHM could be an edge-on galaxy, and so must end abruptly.
 _LONGEST_GALAXY = 25.0
 
 # From this length in FWHM, a line may curve, vary and cross gaps.
@@ -24,7 +25,11 @@ LONG_LINE = 50.0
 
 @dataclass(frozen=True)
 class Track:
-    """A line x(y) over some rows of an image, or of its transpose, in which it is steep."""
+    """The path x(y) of a line, from row ``first`` to row ``last``.
+
+    A line that runs closer to the x axis is traced in the transposed image. ``sign`` is 1 for a
+    bright line and -1 for a dark one.
+    """
 
     #: The coefficients of x(y), the highest power first.
     path: Array
@@ -34,7 +39,7 @@ class Track:
 
     @property
     def cosine(self) -> float:
-        """The rows that it crosses in each pixel of its length."""
+        """The cosine of the angle to the y axis, at the track's middle."""
         return 1 / math.hypot(1, np.polyval(np.polyder(self.path), (self.first + self.last) / 2))
 
     @property
@@ -45,11 +50,11 @@ class Track:
 
 @dataclass(frozen=True)
 class Strip:
-    """The pixels along a track as (row, offset), less the sky and times the track's sign."""
+    """The pixels along a track, of shape (row, offset), minus the sky and times its ``sign``."""
 
     rows: Array
     columns: Array
-    #: Each pixel's distance from the track, with a sign.
+    #: Each pixel's signed perpendicular distance from the track.
     distances: Array
     values: Array
 
@@ -65,7 +70,7 @@ class Strip:
         values = np.where(
             inside == columns, track.sign * image[rows[:, np.newaxis], inside], np.nan
         )
-        # Stars only add light, so a low quantile follows the sky. Its bias is taken out below.
+        # Stars only add light, so a low quantile follows the sky. Its bias is subtracted below.
         flanks = np.sort(track.sign * values[:, np.abs(offsets) > inner / 2], axis=1)
         ranks = np.count_nonzero(np.isfinite(flanks), axis=1) // 7
         sky = np.nan_to_num(flanks[np.arange(len(rows)), ranks])
@@ -77,7 +82,11 @@ class Strip:
         return cls(rows, columns, distances, values - np.nan_to_num(nan_median(beside.ravel())))
 
     def amplitudes(self, fwhm: float, shift: float = 0.0) -> tuple[Array, Array]:
-        """Return each row's height under a shifted Gaussian, and its first moment there."""
+        """Return each row's Gaussian amplitude, Σ w·v / Σ w², and first moment, Σ w·v·d / Σ w².
+
+        Here v is the pixel's value, d is its distance from the track minus ``shift``, and w is a
+        Gaussian in d of this ``fwhm``. Both are NaN where over half of Σ w² is on missing pixels.
+        """
         offsets = self.distances - shift
         weights = np.exp(-2.77 * np.square(offsets / fwhm))
         is_there = np.isfinite(self.values)
@@ -87,12 +96,12 @@ class Strip:
         return light.sum(axis=1) / norms, np.sum(light * offsets, axis=1) / norms
 
     def on(self, track: Track) -> Array:
-        """Return which rows a track covers."""
+        """Return a mask of the strip's rows that lie between a track's ends."""
         return np.asarray((self.rows >= track.first) & (self.rows <= track.last))
 
 
 def followed(image: Array, track: Track, fwhm: float) -> Track | None:
-    """Return a track centred on its line and grown to that line's ends, or `None` if it is lost."""
+    """Return a track recentred on its line and extended to its ends, or `None` if it is lost."""
     for step in range(_MOST_STEPS):
         beyond = max(track.last - track.first, int(4 * fwhm)) * (step > 0)
         strip = Strip.along(image, track, fwhm, beyond)
@@ -108,7 +117,7 @@ def followed(image: Array, track: Track, fwhm: float) -> Track | None:
             return None
         count = int(np.clip(min(on.sum() / (2 * fwhm), (snr / 4) ** 2), 2, 16))
         rows, moments = in_parts(np.array([strip.rows[on], moments[on]]), count)
-        # Under the window, a centroid shows between half of an offset and all of it.
+        # A windowed centroid recovers 50% to 100% of the true offset, hence the factor 1.4.
         shifts = 1.4 * moments / (height * track.cosine)
         order = 2 if count >= 8 and track.length > LONG_LINE * fwhm and snr > 50 else 1
         change = _robust_polynomial(rows, shifts.clip(-fwhm, fwhm), order)
@@ -123,7 +132,7 @@ def followed(image: Array, track: Track, fwhm: float) -> Track | None:
 
 
 def _brightest_part(strip: Strip, track: Track, heights: Array, fwhm: float) -> Track:
-    """Return the part of a long hint that its line covers."""
+    """Return a long track cut down to the rows in which the line has over half of its height."""
     window = int(8 * fwhm) | 1
     if len(heights) < 3 * window:
         return track
@@ -135,7 +144,8 @@ def _brightest_part(strip: Strip, track: Track, heights: Array, fwhm: float) -> 
 
 
 def _robust_polynomial(rows: Array, shifts: Array, order: int) -> Array:
-    # In double precision, the columns' different sizes do no harm up to a parabola.
+    """Fit a polynomial to ``shifts`` against ``rows``, with outliers down-weighted."""
+    # Up to order 2, the Vandermonde matrix needs no scaling in double precision.
     weights, terms = np.ones(len(rows)), np.vander(rows.astype(float), order + 1)
     for _ in range(1 + 2 * (len(rows) > 3)):
         solution = np.linalg.lstsq(terms * weights[:, None], shifts * weights, rcond=None)[0]
@@ -147,15 +157,19 @@ def _robust_polynomial(rows: Array, shifts: Array, order: int) -> Array:
 def _extent(
     strip: Strip, track: Track, heights: Array, level: tuple[float, float], fwhm: float
 ) -> tuple[int, int]:
-    """Return the rows between which a line of some height and noise is more likely than none."""
+    """Return the first and last row of a line, by maximum likelihood.
+
+    ``heights`` holds each row's amplitude, and ``level`` the line's height and the amplitudes'
+    noise. The log-likelihood ratio is proportional to Σ (heights - height / 2), here clipped.
+    """
     height, noise = level
     limit = height / 2 + 1.5 * noise
     gains = np.nan_to_num(heights - height / 2, nan=-1e-3 * height).clip(-limit, limit)
-    # A star says nothing of a line under it.
+    # A row with a star on it is no evidence for or against the line.
     gains[heights > 2 * height + 3 * noise] = 0
     totals = np.append(0, np.cumsum(gains))
     if track.length > LONG_LINE * fwhm / 2:
-        # A long line is far more likely to leave the data than to end just short of that.
+        # Prior: a long line is far more likely to run off the data than to end just short of that.
         bonus = 2 * fwhm * height + 8 * noise**2 / height
         known = np.flatnonzero(np.isfinite(heights))
         totals[known[0]] -= bonus * (track.first - strip.rows[known[0]] < track.last - track.first)
@@ -168,7 +182,7 @@ def _extent(
 
 
 def line_snr(strip: Strip, track: Track, fwhm: float) -> float:
-    """Return a track's S/N against parallel ones, or 0 if it is uneven or fades like a galaxy."""
+    """Return a line's S/N against parallel tracks, or 0 if it is faint, uneven or galaxy-like."""
     on, heights = strip.on(track), strip.amplitudes(fwhm)[0]
     own = heights[on & np.isfinite(heights)]
     is_short = track.length < LONG_LINE * fwhm
@@ -178,11 +192,13 @@ def line_snr(strip: Strip, track: Track, fwhm: float) -> float:
     if is_short and np.isnan(beside[2:4]).mean() > 0.25:
         return 0.0
     height, levels = float(np.median(own)), np.nan_to_num(nan_median(beside))
-    # Parts of the flanks show how the noise averages down, stripes and clouds included.
+    # The scatter between segments of the parallel tracks gives an error that includes correlated
+    # noise, such as stripes and clouds.
     count = int(np.clip(len(own) / (4 * fwhm), 1, 6))
     error = scatter(np.diff(in_parts(beside, count), axis=0).ravel()) / math.sqrt(2 * count)
     error = np.fmax(error, 1.25 * scatter(beside.ravel()) / math.sqrt(len(own))) + 1e-30
-    # Another line may run beside it, but a step or a wide filament fills a whole side.
+    # Take the median of each side's three tracks: another line raises only one of them, but a step
+    # or a wide filament raises all three.
     sides = np.median(levels.reshape(2, 3), axis=1)
     snr = (height - sides.max(initial=0)) / error
     if not snr > tuning.LINE_SNR or np.abs(sides).max() > 0.4 * height + 3 * error:
@@ -199,7 +215,10 @@ def line_snr(strip: Strip, track: Track, fwhm: float) -> float:
 
 
 def _drop_at_ends(strip: Strip, track: Track, shares: Array, fwhm: float) -> float:
-    """Return the mean fall across the ends that lie on data, or infinity if none does."""
+    """Return the mean drop in brightness across a line's ends, or infinity if neither has data.
+
+    ``shares`` is each row's amplitude over the line's median amplitude.
+    """
     gap, span = 0.5 * fwhm * track.cosine, max(0.2 * (track.last - track.first), 2)
     drops = []
     for outwards in (track.first - 0.5 - strip.rows, strip.rows - track.last - 0.5):

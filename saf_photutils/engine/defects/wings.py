@@ -1,4 +1,8 @@
-"""The sources on a saturated top: where it is widest, and how high their wings make them."""
+"""Locate the stars in a saturated region, and estimate their heights from their wings.
+
+A *top* is a connected group of saturated pixels, and its *level* is their value. Its *depth* at a
+pixel is the distance to the nearest pixel outside it.
+"""
 
 import math
 from dataclasses import dataclass
@@ -11,59 +15,66 @@ from saf_photutils.engine import tuning
 from saf_photutils.engine.model.excess import KNOTS
 from saf_photutils.engine.model.plan import Plan
 
-# The wings are read in two rings around a top, each this many FWHM wide, and at least 1.5 pixels.
+# The wings are measured in two rings around a top, each this many FWHM (at least 1.5 pixels) wide.
 _RING_WIDTH = 0.4
 
-# A top has wings if the first ring has this share of its level. Otherwise it is a defect.
+# A top is a star if the inner ring's median exceeds this fraction of its level, and else a defect.
 _LEAST_WINGS = 0.02
 
-# The template describes the wings if it predicts the second ring to this share.
+# The template describes the wings if, scaled to the inner ring, it predicts the outer ring to this
+# fractional error.
 _WINGS_ERROR = 0.4
 
-# The core then fits them, if the template has this share of its peak at the rim. It leaves fainter
-# parts out of its derivatives.
+# Such a star is fitted like any other if the template exceeds this fraction of its peak in the
+# inner ring. The fit's Jacobian leaves out the template's fainter parts.
 _LEAST_FITTED = 3e-3
 
-# No source is more than this many times as high as its top, which keeps float32 precise.
+# The greatest ratio of a source's height to its top's level, which keeps float32 precise.
 _GREATEST_CONTRAST = 1e5
 
-# A top holds a second source where it narrows between them by this many pixels.
+# A top holds two stars if its depth dips by about this many pixels between them (a *neck*).
 _NECK = 0.1
 
-# Or where it bulges by this many pixels, in a lobe that is this share as wide. Less takes the
-# corners of pixels and the roots of spikes for sources.
+# A top also holds a second star where it bulges by this many pixels beyond the first star's radius,
+# in a *lobe* whose depth is this fraction of that radius. Lower values take the corners of pixels
+# and the bases of spikes for stars.
 _LEAST_BULGE, _LEAST_LOBE = 2.0, 0.45
 
-# Full pixels agree to this share of their level, even after flat-fielding.
+# Clipped pixels agree to this fraction of their level, even after flat-fielding.
 _FULL_SCATTER = 0.05
 
 
 @dataclass(frozen=True)
 class Seed:
-    """A source on a top, in a cutout's coordinates."""
+    """A saturated star's estimated centre, saturated radius and unsaturated peak height."""
 
     centre: Array
     radius: float
     height: float
-    #: Whether the template describes its wings, and whether the core can fit it to them.
+    #: Whether the template matches the star's wings, and whether the search can also fit it to
+    #: them.
     is_described: bool
     is_fitted: bool
 
 
 def is_clipped(values: Array, level: float) -> bool:
-    """Return whether a top's values are those of full pixels, and not of a photograph."""
+    """Return whether a top's values are nearly equal, as on a CCD but not on a photograph."""
     return bool(np.ptp(values) < _FULL_SCATTER * level)
 
 
 def ring_width(plan: Plan) -> float:
-    """Return the width in pixels of the rings in which wings are read."""
+    """Return the width in pixels of the rings in which a saturated star's wings are measured."""
     return max(1.5, _RING_WIDTH * float(plan.bank.widths[0]))
 
 
 def seeds_on(
     values: Array, top: Array, gaps: Array, level: float, plan: Plan, band: int
 ) -> list[Seed]:
-    """Return the sources on one top: where it is widest, with a neck between any two."""
+    """Return the stars on one top, which lie where it is widest, or none if it has no wings.
+
+    ``values`` is a cutout, in whose coordinates the centres are given. ``top`` masks the top's
+    pixels in it, and ``gaps`` all the unusable pixels.
+    """
     pixels = np.argwhere(top)
     if len(pixels) <= 2**top.ndim:
         places, radii = pixels.mean(axis=0, keepdims=True), np.ones(1)
@@ -84,7 +95,7 @@ def seeds_on(
 
 
 def _widest_places(values: Array, top: Array, gaps: Array, level: float) -> tuple[Array, Array]:
-    """Return the centres and the radii of the balls that fill a top, bleed trails aside."""
+    """Return the centres and radii of the largest circles in a top, ignoring bleed trails."""
     depths = np.asarray(ndimage.distance_transform_edt(ndimage.binary_fill_holes(top)))
     # Along a bleed trail the depth is constant, and the wings show where the source is.
     light = ndimage.gaussian_filter(np.where(top, 1, ~gaps * (values / level).clip(0, 1)), 1.5)
@@ -107,7 +118,10 @@ def _widest_places(values: Array, top: Array, gaps: Array, level: float) -> tupl
 def _lobes(
     top: Array, scores: Array, depths: Array, values: Array, kept: list[Array]
 ) -> list[Array]:
-    """Return the centres of the sources that make a top bulge, though it has no neck."""
+    """Return the centres of further stars that make a top bulge without a neck.
+
+    ``kept`` holds the centres found so far, the main star's first.
+    """
     pixels, centres = np.indices(top.shape).reshape(top.ndim, -1).T, np.array(kept)
     radii = depths[tuple(centres.T)]
     beyond = (np.linalg.norm(pixels[:, np.newaxis] - centres, axis=2) - radii).min(axis=1)
@@ -138,7 +152,7 @@ def _lobes(
 def _from_wings(
     values: Array, gaps: Array, centre: Array, radius: float, level: float, plan: Plan, band: int
 ) -> Seed | None:
-    """Return the source whose wings surround a top, if there are any."""
+    """Return the `Seed` whose height fits the wings around a top, or `None` if it has no wings."""
     bank, width = plan.bank, ring_width(plan)
     pixels = np.argwhere(~gaps)
     offsets, data = pixels - centre, values[~gaps].astype(float)
@@ -157,7 +171,7 @@ def _from_wings(
     data, first, second = data[near] - sky, first[near], second[near]
     height = data[first].sum() / template[first].sum()
     expected, seen = height * np.median(template[second]), np.median(data[second])
-    # The sky that was taken holds a part of the wings.
+    # The term in ``rim`` allows for the part of the wings that was subtracted with the sky.
     slack = (
         _WINGS_ERROR * expected
         + 0.02 * rim
@@ -166,7 +180,8 @@ def _from_wings(
     if abs(seen - expected) < slack and height < _GREATEST_CONTRAST * level:
         is_fitted = template[first].max() > _LEAST_FITTED * stamp.max()
         return Seed(centre, radius, height, True, bool(is_fitted))
-    # Real wings are the template's and its error's, and fall no faster than a power law.
+    # The template does not fit. Take the wings per unit height as the greatest of the template, its
+    # measured error and a power law.
     widths = (radius + width / 2) / bank.widths[0]
     error = np.interp(widths, KNOTS, plan.excess.envelope)
     wings = max(error, 0.5 * max(2 * widths, 1) ** -tuning.ENVELOPE_SLOPES[0]) * stamp.max()
