@@ -1,4 +1,4 @@
-"""The PSF of every band: measured from nothing, or refined from a stated Gaussian."""
+"""Measure the PSF of every band, with no first guess or as a refinement of a given Gaussian."""
 
 import math
 from dataclasses import replace
@@ -25,9 +25,10 @@ def measure_psfs(
     scheduler: Scheduler,
     fwhm: float | None = None,
 ) -> PSFs:
-    """Return each band's PSF, or none if no band has a star. A band with none takes the nearest's.
+    """Return each band's PSF, or an empty tuple if no band has a star.
 
-    Given a ``fwhm``, only peaks of about that width can be stars.
+    A band with no star takes the PSF of the nearest band that has one. If ``fwhm`` is given, only
+    peaks within ``tuning.REFINING_FACTOR`` of that width can be stars.
     """
     factor = tuning.REFINING_FACTOR
     widths = (0.0, math.inf) if fwhm is None else (fwhm / factor, fwhm * factor)
@@ -41,7 +42,11 @@ def measure_psfs(
 
 
 def refine_psfs(frame: Frame, request: Request, scheduler: Scheduler) -> PSFs:
-    """Return each band's PSF if its stars reject a request's Gaussian but resemble it, or none."""
+    """Return each band's measured PSF if it should replace the request's Gaussian, or else ().
+
+    In every band, several stars must share a PSF whose FWHM is within ``tuning.REFINING_FACTOR`` of
+    the Gaussian's. In at least one band, it must differ significantly from the Gaussian.
+    """
     shape, psfs, is_rejected = request.shape, [], False
     template = render(shape, shape.n_phases)
     stated = shape.leading.scale / math.sqrt(abs(np.linalg.det(shape.leading.stretch)))
@@ -49,7 +54,7 @@ def refine_psfs(frame: Frame, request: Request, scheduler: Scheduler) -> PSFs:
         learnt = _learn_band(frame, band, request.signs, sign, scheduler, (0, math.inf))
         if learnt is None or not learnt.is_shared:
             return ()
-        # The slack lets a FWHM that is wrong by just that factor count, whatever the noise does.
+        # The 3% margin lets a FWHM that is wrong by exactly that factor pass despite the noise.
         if abs(math.log(learnt.psf.fwhm / stated)) > math.log(tuning.REFINING_FACTOR) + 0.03:
             return ()
         psfs.append(learnt.psf)
@@ -58,7 +63,7 @@ def refine_psfs(frame: Frame, request: Request, scheduler: Scheduler) -> PSFs:
 
 
 def with_psfs(request: Request, psfs: PSFs) -> Request:
-    """Return the request for point sources with these PSFs, which hold the pixel's response."""
+    """Return the request for point sources with these PSFs, which include the pixel response."""
     profiles = [psf._profile for psf in psfs]
     beams = tuple(Component(each, float(each.scale), ((1.0, 0.0), (0.0, 1.0))) for each in profiles)
     shape = replace(request.shape, source=None, beams=beams, integrates=False, warp=None)

@@ -21,7 +21,7 @@ _WHOLE_PIXELS, _SIDE, _BATCH = 1_200_000, 224, 16
 
 @dataclass(frozen=True)
 class Blocks:
-    """Blocks of one shape, less their typical value and over the noise. Gaps are NaN."""
+    """Blocks of an image as (block, y, x) values of (data - median) / noise, NaN where masked."""
 
     tiles: list[Tile]
     values: Array
@@ -29,12 +29,12 @@ class Blocks:
 
     @property
     def starts(self) -> Array:
-        """Each block's first pixel in the image."""
+        """The (y, x) index in the image of each block's first pixel."""
         return np.array([tile.start for tile in self.tiles])
 
 
 def read_blocks(frame: Frame, scheduler: Scheduler) -> Iterator[Blocks]:
-    """Yield one band in batches of blocks, of which the first spans the whole image."""
+    """Yield one band's blocks in batches. The first batch is a grid over the whole image."""
     calibration = None
     for batch in _batches(frame.shape):
         cuts = scheduler.map(_if_usable, batch, frame, None)
@@ -55,7 +55,7 @@ def _batches(shape: tuple[int, ...]) -> Iterator[list[Tile]]:
     )
     first = (rows[:, np.newaxis] * counts[1] + columns).ravel()
     rest = np.setdiff1d(np.arange(math.prod(counts)), first)
-    # A golden-ratio walk spreads any number of blocks evenly.
+    # In golden-ratio order, the blocks read so far are evenly spread wherever the reading stops.
     rest = rest[np.argsort((np.arange(1, len(rest) + 1) * 0.6180339887) % 1)]
     for numbers in (first, *(rest[i : i + _BATCH] for i in range(0, len(rest), _BATCH))):
         places = np.transpose(np.divmod(numbers, counts[1])) / np.maximum(np.subtract(counts, 1), 1)
@@ -89,7 +89,10 @@ def _scaled(frame: Frame, calibration: Calibration) -> Array:
 
 
 def cut_out(values: Array, blocks: Array, pixels: Array, offsets: Array) -> Array:
-    """Return (star, offset) values around pixels of some blocks, with NaN beyond their edges."""
+    """Return cutouts of shape (star, offset) from (block, y, x) values, NaN beyond a block's edge.
+
+    ``blocks`` and ``pixels`` give each star's block and its (y, x) pixel in that block.
+    """
     height, width = values.shape[1:]
     rows, columns = (pixels[:, axis, np.newaxis] + offsets[:, axis] for axis in (0, 1))
     cutouts = values.take((blocks[:, np.newaxis] * height + rows) * width + columns, mode="clip")

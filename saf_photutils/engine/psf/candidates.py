@@ -1,4 +1,4 @@
-"""The peaks that are neither cosmic rays nor saturated, each with the Gaussian that fits it."""
+"""Find candidate stars, peaks that are neither cosmic rays nor saturated, and fit Gaussians."""
 
 import math
 
@@ -27,29 +27,34 @@ from saf_photutils.engine.psf.stars import (
     solve,
 )
 
-#: ``shape`` is (ln FWHM, e₁, e₂) and ``error`` that of each. ``position`` is in the block, and
-#: ``top`` is the highest pixel near the centre.
+#: A peak with its fitted Gaussian. ``shape`` is (ln FWHM, e₁, e₂), and ``error`` is the r.m.s. of
+#: their three errors. ``position`` is (y, x) in the block, and ``top`` is the value of the highest
+#: pixel near the centre.
 CANDIDATE = np.dtype(
     [("block", int), ("position", float, 2), ("shape", float, 3)]
     + [(name, float) for name in ("height", "error", "snr", "top")]
 )
 
-# A Gaussian is fitted within this radius of a level's pixels, in this many steps.
+# A Gaussian is fitted within this radius, in pixels of the peak's pyramid level, in this many
+# steps.
 _FIT_RADIUS, _FIT_STEPS = 5.1, 8
 _LAYOUT = Layout.of([_FIT_RADIUS], [1])
 
-# Saturated stars reach within this share of one ceiling, and yet their sizes differ by this much in
-# ln FWHM. Stars are trusted up to this share of it, since detectors bend before they clip.
+# Stars are saturated if their highest pixels are within the first fraction of one level, and yet
+# their ln FWHM spans more than the second number. Only stars below the third fraction of that level
+# are then used, since detectors become non-linear before they clip.
 _AT_CEILING, _SATURATED_SPREAD, _LINEAR_SHARE = 0.12, 0.1, 0.7
 
-# The widest of them reach at most this share of the height of the Gaussian that fits them.
+# The widest saturated stars must be flat-topped: highest pixel / fitted height is below this.
 _FLAT_TOP = 0.93
 
 
 def find_candidates(values: Array, signs: tuple[int, ...]) -> tuple[Array, Array, int]:
-    """Return the `CANDIDATE` peaks of (block, y, x) values, and the sign that has the most.
+    """Find the peaks in (block, y, x) ``values``, and return three things.
 
-    Between them come the block, the position and the strength of every peak, fitted or not.
+    They are the `CANDIDATE` records of the peaks that a Gaussian fits; a (block, y, x, strength)
+    row for every peak, fitted or not; and the peaks' sign, which is the one of ``signs`` with the
+    greater Σ (S/N)². The strength is the S/N that the peak would have on white noise.
     """
     levels = pyramid(values)
     peaks, sign = strongest_peaks(levels, signs)
@@ -69,7 +74,10 @@ def find_candidates(values: Array, signs: tuple[int, ...]) -> tuple[Array, Array
 
 
 def _chosen(peaks: Array, is_usable: Array) -> Array:
-    """Return the strongest usable peaks, and some of the rest, whose sizes no saturation widens."""
+    """Return the indices of the peaks to fit: the strongest usable ones, and some fainter ones.
+
+    The fainter ones show the stars' size even if all the strongest are widened by saturation.
+    """
     rows, most = np.flatnonzero(is_usable), tuning.PSF_CANDIDATES
     fair = np.count_nonzero(peaks["snr"][rows] > tuning.PSF_FAIR_SNR)
     rest = np.linspace(most, fair - 1, int(np.clip(fair - most, 0, most // 4))).astype(int)
@@ -77,7 +85,10 @@ def _chosen(peaks: Array, is_usable: Array) -> Array:
 
 
 def _ceiling(found: Array) -> float:
-    """Return the level at which many stars saturate, or infinity. A few are outliers anyway."""
+    """Return the level at which many of the candidates saturate, or infinity.
+
+    A few saturated stars need no level, since their shapes are rejected as outliers.
+    """
     highest = found["top"].max(initial=0)
     level = found[found["top"] > (1 - _AT_CEILING) * highest]
     if len(level) < tuning.LEAST_STARS or highest < tuning.PSF_FAIR_SNR:
@@ -97,7 +108,7 @@ def _are_sharp(cutouts: Array) -> Array:
     cutouts = cutouts - np.sort(cutouts.reshape(len(rows), 49))[:, 16, None, None]
     y, x = np.divmod(np.nan_to_num(cutouts[:, 2:5, 2:5]).reshape(len(rows), 9).argmax(axis=1), 3)
     y, x = y + 2, x + 2
-    # Twice the noise is added, so that it makes no star look sharp.
+    # Add 2σ to the neighbours, so that noise does not make a star look sharp.
     sides = np.maximum(cutouts + 2, 0)
     least = np.fmin(
         sides[rows, y - 1, x] * sides[rows, y + 1, x], sides[rows, y, x - 1] * sides[rows, y, x + 1]
@@ -107,7 +118,10 @@ def _are_sharp(cutouts: Array) -> Array:
 
 
 def _fitted(levels: list[Level], peaks: Array, tops: Array, chosen: Array, sign: int) -> Array:
-    """Fit a Gaussian to each chosen peak in its own level, and return those that it describes."""
+    """Fit an elliptical Gaussian to each chosen peak, and return the good fits as `CANDIDATE`.
+
+    Each peak is fitted in the level of the pyramid in which it was found.
+    """
     peaks, found = peaks[chosen], np.empty(len(chosen), CANDIDATE)
     if len(chosen) == 0:
         return found
@@ -121,12 +135,13 @@ def _fitted(levels: list[Level], peaks: Array, tops: Array, chosen: Array, sign:
     parameters[:, HEIGHT] = 4 * peaks["snr"] * noise * WHITE_RESPONSE[0]
     parameters[:, SIZE] = math.log(1.2 * LEVEL_FWHM)
     stars = Stars.of(_LAYOUT, np.arange(len(peaks)), place[:, 1:], cutouts, parameters)
-    # Equal weights give bright and faint stars one size. The taper spares them their neighbours.
+    # The weights ignore brightness, so that bright and faint stars give the same size. Their
+    # Gaussian taper reduces the influence of neighbours.
     weights = stars.has_data * np.exp(-np.square(_LAYOUT.offsets / (0.8 * _FIT_RADIUS)).sum(axis=1))
     for step in range(_FIT_STEPS):
         fit = stars.linearise(Model(), N_PARAMETERS)
         normal, gradient = normal_equations(fit, weights)
-        # The damping keeps a faint peak round until its pixels say otherwise.
+        # A prior of 0 ± 0.3 on e₁ and e₂ keeps faint peaks round. The size is only damped.
         np.einsum("npp->np", normal)[:, SHAPE] += np.square(noise / 0.3)[:, np.newaxis]
         gradient[:, SIZE + 1 :] -= np.square(noise / 0.3)[:, np.newaxis] * parameters[:, SIZE + 1 :]
         steps = solve(normal, gradient) * (0.7 if step > 3 else 1)
@@ -159,10 +174,13 @@ def _fitted(levels: list[Level], peaks: Array, tops: Array, chosen: Array, sign:
 
 
 def _unblurred(shapes: Array, sides: Array) -> Array:
-    """Return shapes in the image's pixels, without the blur of the pyramid's smoothing."""
+    """Return (ln FWHM, e₁, e₂) in the image's pixels, corrected for the pyramid's smoothing.
+
+    ``shapes`` are in the pixels of each peak's level, which are ``sides`` image pixels wide.
+    """
     inverses = np.linalg.inv(rounding_matrices(shapes))
     squares, axes = np.linalg.eigh(inverses @ inverses)
-    # The smoothing has added a variance of (side² - 1) / 6, and a FWHM² is 5.545 variances.
+    # The smoothing has added a variance of (side² - 1) / 6, and FWHM² = 5.545 σ².
     sides = sides[:, np.newaxis] ** 2
     logs = np.log(np.maximum(squares * sides - 5.545 * (sides - 1) / 6, 0.25)) / 2
     matrices = np.einsum("nij,nj,nkj->nik", axes, logs, axes)

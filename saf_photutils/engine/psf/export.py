@@ -1,4 +1,4 @@
-"""A fitted model as a `MeasuredPSF`."""
+"""Convert a fitted PSF model into a `MeasuredPSF`."""
 
 import math
 
@@ -10,20 +10,25 @@ from saf_photutils.engine.psf.field import Field
 from saf_photutils.engine.psf.model import KNOT_RADIUS, Model, rounding_matrices
 from saf_photutils.psf.measured import MeasuredPSF, node_axes
 
-# The image reaches as far as the splines, and this many FWHM if that is within this many pixels.
-# It is cut where it has fallen below this share of its peak.
+# The radius of a PSF image with wings is this many FWHM, up to this many pixels, but it always
+# covers the splines. The image is then cropped where it is below this fraction of its peak.
 _REACH, _MOST_PIXELS, _FAINTEST = 11.0, 100, 1e-6
 
-# There are at least this many samples in a FWHM, and more with a spline. Fewer are interpolated to
-# worse than 0.1%.
+# The samples wanted per FWHM, up to an oversampling of 4; a spline may ask for more. With fewer,
+# the error of interpolation exceeds 0.1%.
 _SAMPLES = 6.0
 
-# The nodes along each axis, between which a polynomial of the field is straight to 0.1%.
+# The nodes per axis at which the PSF's variation over the image is tabulated. Linear interpolation
+# between them follows the polynomial to 0.1%.
 _N_NODES = 33
 
 
 def as_measured(model: Model, field: Field, n_stars: int) -> MeasuredPSF:
-    """Return a model's samples for the median star of a field, and the warps to the others."""
+    """Return the model sampled at the field's median shape, as a `MeasuredPSF`.
+
+    If the shape varies, the result also holds a grid of 2-by-2 matrices (``warps``) that map pixel
+    offsets at each place in the image to offsets in the median PSF.
+    """
     axes = node_axes(field.image_shape, (_N_NODES, _N_NODES))
     nodes = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
     shapes = field.at(nodes)
@@ -48,7 +53,7 @@ def as_measured(model: Model, field: Field, n_stars: int) -> MeasuredPSF:
     if used:
         image = _conserving_flux(image, oversampling)
     inside = image.sum() * np.linalg.det(matrix) / oversampling**2
-    # A circle of this radius leaves out as much of r⁻³ as the square does.
+    # For r⁻³ wings, the flux outside a square equals that outside a circle of 1.11 half-sides.
     radii = np.geomspace(1.11 * half / oversampling / math.exp(typical[0]), 1e4, 200)
     wings = integrate.trapezoid(2 * np.pi * radii**2 * model.smooth(radii**2)[0], np.log(radii))
     outside = round(wings / (inside + wings), 6)
@@ -62,7 +67,7 @@ def as_measured(model: Model, field: Field, n_stars: int) -> MeasuredPSF:
 def _conserving_flux(image: Array, oversampling: int) -> Array:
     """Return the samples scaled so that a star's pixels have one sum at every sub-pixel offset.
 
-    The stars cannot tell this, since each has a free flux and only one offset.
+    The fit does not constrain this, since each star has a free flux and only one offset.
     """
     phases = np.arange(len(image)) % oversampling
     labels = phases[:, np.newaxis] * oversampling + phases
@@ -71,7 +76,7 @@ def _conserving_flux(image: Array, oversampling: int) -> Array:
 
 
 def _centroid(model: Model) -> Array:
-    """Return the model's centroid in a Gaussian window of its width, which defines positions."""
+    """Return the model's Gaussian-windowed centroid in FWHM, which defines a source's position."""
     u = np.mgrid[-16:17, -16:17] / 10
     values, centre = np.maximum(model.evaluate(u)[0], 0), np.zeros(2)
     for _ in range(12):

@@ -1,7 +1,8 @@
-"""Which peaks are stars, and how the stars' size and ellipticity change over the field.
+"""Decide which peaks are stars, and fit how their size and ellipticity vary over the image.
 
-Stars share one shape, which changes slowly if at all. Galaxies, blends and saturated stars each
-have their own, so the shapes are a mixture of a narrow Gaussian and a broad floor.
+A *shape* is (ln FWHM, e₁, e₂). Stars share one shape, which varies slowly if at all, whereas
+galaxies, blends and saturated stars scatter widely. So the shapes are modelled as a mixture of a
+narrow Gaussian about a polynomial in position, and a uniform density of outliers.
 """
 
 import math
@@ -13,23 +14,24 @@ from numpy.polynomial import legendre
 from saf_photutils._arrays import Array
 from saf_photutils.engine import tuning
 
-# Shapes within about this of each other make one mode. Less splits the stars of a varying PSF;
-# more joins them to the smallest galaxies.
+# The σ of the kernel with which the density of shapes is estimated. Less splits the stars of a
+# varying PSF into several modes; more merges them with the smallest galaxies.
 _BANDWIDTH = 0.05
 
-# The density of the shapes that are not stars', in a unit volume of (ln FWHM, e₁, e₂).
+# The probability density of the outliers, per unit volume of (ln FWHM, e₁, e₂).
 _OTHERS_DENSITY = 2.0
 
-# The stars' scatter is taken to be at least this, or a few that agree by chance would be the only.
+# The least intrinsic scatter of the stars' shapes. Without it, the mixture could collapse onto a
+# few shapes that agree by chance.
 _LEAST_SCATTER = 0.004
 
-# Beyond the stars, a polynomial may leave their range by this share of it.
+# The polynomial is clipped to its range at the stars, widened on each side by this fraction.
 _OVERSHOOT = 0.25
 
 
 @dataclass(frozen=True)
 class Field:
-    """(ln FWHM, e₁, e₂) as polynomials over an image, held within bounds."""
+    """(ln FWHM, e₁, e₂) as Legendre polynomials in the position, clipped to ``bounds``."""
 
     image_shape: tuple[int, ...]
     order: int
@@ -47,7 +49,7 @@ class Field:
         return np.asarray(np.clip(terms @ self.coefficients, *self.bounds))
 
     def shifted(self, change: Array) -> "Field":
-        """Return the field with a change that is the same everywhere."""
+        """Return the field with a constant ``change`` added to (ln FWHM, e₁, e₂)."""
         coefficients = self.coefficients.copy()
         coefficients[0] += change
         return Field(self.image_shape, self.order, coefficients, self.bounds + change)
@@ -55,22 +57,29 @@ class Field:
 
 @dataclass(frozen=True)
 class Mixture:
-    """The stars' field, each shape's probability of being a star's, and their scatter about it."""
+    """A fitted mixture of stars and outliers.
+
+    ``field`` gives the stars' shape, ``chances`` each peak's probability of being a star, and
+    ``scatter`` the stars' intrinsic standard deviation about the field.
+    """
 
     field: Field
     chances: Array
     scatter: float
-    #: The log-likelihood of the shapes, each as predicted by all the others.
+    #: The leave-one-out log-likelihood of the shapes.
     score: float
 
     @property
     def members(self) -> Array:
-        """Which shapes are more probably stars' than not, or else the likeliest."""
+        """A mask of the peaks with a probability of at least 0.5, or else of the likeliest."""
         return _members(self.chances)
 
 
 def stellar_mode(shapes: Array, errors: Array) -> Array:
-    """Return the smallest shape that many peaks share. The commonest may be that of galaxies."""
+    """Return the shape of the stars: the well-populated mode of ``shapes`` with the least FWHM.
+
+    The highest mode is not used, since it may be that of the galaxies.
+    """
     variances = _BANDWIDTH**2 + errors**2
     kernels = _density(np.square(shapes[:, np.newaxis] - shapes).sum(axis=2), variances)
     densities = kernels.sum(axis=1)
@@ -83,7 +92,11 @@ def stellar_mode(shapes: Array, errors: Array) -> Array:
 
 
 def fit_field(positions: Array, shapes: Array, errors: Array, start: Field) -> Mixture:
-    """Return the mixture of the lowest order that predicts the stars' shapes well."""
+    """Fit mixtures of rising polynomial order, and return the last that is a clear improvement.
+
+    ``errors`` holds one standard error for each row of ``shapes``. The peaks near the shapes of
+    ``start`` are the first guess at the stars.
+    """
     squares = np.square(shapes - start.at(positions)).sum(axis=1)
     chances = np.exp(-squares / (2 * (_BANDWIDTH**2 + errors**2)))
     best = last = _fit_mixture(positions, shapes, errors, chances, start.image_shape, 0)
@@ -96,7 +109,8 @@ def fit_field(positions: Array, shapes: Array, errors: Array, start: Field) -> M
         first = chances if order <= start.order else last.chances
         last = _fit_mixture(positions, shapes, errors, first, start.image_shape, order)
         count = last.chances.sum()
-        # A fall of the error by a share f gains -ln(1 - f) in each of a star's three numbers.
+        # Lowering the prediction error by a fraction f raises the log-likelihood by -ln(1 - f) for
+        # each of a star's three shape parameters.
         needed = max(-3 * count * math.log(1 - tuning.ORDER_GAIN), 2 * _count_terms(order))
         if (
             count >= tuning.STARS_PER_TERM * _count_terms(order)
@@ -114,7 +128,7 @@ def _fit_mixture(
     image_shape: tuple[int, ...],
     order: int,
 ) -> Mixture:
-    """Fit by expectation and maximisation."""
+    """Fit a mixture of one order by expectation-maximisation, starting from ``chances``."""
     terms, variance = _terms(positions, image_shape, order), _BANDWIDTH**2
     # The prior keeps the polynomial flat where there is no star.
     prior = np.diag([1e-9] + [10.0] * (terms.shape[1] - 1))
@@ -142,7 +156,7 @@ def _members(chances: Array) -> Array:
 
 
 def _density(squares: Array, variances: Array) -> Array:
-    """Return a round Gaussian's density in three dimensions."""
+    """Return the density of an isotropic 3-D Gaussian at the squared distances ``squares``."""
     return np.asarray(
         np.exp(np.maximum(-squares / (2 * variances), -200)) / (2 * np.pi * variances) ** 1.5
     )
@@ -153,6 +167,7 @@ def _count_terms(order: int) -> int:
 
 
 def _terms(positions: Array, image_shape: tuple[int, ...], order: int) -> Array:
+    """Return the (position, term) matrix of Legendre polynomials up to a total degree."""
     y, x = ((2 * positions + 1) / image_shape - 1).T
     degrees = np.add.outer(*[np.arange(order + 1)] * 2).ravel()
     return np.asarray(legendre.legvander2d(y, x, (order, order))[:, degrees <= order])

@@ -1,4 +1,4 @@
-"""From one band to its PSF: find the stars, fit what they share, and see how that varies."""
+"""Learn one band's PSF: select the stars, fit their common profile, and fit its variation."""
 
 import math
 from dataclasses import dataclass, replace
@@ -25,43 +25,48 @@ from saf_photutils.engine.psf.stars import (
 )
 from saf_photutils.psf import MeasuredPSF
 
-# The finest spline has this many knots in a FWHM, with a spacing within this range of pixels.
-# Closer knots follow the noise; wider ones miss the edge of a defocused ring.
+# The finest spline has this many knots per FWHM, with a spacing within this range of pixels. Closer
+# knots follow the noise; wider ones miss the edge of a defocused ring.
 _KNOTS_PER_FWHM, _SPACING_RANGE = 3.5, (0.5, 1.2)
 
-# Each of up to this many splines is this many times as coarse as the last, and so reaches as much
-# farther. It has no knots within this many of its middle, where the finer one serves.
+# There are up to this many splines, each this many times as coarse and as wide as the last. All but
+# the finest have no knots within this many spacings of the centre, which a finer one covers.
 _N_SPLINES, _SPLINE_GROWTH, _HOLE = 3, 2.4, 4.0
 
-# A star is fitted out to this many FWHM times the cube root of its S/N, where wings that fall as
-# r⁻³ sink into the noise, and at least to this many FWHM.
+# Stars are fitted out to _REACH·(S/N)^(1/3) FWHM, where r⁻³ wings sink into the noise, and at least
+# to _LEAST_REACH FWHM.
 _REACH, _LEAST_REACH = 1.2, 3.5
 
-# Where the outer cells have this many times the variance of white noise, the sky may curve, which
-# would pass for an aureole. On a smooth sky, allowing for that loses a real one.
+# If the outer cells have this many times the variance of white noise, each star's sky gets a
+# quadratic term, since a curved sky would be mistaken for the PSF's r⁻³ wing (the aureole). On a
+# smooth sky, that term would absorb a real aureole.
 _ROUGH_SKY = 5.0
 
 # A star whose core has this many times the median χ² is blended, saturated or has a defect.
 _POOR_STAR = 3.0
 
-# A peak with this probability of being a star is measured again with the whole model.
+# Peaks above this probability of being a star have their shapes refitted with the full model.
 _DOUBTFUL_STAR = 1e-3
 
 
 @dataclass(frozen=True)
 class Learnt:
-    """A PSF, and how far the image vouches for it."""
+    """A measured PSF, and the strength of the evidence for it."""
 
     psf: MeasuredPSF
     #: Whether several stars share it. Otherwise it is only the best guess.
     is_shared: bool
-    #: The χ² that the stars' light has under the fit's weights, and the χ² that the fitted terms
-    #: could gain by chance.
+    #: The stars' total (S/N)², Σ weight·model², and the Δχ² that the model's free parameters could
+    #: gain from noise alone.
     information: float = 0.0
     chance: float = 0.0
 
     def rejects(self, template: Array) -> bool:
-        """Return whether the stars differ from a centred template, by more than noise explains."""
+        """Return whether the PSF varies over the image, or differs significantly from a template.
+
+        With c the normalised overlap of the PSF and the centred ``template``, the template's misfit
+        to the stars is Δχ² = (1 - c²) · ``information``, which is compared with ``chance``.
+        """
         own = self.psf.at(*self.psf._centre[::-1])
         radius = max(len(own), len(template)) // 2
         own, other = (resized(each.astype(float), radius, 2) for each in (own, template))
@@ -72,7 +77,7 @@ class Learnt:
 
 
 def learn(sample: Sample, image_shape: tuple[int, ...]) -> Learnt:
-    """Return the PSF of a sample's stars or, if they share none, a Gaussian of their size."""
+    """Return the PSF of a sample's stars or, if they share none, a round Gaussian of their size."""
     peaks = sample.candidates
     mode = stellar_mode(peaks["shape"], peaks["error"])
     start = Field.constant(image_shape, mode)
@@ -85,7 +90,11 @@ def learn(sample: Sample, image_shape: tuple[int, ...]) -> Learnt:
 
 
 def _fit(sample: Sample, mixture: Mixture, needed: float) -> Learnt | None:
-    """Return the PSF of a mixture's stars, if it is one that stars can have."""
+    """Fit the PSF to a mixture's stars, or return `None` if the result is not a plausible PSF.
+
+    It is not if fewer than ``needed`` stars remain, if their shapes scatter too much, or if the
+    model has a deep negative dip.
+    """
     members, field = np.flatnonzero(mixture.members), mixture.field
     width = math.exp(np.median(field.at(sample.positions[members])[:, 0]))
     layout, spacings = _zones(width, sample.candidates["snr"][members[:3]].min())
@@ -97,16 +106,17 @@ def _fit(sample: Sample, mixture: Mixture, needed: float) -> Learnt | None:
     change = fit_profile(stars, model, may_be_round=field.order == 0)
     field, width = field.shifted(change), width * math.exp(change[0])
     if model.has_wings:
-        # The neighbours' wings are known now.
+        # Cut the stars out again, so that their neighbours' wings are subtracted with this profile.
         stars = _again(sample, stars, layout, field, model)
         field = field.shifted(fit_profile(stars, model, may_be_round=field.order == 0))
     model.splines = [Spline(s / width, _HOLE * bool(level)) for level, s in enumerate(spacings)]
     information = fit_splines(stars, model)
-    # A Gaussian's fit depends on the sub-pixel offset, which scatters the first shapes.
+    # The candidates' shapes get twice the tolerance, since a Gaussian's fit to another profile
+    # depends on the sub-pixel offset.
     peaks, most_scatter = sample.candidates[members], 2 * tuning.MOST_SHAPE_SCATTER
     growth = peaks["shape"][:, 0] - field.at(sample.positions[members])[:, 0], peaks["height"]
     if (model.has_wings or model.n_knots) and len(members) >= tuning.ENOUGH_STARS:
-        # Where the field varies, a star beyond the first polynomial's reach gets another chance.
+        # If the PSF varies, retry all candidates, since the first polynomial may have missed some.
         numbers = np.flatnonzero(mixture.chances > _DOUBTFUL_STAR * (field.order == 0))
         cores = sample.stars(numbers[: tuning.PSF_FIELD_STARS], _core(width), field, model)
         cores, errors = _with_shapes(cores, model)
@@ -131,22 +141,28 @@ def _fit(sample: Sample, mixture: Mixture, needed: float) -> Learnt | None:
 def _judged(
     psf: MeasuredPSF, model: Model, snr: Array, information: float, growth: tuple[Array, Array]
 ) -> Learnt:
-    """Return a PSF with its evidence, from its stars' S/N and their sizes and heights."""
-    # The faintest peaks are those that noise has sharpened, so they cannot vouch for a shape.
+    """Return a PSF with the evidence for it.
+
+    ``snr`` holds the stars' S/N. ``growth`` holds their ln FWHM relative to the field, and their
+    heights, for the test of linearity.
+    """
+    # Faint peaks do not count as evidence, since selection favours those that noise has sharpened.
     snr = snr[snr > tuning.PSF_FAIR_SNR][: tuning.PSF_STARS]
     is_shared = _is_linear(*growth) and len(snr) >= tuning.LEAST_STARS
-    # The weights take the noise for white, and the candidates' S/N does not.
+    # The fit's weights assume white noise, so ``information`` is capped at the candidates'
+    # Σ (S/N)², which uses the measured noise.
     ideal = float(snr @ snr)
     chance = _chance(model, psf.n_stars, are_scattered=information < ideal / 2)
     return Learnt(psf, is_shared, min(information, ideal), chance)
 
 
 def _chance(model: Model, n_stars: int, *, are_scattered: bool) -> float:
-    """Return the χ² that a model must gain over a Gaussian.
+    """Return the Δχ² by which a model must beat a Gaussian to be significant.
 
-    Terms that fit only noise gain a mean of n with a variance of 2n, and the prior halves a knot's
-    share. Where the stars scatter about the model by more than their noise, that scatter is neither
-    Gaussian nor independent, and the Bayesian information criterion applies.
+    Fitting n parameters to noise gains n ± √(2n), and a knot counts as half because of its prior.
+    If the stars scatter about the model by more than their noise (``are_scattered``), the residuals
+    are neither Gaussian nor independent, and the Bayesian information criterion sets a further
+    limit.
     """
     n = len(model.terms) + 3 + model.n_knots / 2
     least = n + tuning.REJECTING_SIGMA * math.sqrt(2 * n)
@@ -154,7 +170,7 @@ def _chance(model: Model, n_stars: int, *, are_scattered: bool) -> float:
 
 
 def _roughness(stars: Stars) -> float:
-    """Return the median variance in the stars' outer zone, over that of white noise."""
+    """Return the robust variance of the stars' outermost cells, over that of white noise."""
     is_outer = stars.layout.zones == stars.layout.zones[-1]
     deviations = np.abs(stars.values - stars.parameters[:, [SKY.start]])[:, is_outer]
     deviations = deviations[stars.has_data[:, is_outer]]
@@ -163,7 +179,7 @@ def _roughness(stars: Stars) -> float:
 
 
 def _is_linear(sizes: Array, heights: Array) -> bool:
-    """Return whether bright stars are as wide as faint ones, as they are not on a photograph."""
+    """Return whether bright stars are no wider than faint ones, as on a linear detector."""
     if len(sizes) < 4 * tuning.LEAST_STARS:
         return True
     faint, *_, bright = np.array_split(sizes[np.argsort(heights)], 4)
@@ -172,7 +188,7 @@ def _is_linear(sizes: Array, heights: Array) -> bool:
 
 
 def _again(sample: Sample, fitted: Stars, layout: Layout, field: Field, model: Model) -> Stars:
-    """Return the brightest of some fitted stars afresh, for a better field and model."""
+    """Cut out the brightest of the ``fitted`` stars again, and refit with a new field and model."""
     stars = sample.stars(fitted.numbers[: tuning.PSF_STARS], layout, field, model)
     stars.start_from(fitted)
     stars.step(model, N_OWN)
@@ -180,7 +196,7 @@ def _again(sample: Sample, fitted: Stars, layout: Layout, field: Field, model: M
 
 
 def _zones(fwhm: float, snr: float) -> tuple[Layout, list[float]]:
-    """Return the cells around a star, and the spacing in pixels of the spline for each zone."""
+    """Return the layout of cells around a star, and the knot spacing in pixels for each zone."""
     # The finest spline must span a defocused ring.
     finest = max(float(np.clip(fwhm / _KNOTS_PER_FWHM, *_SPACING_RANGE)), fwhm / KNOT_RADIUS)
     reach = fwhm * max(_REACH * snr ** (1 / 3), _LEAST_REACH)
@@ -192,12 +208,15 @@ def _zones(fwhm: float, snr: float) -> tuple[Layout, list[float]]:
 
 
 def _core(fwhm: float) -> Layout:
-    """Return the pixels that show a star's shape: about two FWHM, or a wide one's edge."""
+    """Return the layout for fitting a star's shape: single pixels out to about 2 FWHM.
+
+    For a wide PSF, the radius is only a few pixels more than 0.9 FWHM.
+    """
     return Layout.of([max(4.5, min(2.2 * fwhm, 0.9 * fwhm + 6))], [1])
 
 
 def _with_shapes(stars: Stars, model: Model) -> tuple[Stars, Array]:
-    """Fit each star's own size and ellipticity. Return those that fit well, and their errors."""
+    """Fit each star's size and ellipticity. Return the well-fitted stars and their errors."""
     for count in (N_OWN, N_PARAMETERS, N_PARAMETERS, N_PARAMETERS):
         fit, variances, normal = stars.step(model, count)
     core = (fit.smooth > 0.05) & stars.has_data

@@ -1,7 +1,7 @@
-"""The PSF's model: a Moffat profile, wings, and splines for what those lack.
+"""The PSF model: a Moffat profile, two wing terms, and splines for the remaining structure.
 
-It is a function of u = A · offset, which counts in FWHM. The matrix A holds a star's size and
-ellipticity, so that one model serves the whole field.
+It is a function of u = A · offset, the offset from the star in units of the FWHM. The matrix A
+holds a star's size and ellipticity, so that one model serves the whole image.
 """
 
 import math
@@ -12,12 +12,13 @@ import numpy as np
 from saf_photutils._arrays import Array
 from saf_photutils.engine.core import sample_spline
 
-#: A spline's knots reach this far from the middle one, and lie in a square of this side.
+#: A spline's knots lie within this many spacings of the centre, on a square grid of this side.
 KNOT_RADIUS, KNOT_SIDE = 11.4, 29
 
-# The wings are two terms u⁴ / (a² + u²)^n, with these a and n. The first takes the light of
-# diffraction rings, which would otherwise pass for the second: an aureole that falls as u⁻³, as
-# diffraction and the sky's scatter do. With a smaller a, they trade flux with the core.
+# (a, n) of the two wing terms, each proportional to u⁴ / (a² + u²)^n. The second is the *aureole*,
+# which falls as u⁻³ like diffracted and scattered light. The first absorbs the diffraction rings,
+# which would otherwise be mistaken for an aureole. With a smaller a, the wings become degenerate
+# with the core.
 _WINGS = ((2.2, 5.0), (2.5, 3.5))
 
 # A Moffat profile with less than this 1 / β is a Gaussian to a part in 10⁵.
@@ -25,7 +26,11 @@ _LEAST_SOFTNESS = 1e-5
 
 
 def rounding_matrices(shapes: Array) -> Array:
-    """Return A for rows of (ln FWHM, e₁, e₂), where e₁ stretches y and e₂ the diagonal."""
+    """Return the matrices A that map (y, x) offsets in pixels to u, in which the PSF is round.
+
+    ``shapes`` holds rows of (ln FWHM, e₁, e₂), where e₁ stretches y and e₂ the diagonal. The major
+    and minor FWHM are FWHM · exp(±|e|).
+    """
     size, first, second = np.moveaxis(shapes, -1, 0)
     stretch = np.hypot(first, second) + 1e-12
     even, odd = np.cosh(stretch), np.sinh(stretch) / stretch
@@ -35,7 +40,10 @@ def rounding_matrices(shapes: Array) -> Array:
 
 @dataclass
 class Spline:
-    """A cubic B-spline with knots ``spacing`` FWHM apart, of which the innermost may be unused."""
+    """A 2-D cubic B-spline with knots ``spacing`` FWHM apart.
+
+    ``knots`` holds the coefficients, which are 0 within ``hole`` spacings of the centre.
+    """
 
     spacing: float
     hole: float
@@ -44,9 +52,9 @@ class Spline:
 
 @dataclass
 class Model:
-    """(1 + c·u²)^-β + Σ w · u⁴ / (a² + u²)^n + Σ splines, where c gives a FWHM of 1."""
+    """(1 + c·u²)^-β + Σ w·(u/a)⁴ / (1 + (u/a)²)^n + Σ splines, where c gives a FWHM of 1."""
 
-    #: 1 / β, which is 0 for a Gaussian, and each w.
+    #: 1 / β (the *softness*, which is 0 for a Gaussian), and then the amplitude w of each wing.
     terms: Array = field(default_factory=lambda: np.zeros(1 + len(_WINGS)))
     splines: list[Spline] = field(default_factory=list)
 
@@ -56,7 +64,7 @@ class Model:
         return bool(self.terms.any())
 
     def smooth(self, squares: Array) -> tuple[Array, Array]:
-        """Return the profile without the splines at u², and its derivative by u²."""
+        """Return the profile without the splines at u² = ``squares``, and its derivative in u²."""
         values, slopes = _moffat(squares, self.terms[0])
         for weight, (radius, power) in zip(self.terms[1:], _WINGS, strict=True):
             if weight:
@@ -66,13 +74,13 @@ class Model:
         return values, slopes
 
     def derivatives(self, squares: Array) -> list[Array]:
-        """Return the derivatives by each of `terms`."""
+        """Return the derivatives of `smooth` with respect to `terms`, at u² = ``squares``."""
         step = 1e-3
         lower, upper = (_moffat(squares, self.terms[0] + s)[0] for s in (0, step))
         return [(upper - lower) / step, *(_wing(squares, *shape) for shape in _WINGS)]
 
     def evaluate(self, u: Array) -> tuple[Array, Array, Array]:
-        """Return the model at (2, ...) points, its gradient, and its smooth part alone."""
+        """Return the model, its gradient in u, and its value without splines, at (2, ...) u."""
         smooth, slopes = self.smooth(u[0] ** 2 + u[1] ** 2)
         values, gradient = smooth, 2 * slopes * u
         for spline in self.splines:
@@ -92,12 +100,12 @@ def _moffat(squares: Array, softness: float) -> tuple[Array, Array]:
     softness = max(softness, _LEAST_SOFTNESS)
     scale = 4 * math.expm1(softness * math.log(2))
     base = 1 + scale * squares
-    # The floor spares the processor its slow arithmetic of tiny numbers.
+    # The floor on the exponent avoids subnormal numbers, whose arithmetic is slow.
     values = np.exp(np.maximum(np.log(base) * (-1 / softness), -60))
     return values, values / base * (-scale / softness)
 
 
 def _wing(squares: Array, radius: float, power: float) -> Array:
-    """Return a wing's shape, in which the radius is the unit of length."""
+    """Return s² / (1 + s)^power, where s = squares / radius²."""
     scaled = squares / radius**2
     return np.asarray(np.square(scaled) * np.exp(-power * np.log(1 + scaled)))

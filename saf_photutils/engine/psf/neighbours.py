@@ -1,7 +1,7 @@
-"""Take the brightest neighbours out of each star's pixels.
+"""Remove the brightest neighbours from the cutout of each PSF star.
 
-Robust weights pass over a neighbour of one star. They cannot pass over the wings of a bright one,
-or over neighbours that lie at the same offset from every star, as in a simulated grid.
+Robust weights reject a faint neighbour of one star. They cannot reject the wings of a bright one,
+or neighbours that lie at the same offset from every star, as in a simulated grid.
 """
 
 import numpy as np
@@ -11,19 +11,23 @@ from saf_photutils._arrays import Array
 from saf_photutils.engine.psf.model import Model, rounding_matrices
 from saf_photutils.engine.psf.stars import HEIGHT, SHAPE, SIZE, Stars
 
-# A peak is a neighbour from these distances in FWHM if it has these shares of the star's height.
-# Nearer or fainter peaks may be the star's own rings and spikes.
+# A peak beyond one of these distances in FWHM is a neighbour if it exceeds the matching fraction of
+# the star's height. Nearer or fainter peaks may be the star's own rings and spikes.
 _DISTANCES, _SHARES = (1.7, 3.5), (0.06, 0.02)
 
-# Of this many peaks nearest to a star, the brightest few are taken out. More only cost time.
+# Of the first number of peaks nearest to a star, the second number of brightest are removed. More
+# only cost time.
 _NEAREST, _BRIGHTEST = 48, 12
 
-# Their wings are looked up in a table of this many radii, this many FWHM apart.
+# Neighbours' wings are looked up in a table of this many radii, this many FWHM apart.
 _TABLE_SIZE, _TABLE_STEP = 2000, 0.02
 
 
 def remove_neighbours(stars: Stars, model: Model, peaks: Array) -> None:
-    """Subtract the wings of (y, x, strength) peaks from the stars' cells, and drop their cores."""
+    """Subtract neighbours' wings from the stars' cells and mask their cores, in place.
+
+    ``peaks`` holds a (y, x, strength) row for every peak, including the stars themselves.
+    """
     offsets, parameters = stars.layout.offsets, stars.parameters
     reach = np.abs(offsets).max() + 3 * np.exp(parameters[:, SIZE].max())
     ranks = np.arange(1, _NEAREST + 1)
@@ -42,7 +46,8 @@ def remove_neighbours(stars: Stars, model: Model, peaks: Array) -> None:
     u += (matrices[rows] @ apart[..., np.newaxis]).astype(np.float32)
     squares = u[:, 0] ** 2 + u[:, 1] ** 2
     heights = shares[rows, columns] * parameters[rows, HEIGHT]
-    # A peak's height and place are rough, so its core is dropped out to where a Gaussian has sunk.
+    # A neighbour's height and position are rough, so its core is masked out to where a Gaussian of
+    # that height falls to the noise, but only to about half-way to the star.
     cores = np.minimum(np.sqrt(np.log2(2 + heights) / 4) + 0.3, 0.55 * distances[rows, columns])
     pairs, cells = np.nonzero(squares < np.square(cores[:, np.newaxis], dtype=np.float32))
     stars.has_data[rows[pairs], cells] = False

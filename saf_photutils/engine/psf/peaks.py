@@ -1,4 +1,4 @@
-"""The peaks of every width in some blocks, from a pyramid of differences of Gaussians."""
+"""Find peaks of every width in blocks of an image, with a pyramid of differences of Gaussians."""
 
 import math
 from dataclasses import dataclass
@@ -8,21 +8,22 @@ from scipy.spatial import KDTree
 
 from saf_photutils._arrays import Array
 
-#: ``place`` is the block and the pixel in the level, and ``match`` the S/N on white noise.
+#: ``place`` is (block, y, x) in the pixels of the pyramid's ``level``. ``snr`` uses the level's
+#: measured noise, and ``match`` is the S/N that the peak would have on white noise.
 _PEAK = np.dtype([("place", int, 3), ("level", int), ("match", float), ("snr", float)])
 
-# Each level of the pyramid has pixels twice as wide as the last, and suits this FWHM in them. There
-# are at most this many levels, each of at least this side.
+# Each level of the pyramid has pixels twice as wide as the last, and is matched to this FWHM in its
+# own pixels. There are at most this many levels, each at least this many pixels on a side.
 LEVEL_FWHM, _MOST_LEVELS, _LEAST_SIDE = 2.1, 6, 10
 
-# What white noise of unit variance gives in a level's difference of Gaussians, times the side of
-# its pixels: in the first level, and in the others, whose noise is correlated.
+# The standard deviation of a level's difference of Gaussians on unit white noise, times 2^level:
+# for level 0, and for the others, whose noise the smoothing has correlated.
 WHITE_RESPONSE = (0.235, 0.26)
 
-# A level's noise is at most this times the last one's, as it is for a power that falls as q^-3.5.
+# A level's noise is capped at this multiple of the previous level's, the ratio for P(q) ∝ q^-3.5.
 _REDDEST = 1.7
 
-# Peaks are listed from this S/N in that difference, which has 80% of a matched filter's.
+# The least S/N of a peak in the difference of Gaussians, which gives 80% of a matched filter's S/N.
 _LEAST_SNR = 3.8
 
 # The most peaks of one level that are compared. More only take time.
@@ -31,24 +32,24 @@ _MOST_IN_LEVEL = 1500
 
 @dataclass(frozen=True)
 class Level:
-    """The blocks at one resolution, and their difference of Gaussians."""
+    """The blocks at one resolution, and their difference of Gaussians (``response``)."""
 
     image: Array
     response: Array
-    #: Each block's deviation of the response.
+    #: The robust standard deviation of the response in each block.
     noise: Array
 
 
 def strongest_peaks(levels: list[Level], signs: tuple[int, ...]) -> tuple[Array, int]:
-    """Return the peaks of the stronger sign, from the strongest down, and that sign."""
+    """Return the peaks of the sign with the greater Σ (S/N)², by falling S/N, and that sign."""
     found = {sign: _dominant(_peaks(levels, sign)) for sign in sorted(signs, reverse=True)}
-    # A source's sidelobes are several, but are far weaker than it is.
+    # A source has several sidelobes of the other sign, so compare Σ (S/N)² and not the counts.
     sign = max(found, key=lambda sign: np.square(found[sign]["snr"]).sum())
     return found[sign][np.argsort(-found[sign]["snr"], kind="stable")], sign
 
 
 def _smoothed(values: Array, step: int) -> Array:
-    """Return blocks under the weights (1, 2, 1) / 4, that far apart along both axes."""
+    """Return blocks convolved along y and x with (1, 2, 1) / 4, whose taps are ``step`` apart."""
     for axis in (1, 2):
         along = values.swapaxes(0, axis)
         values = along + along
@@ -78,7 +79,7 @@ def pyramid(image: Array) -> list[Level]:
         middles = np.count_nonzero(~np.isnan(samples), axis=1) // 2
         noise = samples[np.arange(len(image)), middles] / 0.6745
         if levels:
-            # Where wide stars fill the image, their own scatter would hide them.
+            # Where wide stars fill the image, they would inflate the noise and go undetected.
             noise = np.minimum(noise, _REDDEST * levels[-1].noise)
         levels.append(Level(image, response, np.fmax(noise, 0.9 * _white(len(levels)))))
         image = np.ascontiguousarray(narrow[:, ::2, ::2])
@@ -86,6 +87,7 @@ def pyramid(image: Array) -> list[Level]:
 
 
 def _white(level: int) -> float:
+    """Return the standard deviation of a level's response to white noise of unit variance."""
     return float(WHITE_RESPONSE[level > 0] / 2**level)
 
 
@@ -111,7 +113,10 @@ def _peaks(levels: list[Level], sign: int) -> Array:
 
 
 def _dominant(peaks: Array) -> Array:
-    """Return the peaks that overlap no better match of another width, as a ring's parts do."""
+    """Return the peaks that overlap no peak of another level with a higher ``match``.
+
+    So a defocused ring is kept as one wide peak, and not as several narrow ones.
+    """
     points = (
         peaks["place"] * np.c_[np.full(len(peaks), 1e6), 2.0 ** peaks["level"][:, None] * [1, 1]]
     )

@@ -1,4 +1,4 @@
-"""Fit the smooth profile that the stars share, with only the terms that they demand."""
+"""Fit the Moffat profile and the wings that the stars share, keeping only significant terms."""
 
 import numpy as np
 
@@ -15,7 +15,8 @@ from saf_photutils.engine.psf.stars import (
     solve,
 )
 
-# The shared terms: ln FWHM, e₁, e₂, and the model's own, of which the first is 1 / β.
+# Indices into the parameters that all stars share: ln FWHM, e₁, e₂, 1 / β and the wings'
+# amplitudes.
 _ELLIPTICITY, _SOFTNESS = slice(1, 3), 3
 
 # With a greater 1 / β, a Moffat profile would fall more slowly than r⁻³.
@@ -26,14 +27,18 @@ _MOST_STEPS, _SETTLED = 6, 0.005
 
 
 def fit_profile(stars: Stars, model: Model, *, may_be_round: bool) -> Array:
-    """Fit the model's wings, and a change of shape that is common to all. Return that change."""
+    """Fit ``model.terms`` and a change of shape common to all stars, updating both in place.
+
+    Return that change in (ln FWHM, e₁, e₂). With ``may_be_round``, an ellipticity that is not
+    significant is set to 0.
+    """
     change = np.zeros(3)
     for _ in range(_MOST_STEPS):
         fit = stars.linearise(model, N_PARAMETERS, spare=len(model.terms))
         for row, values in enumerate(model.derivatives(np.square(fit.u).sum(axis=0))):
             fit.jacobian[:, N_PARAMETERS + row] = values * stars.parameters[:, :1]
         normal, gradient = normal_equations(fit, stars.weights(fit, stars.variances(fit)))
-        # Each star's own parameters are marginalised.
+        # Marginalise each star's height, centre and sky (a Schur complement).
         own, mixed = normal[:, :N_OWN, :N_OWN], normal[:, :N_OWN, N_OWN:]
         coupling, own_steps = np.linalg.solve(own, mixed), solve(own, gradient[:, :N_OWN])
         shared = normal[:, N_OWN:, N_OWN:] - mixed.swapaxes(1, 2) @ coupling
@@ -52,7 +57,11 @@ def fit_profile(stars: Stars, model: Model, *, may_be_round: bool) -> Array:
 
 
 def _shared_step(normals: Array, pulls: Array, terms: Array, *, may_be_round: bool) -> Array:
-    """Return the step in which each term that is out of bounds or not significant is fixed."""
+    """Return the Gauss-Newton step of the shared parameters, whose current values are ``terms``.
+
+    ``normals`` and ``pulls`` hold each star's JᵀWJ and JᵀWr. A parameter that is not significant is
+    fixed at 0, one that is out of bounds is fixed at its bound, and the rest are solved again.
+    """
     normal, pull = normals.sum(axis=0), pulls.sum(axis=0)
     is_free, step = np.ones(len(terms), bool), np.zeros(len(terms))
     while True:
@@ -60,7 +69,7 @@ def _shared_step(normals: Array, pulls: Array, terms: Array, *, may_be_round: bo
         inverse[np.ix_(is_free, is_free)] = np.linalg.pinv(normal[np.ix_(is_free, is_free)], 1e-12)
         step[is_free] = 0
         step += inverse @ (pull - normal @ step)
-        # Where the noise is correlated, the stars' scatter is a truer error than the formal one.
+        # With correlated noise, the star-to-star scatter is a better error than the formal one.
         scatter = np.square((pulls - normals @ step) @ inverse).sum(axis=0)
         ratios = (terms + step) / np.sqrt(np.maximum(np.diag(inverse), scatter) + 1e-30)
         ratios[-1] *= tuning.PSF_TERM_SNR / tuning.AUREOLE_SNR

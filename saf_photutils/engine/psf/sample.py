@@ -1,4 +1,4 @@
-"""The peaks that may be stars, from as much of an image as it takes to find enough."""
+"""Collect candidate stars, reading only as much of an image as it takes to find enough."""
 
 import math
 from dataclasses import dataclass, replace
@@ -16,22 +16,22 @@ from saf_photutils.engine.psf.model import Model
 from saf_photutils.engine.psf.neighbours import remove_neighbours
 from saf_photutils.engine.psf.stars import CENTRE, HEIGHT, N_PARAMETERS, SHAPE, SKY, Layout, Stars
 
-# No more pixels than this are read for the sake of more stars.
+# The search for more stars stops after this many pixels.
 _MOST_PIXELS = 6_000_000
 
-# Noise alone has about this many chances a pixel, over all widths and shapes, divided by the share
-# of such images that may be given a PSF.
+# The independent trials per pixel, over all widths and shapes, divided by the accepted probability
+# that pure noise is given a PSF. In N pixels, the best peak needs S/N > √(2 ln(this · N)).
 _TRIALS_PER_PIXEL = 3 / 0.003
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Blocks, and their `CANDIDATE` peaks of one sign, from the strongest down."""
+    """Blocks of an image, and their `CANDIDATE` peaks of one sign, in descending order of S/N."""
 
     blocks: Blocks
     candidates: Array
     sign: int
-    #: The position in the image and the strength of every peak.
+    #: A (y, x, strength) row in the image's coordinates for every peak, whether a candidate or not.
     peaks: Array
 
     @property
@@ -41,7 +41,10 @@ class Sample:
         return np.asarray(starts + self.candidates["position"])
 
     def stars(self, numbers: Array, layout: Layout, field: Field, model: Model) -> Stars:
-        """Return the pixels around some candidates, less neighbours, with a field's shapes."""
+        """Return cutouts of the candidates with the indices ``numbers``, with neighbours removed.
+
+        Each star's size and ellipticity are set from ``field``.
+        """
         chosen = self.candidates[numbers]
         local = np.rint(chosen["position"]).astype(int)
         cutouts = self.sign * cut_out(self.blocks.values, chosen["block"], local, layout.pixels)
@@ -64,9 +67,10 @@ def take_sample(
     *,
     insists: bool,
 ) -> Sample | None:
-    """Return one band's peaks with a FWHM in a range, or `None` if noise could have made them.
+    """Return one band's candidates, or `None` if none is stronger than noise could make it.
 
-    With ``insists``, the whole image is read rather than return `None`.
+    Only those whose FWHM in pixels is in the range ``widths`` are kept. With ``insists``, the whole
+    image is read before `None` is returned.
     """
     batches: list[Blocks] = []
     found: list[Array] = []

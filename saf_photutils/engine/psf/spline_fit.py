@@ -1,4 +1,4 @@
-"""Fit a spline to what the stars' residuals have in common."""
+"""Fit splines to the part of the residuals that all the stars have in common."""
 
 import numpy as np
 from scipy import ndimage
@@ -14,32 +14,38 @@ _KNOT_RADII = np.hypot(*lattice(range(-(KNOT_SIDE // 2), KNOT_SIDE // 2 + 1), 2)
 # For a cubic B-spline B in two dimensions, ∫B² and ∫(B * B)².
 _OWN_OVERLAP, _TOTAL_OVERLAP = 0.23, 0.117
 
-# The evidence for a knot is averaged over a Gaussian of this deviation, in knots.
+# The χ² of the knots is smoothed with a Gaussian of this σ, in knot spacings.
 _NEIGHBOURHOOD = 1.3
 
-# In the core, neighbouring knots give this many independent measures of the stars' scatter. Farther
-# out a cloud or a neighbour spans them all.
+# In the finest spline, neighbouring knots give this many independent estimates of the stars'
+# scatter, which multiplies its degrees of freedom. Farther out, one cloud or neighbour spans them
+# all.
 _POOLED = 4
 
 # The prior's weight on the differences of neighbouring knots, over that on their values. With
 # less, a few undersampled stars leave dips at the sub-pixel offsets that none of them has.
 _SMOOTHNESS = 1.0
 
-# There are two to this many passes, until no knot changes by more than this share of the peak.
+# The most passes. From the second, the fit ends once no knot of the finest spline changes by this
+# fraction of the PSF's peak.
 _MOST_PASSES, _SETTLED = 4, 0.03
 
-# A change of the spline can mimic one of every star's flux or centre. Marginalising only this
-# share of those keeps both where they are. From 0.95 they drift; much less converges slowly.
+# A change of the spline is degenerate with a change of every star's flux or centre. Marginalising
+# only this fraction of those parameters damps the degeneracy. From 0.95 the fit drifts; with much
+# less it converges slowly.
 _MARGINALISED = 0.7
 
 
 def fit_splines(stars: Stars, model: Model) -> float:
-    """Fit the stars and each spline in turn. Return the χ² of the stars' light."""
+    """Fit the stars' parameters and each of the model's splines in turn, in place.
+
+    Return the stars' total (S/N)², Σ weight·(height·model)².
+    """
     for number in range(_MOST_PASSES):
         before = model.splines[0].knots
         fit, variances, _ = stars.step(model, N_OWN)
         weights = stars.weights(fit, variances)
-        # The sky stays as it is, or the outer splines could trade any amount of flux with it.
+        # The sky is not marginalised, since it is degenerate with the flux in the outer splines.
         fit.jacobian = fit.jacobian[:, : SKY.start]
         normal = normal_equations(fit, weights)[0]
         for spline in model.splines:
@@ -51,9 +57,10 @@ def fit_splines(stars: Stars, model: Model) -> float:
 
 
 def _step(spline: Spline, stars: Stars, fit: Linearised, weights: Array, normal: Array) -> None:
-    """Take one Gauss-Newton step of a spline's knots, and take it out of the fit's residual.
+    """Take one Gauss-Newton step of a spline's knots, and update ``fit.residual`` to match.
 
-    The residual must be that of the stars' best parameters, whose normal matrices are given.
+    The residual must be at the stars' best-fitting parameters. ``normal`` holds each star's JᵀWJ
+    for its height and centre.
     """
     radii = np.hypot(*fit.u).min(axis=0) / spline.spacing
     cells = np.flatnonzero((radii < KNOT_RADIUS + 2) & (radii > spline.hole - 4))
@@ -63,7 +70,8 @@ def _step(spline: Spline, stars: Stars, fit: Linearised, weights: Array, normal:
     heights = stars.parameters[:, :1]
     weighted = heights * weights[:, cells]
     present = _values(spline.knots, points)
-    # The weights hold the model's error too, so the pull of the noise alone is summed apart.
+    # The three sums for `_prior_variances`. The weights include the model's error, so the variance
+    # from pixel noise alone needs a sum of its own.
     columns = np.stack(
         [
             fit.residual[:, cells] + heights * present,
@@ -78,7 +86,7 @@ def _step(spline: Spline, stars: Stars, fit: Linearised, weights: Array, normal:
     knots = np.zeros(KNOT_SIDE**2)
     if is_free.any():
         grid = is_free.reshape(KNOT_SIDE, KNOT_SIDE)
-        # The knots that drop out give their light back first.
+        # Add the knots that are no longer free back to the residual first.
         kept = np.where(grid, spline.knots, 0)
         residual = fit.residual[:, cells] + heights * (present - _values(kept, points))
         columns = np.concatenate([residual[:, np.newaxis], fit.jacobian[:, :, cells]], axis=1)
@@ -102,17 +110,21 @@ def _values(knots: Array, points: Array) -> Array:
 
 
 def _prior_variances(pulls: Array, totals: Array, noises: Array, *, pooled: int) -> Array:
-    """Return each knot's prior variance, from (star, knot) sums of residuals, weights and noise.
+    """Return each knot's prior variance, which is 0 for a knot that is not significant.
 
-    A pull counts only as far as it exceeds the stars' scatter about it. So a neighbour of one star
-    counts for nothing, and for a true Moffat profile nearly every knot stays 0.
+    The arguments have the shape (star, knot). With the knot's basis function B, the weight w, the
+    star's height h and the residual r without this spline, they are the sums over cells of B·w·h·r,
+    B·w·h² and B·(w·h)² / area.
+
+    A knot's summed residual counts only as far as it exceeds the star-to-star scatter. So a
+    neighbour of one star has no effect, and for a true Moffat profile nearly every knot stays 0.
     """
     pull, total = pulls.sum(axis=0), totals.sum(axis=0) + 1e-300
     shares = totals / total
     freedom = np.maximum(1 - np.square(shares).sum(axis=0), 1e-9)
     scatter = np.square(pulls - shares * pull).sum(axis=0) / freedom
     noise = np.maximum(scatter, _OWN_OVERLAP * noises.sum(axis=0) + 1e-300)
-    # The scatter of a few stars is rough, so Student's t² becomes the χ² that is as improbable.
+    # The scatter of a few stars is uncertain, so convert Student's t² to the χ² of equal p-value.
     degrees = pooled * freedom / (1 - freedom + 1e-9)
     chi2 = np.maximum(degrees - 0.5, 0) * np.log1p(pull**2 / noise / degrees)
     evidence, power = (
@@ -127,7 +139,11 @@ def _prior_variances(pulls: Array, totals: Array, noises: Array, *, pooled: int)
 
 
 def _prior_precision(variances: Array, is_free: Array) -> Array:
-    """Return the matrix of Σ c² / s + smoothness · Σ (c - c')² / √(s·s') over neighbours."""
+    """Return the inverse covariance of the prior on the free knots.
+
+    Its quadratic form is Σ c² / s + smoothness · Σ (c - c')² / √(s·s'), for coefficients c with
+    prior variances s. The second sum is over adjacent knots.
+    """
     free = np.flatnonzero(is_free)
     numbers, roots = np.cumsum(is_free) - 1, variances[free] ** -0.5
     precision = np.diag(roots**2)

@@ -1,4 +1,4 @@
-"""The pixels around some stars, and each star's own parameters under a model of the PSF."""
+"""Cutouts of the PSF stars, and the fit of each star's parameters under a model of the PSF."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,38 +8,45 @@ import numpy as np
 from saf_photutils._arrays import Array, lattice
 from saf_photutils.engine.psf.model import Model, rounding_matrices
 
-#: A star's parameters: its height, its centre, the sky's terms, and (ln FWHM, e₁, e₂).
+#: Indices into a star's parameters: its height, its centre, the sky's terms, and (ln FWHM, e₁, e₂).
+#: SIZE is that of ln FWHM. The first N_OWN parameters are those that no other star shares.
 HEIGHT, CENTRE, SKY, SHAPE = 0, slice(1, 3), slice(3, 7), slice(7, 10)
 SIZE, N_OWN, N_PARAMETERS = 7, 7, 10
 
-# The longest step of a centre in FWHM, and of a shape. Over longer ones, the model is not linear.
+# The longest step of a centre in FWHM, and of a shape parameter. Over longer steps, the model is
+# not linear.
 LONGEST_STEP = 0.25
 
-# The degrees of freedom of the residuals' Student distribution. With more, neighbours enter the
-# wings; with fewer, the fit wastes the good pixels.
+# The degrees of freedom of the Student's t distribution assumed for the residuals. With more,
+# neighbours bias the wings; with fewer, good pixels lose weight.
 _STUDENT = 4.0
 
-# The mean of ln(x²) for a unit Gaussian. That mean gives a variance which outliers hardly move.
+# The mean of ln(x²) for a unit Gaussian. Variances are estimated from the mean of ln(residual²),
+# which is robust to outliers.
 _MEAN_LOG_SQUARE = -1.27
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Cells of pixels around a star, in zones whose cells grow outwards."""
+    """The binning of the pixels around a star.
 
-    #: Every pixel's offset, in the order of the cells, and each cell's first.
+    A *cell* is a square bin of pixels, which is fitted as one value. A *zone* is an annulus whose
+    cells have one size, and outer zones have larger cells.
+    """
+
+    #: Every pixel's (y, x) offset, sorted by cell, and the index of each cell's first pixel.
     pixels: Array
     firsts: Array
     #: Each cell's mean offset, number of pixels and zone.
     offsets: Array
     areas: Array
     zones: Array
-    #: Whether the sky may curve.
+    #: Whether the sky has a term in r² (a *dome*), as well as a plane.
     has_dome: bool = False
 
     @classmethod
     def of(cls, radii: list[float], sides: list[int]) -> "Layout":
-        """Return the cells for zones of these outer radii and sides, in pixels."""
+        """Return the layout for zones with these outer ``radii`` and cell ``sides``, in pixels."""
         reach = int(radii[-1])
         pixels = lattice(range(-reach, reach + 1), 2)
         zones = np.asarray(np.searchsorted(radii, np.hypot(*pixels.T)))
@@ -54,7 +61,7 @@ class Layout:
 
     @cached_property
     def sky(self) -> Array:
-        """The sky's terms: a plane, and the dome that a cluster or a cloud may add."""
+        """The sky's (term, cell) basis: 1, y, x and r², of which r² is 0 unless ``has_dome``."""
         dome = np.square(self.offsets).sum(axis=1) * self.has_dome
         return np.vstack([np.ones(len(dome)), self.offsets.T, dome])
 
@@ -78,7 +85,11 @@ class Layout:
 
 @dataclass
 class Linearised:
-    """A model around each star, with the axes (star, cell) last."""
+    """The PSF model and its Jacobian in each star's cells, with the axes (star, cell) last.
+
+    ``u`` holds the (y, x) offsets in FWHM. ``values`` is the model for unit height, and ``smooth``
+    is the same without the splines. ``residual`` is data - height·values - sky.
+    """
 
     u: Array
     values: Array
@@ -90,10 +101,10 @@ class Linearised:
 
 @dataclass
 class Stars:
-    """The cells around each star, in units of the noise, and its parameters."""
+    """The (star, cell) values around some stars, in units of the noise, and their parameters."""
 
     layout: Layout
-    #: Each star's number among the candidates, and its central pixel in the image.
+    #: Each star's index among the candidates, and its central pixel in the image.
     numbers: Array
     pixels: Array
     values: Array
@@ -118,7 +129,7 @@ class Stars:
         return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
     def start_from(self, others: "Stars") -> None:
-        """Take the height and the centre of the same stars, as they were fitted before."""
+        """Copy the heights and centres from an earlier fit, whose first rows are these stars."""
         self.parameters[:, : SKY.start] = others.parameters[: len(self), : SKY.start]
 
     @property
@@ -134,7 +145,10 @@ class Stars:
         return np.nan_to_num(ordered[np.arange(len(self)), is_outer.sum(axis=1) // 2])
 
     def linearise(self, model: Model, count: int = N_OWN, spare: int = 0) -> Linearised:
-        """Return the residuals, and the Jacobian of the first parameters with some spare rows."""
+        """Return the residuals, and the Jacobian for each star's first ``count`` parameters.
+
+        The Jacobian has ``spare`` more rows, which the caller must fill.
+        """
         parameters, offsets = self.parameters, self.layout.offsets.T
         heights, matrices = parameters[:, :1], rounding_matrices(parameters[:, SHAPE])
         u = matrices @ offsets - matrices @ parameters[:, CENTRE, np.newaxis]
@@ -154,7 +168,10 @@ class Stars:
         return Linearised(u, values, smooth, residual, jacobian)
 
     def step(self, model: Model, count: int) -> tuple[Linearised, Array, Array]:
-        """Take a step in each star's first parameters. Return the fit, its variances and JᵀWJ."""
+        """Take a Gauss-Newton step in each star's first ``count`` parameters.
+
+        Return the linearised fit with its residual updated, the cells' variances, and JᵀWJ.
+        """
         fit = self.linearise(model, count)
         variances = self.variances(fit)
         normal, gradient = normal_equations(fit, self.weights(fit, variances))
@@ -164,7 +181,7 @@ class Stars:
         return fit, variances, normal
 
     def move(self, steps: Array) -> None:
-        """Change the first parameters, as far as the model stays nearly linear."""
+        """Add ``steps`` to the leading parameters, clipped to keep the model nearly linear."""
         parameters, full = self.parameters, np.zeros_like(self.parameters)
         full[:, : steps.shape[1]] = steps
         longest = LONGEST_STEP * np.exp(parameters[:, [SIZE]])
@@ -174,10 +191,11 @@ class Stars:
         parameters += full
 
     def variances(self, fit: Linearised) -> Array:
-        """Return each cell's variance, as the residuals show it.
+        """Return the (star, cell) variances, estimated from the residuals.
 
-        It is the star's own scatter in that zone, times a factor that rises with the star's light
-        and is common to all. That holds the photon noise and the model's error.
+        Each is the star's own variance in the outer part of that zone, times a factor that rises
+        with the model's S/N in the cell. That function is common to all stars, and accounts for
+        photon noise and the model's error.
         """
         layout = self.layout
         logs = np.log(np.square(fit.residual) * layout.areas + 0.01) - _MEAN_LOG_SQUARE
@@ -193,7 +211,7 @@ class Stars:
         places = np.log1p(light * np.sqrt(layout.areas) * np.exp(-levels / 2))
         bins = np.rint(places[self.has_data]).astype(int)
         counts = np.bincount(bins, minlength=1)
-        # A bin of few cells is drawn to the one below it.
+        # Shrink each S/N bin's ln(factor) towards that of the bin below, and never let it fall.
         factors = np.bincount(bins, (logs - levels)[self.has_data], minlength=1)
         factors[0] = 0
         for i in range(1, len(factors)):
@@ -203,7 +221,7 @@ class Stars:
         )
 
     def weights(self, fit: Linearised, variances: Array) -> Array:
-        """Return Student's weights, which pass over neighbours and defects."""
+        """Return Student's t weights, (ν + 1) / (ν·variance + residual²), which reject outliers."""
         total = _STUDENT * variances + np.square(fit.residual)
         return np.asarray((_STUDENT + 1) * self.has_data / total)
 
