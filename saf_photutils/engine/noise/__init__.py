@@ -1,1 +1,1 @@
-"""The background of a tile: its gaps, its depth and its level of noise."""
+"""The noise model of a tile: its masked pixels, its variance map and its local noise level."""

@@ -1,4 +1,8 @@
-"""What the search asks of any kind of noise, and the canvas that it describes to the core."""
+"""The interface common to Gaussian and Poisson noise, and helpers that build a `Canvas`.
+
+A `Canvas` is the compiled core's view of a tile: its residual, masks and variances, always with
+three spatial axes. A `Scene` holds the sources on a canvas and its filtered maps.
+"""
 
 from typing import Protocol
 
@@ -13,39 +17,50 @@ from saf_photutils.filters.kernels import Kernel
 
 
 class Noise(Protocol):
-    """The background of one patch."""
+    """The model of one patch's background and noise."""
 
-    #: The patch as the core sees it, with its gaps and variances.
+    #: The patch's residual, masks and variances, as the compiled core reads them.
     canvas: Canvas
-    #: Whether the background would stay as it is, if no more sources were found.
+    #: Whether the background has converged for the sources found so far.
     is_settled: bool
 
     def update(self) -> bool:
-        """Follow the residual, of which sources have been taken. Return whether much changed."""
+        """Update the background from the current residual. Return whether to filter it again."""
 
     def measure(self, scene: Scene) -> None:
-        """Give a scene the noise levels of its filtered maps, which are up to date."""
+        """Measure and set the noise levels of a scene's filtered maps, which must be up to date."""
 
     def confusion(self, positions: Array) -> Array:
-        """Return, as (position, scale), how far sources too faint to be found raise the noise."""
+        """Return the (position, scale) factors by which undetected sources raise the noise."""
 
     def cell_sums(self) -> list[tuple[Array, Array]]:
-        """Return, for each swept scale, the core's first cell of the mesh and the cells' sums."""
+        """Return the tile's contribution to the whole image's noise mesh, for each filtered scale.
+
+        Each item holds the index of the tile's first cell in that mesh, and the cells'
+        `clipped_sums`, which are 0 outside the tile's core.
+        """
 
     def variance(self) -> Array | None:
-        """Return each pixel's variance over the spectrum's and 0 in gaps, unless that is 1."""
+        """Return each pixel's variance relative to the spectrum's, with 0 in gaps.
+
+        `None` means that it is 1 wherever there is data.
+        """
 
     def significance(self, kernel: Kernel, ratio: Array, level: Array, region: Region) -> Array:
-        """Return a region's filtered values over their noise as Gaussian significances."""
+        """Return the Gaussian-equivalent significance of a filtered map in ``region``.
+
+        ``ratio`` is the map divided by its noise, and ``level`` is that noise over
+        ``kernel.noise``.
+        """
 
 
 def in_core_axes(planes: Array, ndim: int) -> Array:
-    """Return a view with three spatial axes, as the core takes it."""
+    """Return a view padded to the three spatial axes that the compiled core expects."""
     return planes.reshape(*planes.shape[:-ndim], *[1] * (3 - ndim), *planes.shape[-ndim:])
 
 
 def core_bounds(region: Region) -> list[list[int]]:
-    """Return a region's first and past-the-last index along the core's three axes."""
+    """Return a region's start and stop indices along the compiled core's three axes."""
     unused = 3 - len(region)
     return [[0] * unused + [s.start for s in region], [1] * unused + [s.stop for s in region]]
 

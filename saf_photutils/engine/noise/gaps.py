@@ -1,7 +1,8 @@
-"""Fill gaps with the values that the background most probably has there.
+"""Fill gaps (missing pixels) with the most probable values of the background.
 
-A filter applied to an image filled in this way is the optimal filter for the pixels that remain.
-The filling minimises the image's power weighted by the inverse spectrum, by conjugate gradients.
+Filtering an image filled in this way is optimal for the pixels that remain. The filled values
+minimise χ² = dᵀC⁻¹d, where C is the covariance that the power spectrum implies. They are found by
+conjugate gradients, with FFTs on *boxes*: cutouts that are treated as periodic.
 """
 
 import math
@@ -18,36 +19,43 @@ from saf_photutils.engine.data.tiles import Region
 from saf_photutils.filters.bank import FilterBank
 from saf_photutils.filters.solver import mix_bands
 
-# The most steps for one filling. Fewer leave seams in very red backgrounds; more are wasted on
-# the depths of large gaps, which no kernel sees.
+# The most conjugate-gradient steps. Fewer leave seams in very red backgrounds; more are wasted on
+# the interiors of large gaps, which no kernel reaches.
 MAX_STEPS = 30
 
-# The next step is taken to be at most this many times as long as the last, which foretells its
-# gain. Less stops early in deep gaps; more spends a step on confirming that a box is done.
+# To predict the next step's Δχ², its length is assumed to be at most this many times the last
+# one's. Less stops early in large gaps; more spends a step on confirming convergence.
 _STEP_GROWTH = 3.0
 
-# Far from any data, the first guess fades to the fitted plane once its weights are this small.
+# The first guess is a weighted mean of the nearby data. Where the weights sum to less than this, it
+# fades to the plane fitted to the box.
 _FAINTEST_WEIGHT = 1e-5
 
-# That plane is fitted to the means of about this many blocks along each axis. Long axes give only
-# every third pixel: an even stride could fall wholly on interlaced gaps.
+# A box's plane is fitted to the means of about this many blocks along each axis. Long axes are
+# sampled with this stride, which is odd because an even one could fall wholly on interlaced gaps.
 _PLANE_BLOCKS, _PLANE_STRIDE = 16, 3
 
-# The χ² that filling may leave for each pixel along a gap's rim, at last and while the sources are
-# still in the image. More leaves false peaks beside gaps; less only takes more steps.
+# The Δχ² per pixel of a gap's perimeter at which the iteration stops: for the final filling, and
+# for the first, when the sources are still in the image. More leaves false peaks beside gaps; less
+# only takes more steps.
 RIM_TOLERANCE, ROUGH_TOLERANCE = 0.001, 0.05
 
-# The sides, in margins, of the blocks in which holes are filled.
+# The two block sizes that are tried for covering the gaps inside the image, in `Patch.margin`.
 _HOLE_BLOCKS = (5, 18)
 
-# A patch of fewer pixels may be filled whole. A larger one would take too much memory.
+# A patch of fewer pixels than this may be filled as one box. A larger one takes too much memory.
 _LARGEST_BOX = 600_000
 
 _Box = tuple[Region, Region]
 
 
 def fill_gaps(patch: Patch, bank: FilterBank | None, tolerance: float, *, afresh: bool) -> None:
-    """Fill a patch's gaps: optimally for a bank's background, or smoothly if there is none."""
+    """Fill the gaps of a patch's residual in place.
+
+    With ``afresh``, they are first filled by smooth interpolation, and otherwise start from their
+    current values. If there is a ``bank``, they are then optimised for its spectrum, until a step
+    gains less than ``tolerance`` in χ² per pixel of their perimeter.
+    """
     if patch.missing is None:
         return
     groups: dict[tuple[int, ...], list[_Box]] = {}
@@ -74,7 +82,11 @@ def fill_gaps(patch: Patch, bank: FilterBank | None, tolerance: float, *, afresh
 
 
 def _boxes(patch: Patch, missing: Array) -> list[_Box]:
-    """Return boxes that hold every gap, each with the part that its wrapping leaves alone."""
+    """Return (box, owned) regions that cover every gap.
+
+    ``box`` indexes the patch. ``owned`` is the part of the box that is copied back, in which the
+    periodic wrap-around does no harm.
+    """
 
     def size(boxes: list[_Box]) -> int:
         return sum(missing[box].size for box, _ in boxes)
@@ -96,7 +108,7 @@ def _boxes(patch: Patch, missing: Array) -> list[_Box]:
 
 
 def _around(holes: Array, side: int, margin: int) -> list[_Box]:
-    """Return a box around each block of this side that has a hole."""
+    """Return a box, padded by ``margin``, around each block of ``side`` pixels that has a gap."""
     shape, width = holes.shape, fft.next_fast_len(side + 2 * margin, real=True)
     for axis, size in reversed(list(enumerate(shape))):
         holes = np.logical_or.reduceat(holes, np.arange(0, size, side), axis)
@@ -112,9 +124,10 @@ def _around(holes: Array, side: int, margin: int) -> list[_Box]:
 
 
 def fill_boxes(values: Array, missing: Array, precision: Array, tolerance: Array | float) -> None:
-    """Improve the missing pixels of periodic (n, band, ...) boxes, in place.
+    """Minimise χ² over the missing pixels of periodic (n, band, ...) boxes, in place.
 
-    A box is done when a step gains, or would gain, less than ``tolerance`` in chi squared.
+    ``precision`` is the inverse power spectrum, of shape (band, band, ...) on the real FFT's grid.
+    A box is done when its last step gained, or its next would gain, less than ``tolerance`` in χ².
     """
 
     def weigh(boxes: Array, gaps: Array) -> Array:
@@ -122,7 +135,8 @@ def fill_boxes(values: Array, missing: Array, precision: Array, tolerance: Array
         weighted *= gaps
         return weighted
 
-    # Bands that share a foreground are stiff in one colour only, which would stall the steps.
+    # Precondition with the inverse of the mean band-by-band precision. A foreground common to the
+    # bands makes the system ill-conditioned, which would stall the iteration.
     mixing = np.linalg.inv(precision.reshape(*precision.shape[:2], -1).mean(axis=2))
 
     def balance(boxes: Array, gaps: Array) -> Array:
@@ -162,7 +176,7 @@ def fill_boxes(values: Array, missing: Array, precision: Array, tolerance: Array
 
 
 def fitted_planes(values: Array, missing: Array) -> Array:
-    """Return the plane through the usable pixels of (n, band, ...) boxes."""
+    """Return a robustly fitted plane for each of (n, band, ...) boxes, ignoring missing pixels."""
     shape = values.shape[2:]
     strides = [_PLANE_STRIDE if size > _PLANE_STRIDE * 4 * _PLANE_BLOCKS else 1 for size in shape]
     sampled = trailing(slice(None, None, stride) for stride in strides)
@@ -175,7 +189,7 @@ def fitted_planes(values: Array, missing: Array) -> Array:
         middles.append(stride * (starts + np.append(starts[1:], size) - 1) / 2)
     weights = counts.reshape(len(values) * values.shape[1], -1).astype(float)
     means = sums.reshape(weights.shape) / np.maximum(weights, 1)
-    # A bright source must not lift the plane.
+    # Clip the blocks' means, so that a bright source does not lift the plane.
     ordered = np.sort(np.where(weights > 0, means, np.finfo(np.float32).max), axis=1)
     ranks = np.count_nonzero(weights, axis=1)[:, np.newaxis] * [2, 5, 8] // 10
     low, middle, high = np.take_along_axis(ordered, ranks, 1).T[..., np.newaxis]
@@ -186,7 +200,7 @@ def fitted_planes(values: Array, missing: Array) -> Array:
     centres, level = weights @ points / total, (weights * means).sum(axis=1, keepdims=True) / total
     offsets = points - centres[:, np.newaxis]
     weighted = (offsets * weights[..., np.newaxis]).transpose(0, 2, 1)
-    # The ridge keeps a few pixels from tilting the plane.
+    # The ridge term keeps the slopes small where few pixels constrain them.
     normal = weighted @ offsets + 1e3 * np.eye(len(shape))
     slopes = np.linalg.solve(normal, weighted @ means[..., np.newaxis])[..., 0]
     axes = np.ix_(*(np.arange(size, dtype=np.float32) for size in shape))
@@ -220,6 +234,7 @@ def _convolved(boxes: Array, transfer: Array) -> Array:
 
 @lru_cache(maxsize=8)
 def _nearness(shape: tuple[int, ...]) -> Array:
+    """Return the Fourier transform of the weights (1 + r²)^-(ndim / 2 + 1), normalised to sum 1."""
     distance = magnitude(
         np.ix_(*(fft.fftfreq(size, 1 / size).astype(np.float32) for size in shape))
     )

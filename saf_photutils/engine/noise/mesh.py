@@ -1,4 +1,9 @@
-"""The noise of a filtered map on a mesh of cells, as local as the data warrants."""
+"""Estimate the noise of a filtered map on a coarse grid, the *mesh*, of square *cells*.
+
+A *level* is the map's standard deviation over that which the power spectrum predicts. Levels are
+smoothed from coarse to fine, and finer detail is kept only as far as it is significant.
+``redundancy`` is the number of samples per independent sample.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,14 +20,14 @@ from saf_photutils.filters.bank import FilterBank
 # The samples along a cell's side, by dimension: 64 in all, which gives the noise to 9%.
 CELL_SAMPLES = {1: 64, 2: 8, 3: 4}
 
-# Samples are clipped at this many deviations, so that missed sources count little. Clipping
-# leaves this share of a Gaussian's variance.
+# Samples are clipped at this many σ, so that undetected sources count for little. The clipping
+# leaves this fraction of a Gaussian's variance.
 CLIP, _CLIPPED_VARIANCE = 2.0, 0.9205
 
-# The median of |x| for a unit Gaussian, and that estimate's efficiency.
+# The median of |x| for a unit Gaussian, and its statistical efficiency as an estimator of σ.
 _MEDIAN, _MEDIAN_EFFICIENCY = 0.6745, 0.37
 
-# A cell with fewer samples says nothing.
+# A cell with fewer samples than this is ignored.
 _LEAST_SAMPLES = 4
 
 
@@ -40,7 +45,7 @@ class Mesh:
         return np.asarray(ndimage.map_coordinates(self.levels, index, order=1, mode="nearest"))
 
     def on_grid(self, axes: list[Array]) -> Array:
-        """Return the level at every combination of coordinates."""
+        """Return the interpolated levels on the grid whose coordinates are ``axes``."""
         levels = self.levels
         for axis, coordinates in enumerate(axes):
             last = levels.shape[axis] - 1
@@ -54,7 +59,7 @@ class Mesh:
 
 @dataclass(frozen=True)
 class MeshBetween:
-    """The levels a ``share`` of the way from one mesh to another, in the logarithm."""
+    """The geometric interpolation of two meshes: first^(1 - share) · second^share."""
 
     first: Mesh
     second: Mesh
@@ -65,7 +70,7 @@ class MeshBetween:
         return self._mixed(lambda mesh: mesh.at(positions))
 
     def on_grid(self, axes: list[Array]) -> Array:
-        """Return the level at every combination of coordinates."""
+        """Return the interpolated levels on the grid whose coordinates are ``axes``."""
         return self._mixed(lambda mesh: mesh.on_grid(axes))
 
     @property
@@ -81,16 +86,18 @@ class MeshBetween:
 
 
 def at_every_scale(bank: FilterBank, swept: list[Mesh]) -> list[MeshBetween]:
-    """Return a mesh for each searched scale, from those of the swept ones."""
+    """Return a mesh for each searched scale, interpolated from those of the filtered scales."""
     meshes = dict(zip(bank.swept, swept, strict=True))
     places = map(bank.between_swept, range(len(bank.scales)))
     return [MeshBetween(meshes[lower], meshes[upper], share) for lower, upper, share in places]
 
 
 def without_confusion(levels: Array, covered: Array) -> Array:
-    """Return levels less the confusion that the sources found imply, down to the spectrum's.
+    """Return the levels without the confusion noise of undetected sources.
 
-    ``covered`` is each cell's sources in a pixel, times the filter's confusion area.
+    ``covered`` is each cell's number of detected sources per pixel, times the filter's confusion
+    area. For counts N(>S) ∝ S^-α and a detection limit S in σ, confusion makes up a fraction
+    covered·S²·α / (2 - α) of the variance. No level is lowered below 1.
     """
     slope, (least, most) = tuning.COUNTS_SLOPE, tuning.CONFUSION_RANGE
     covered = np.abs(ndimage.uniform_filter(covered, 3, mode="nearest"))
@@ -100,9 +107,10 @@ def without_confusion(levels: Array, covered: Array) -> Array:
 
 
 def robust_levels(cells: Array, redundancy: float, ndim: int) -> Array:
-    """Return noise levels from each cell's median of |x| and its number of samples.
+    """Return a tile's levels, from ``cells``: each cell's median of |x| and number of samples.
 
-    They start from the spectrum's level, so that none depends on the far side of a tile.
+    The smoothing starts from a level of 1, and not from the tile's mean, so that no level depends
+    on the far side of the tile.
     """
     medians, counts = cells
     independent = counts * (counts >= _LEAST_SAMPLES) * _MEDIAN_EFFICIENCY / max(1, redundancy / 2)
@@ -114,7 +122,10 @@ def robust_levels(cells: Array, redundancy: float, ndim: int) -> Array:
 
 
 def clipped_sums(samples: Array, counts: Array, levels: Array) -> Array:
-    """Return each cell's sum of clipped squares and its count. Unused samples are infinite."""
+    """Return each cell's Σ min(|x|, CLIP · level)² and number of samples, stacked.
+
+    ``samples`` holds |x|, of shape (..., sample), with infinity for the unused ones.
+    """
     limits = (CLIP * levels).astype(np.float32)
     clipped = np.minimum(samples, limits[..., np.newaxis])
     squares = (
@@ -143,4 +154,5 @@ def precise_levels(cells: Array, redundancy: float, ndim: int) -> Array:
 
 
 def _leaps(widths: Sequence[int]) -> list[float]:
+    """Return, for each smoothing width, the limit on one cell's deviation in ln(level)."""
     return [tuning.MESH_LEAP if width > 1 else np.inf for width in widths]

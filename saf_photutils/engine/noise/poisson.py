@@ -1,4 +1,4 @@
-"""Poisson noise: the expected counts, and the significance of a filtered value among few."""
+"""Poisson noise: the expected background counts, and significances that hold for few counts."""
 
 import numpy as np
 from scipy import ndimage
@@ -16,21 +16,23 @@ from saf_photutils.filters.kernels import Kernel
 # noisy, and its dips breed false sources; more blur its structure.
 BACKGROUND_COUNTS = 600
 
-# The side of the blocks in which counts are summed first, in the narrowest template's FWHM.
-# The smallest box is three blocks wide.
+# Counts are first summed in blocks whose side is this many FWHM of the narrowest template. The
+# smallest box is three blocks wide.
 BLOCK_IN_WIDTHS = 1.5
 
-# Where the model overshoots, the background is still this share of the counts around it.
+# The background is at least this fraction of the observed counts, even where the fitted sources
+# exceed the data.
 _LEAST_SHARE = 0.05
 
-# In a crowd, the background and the sources' wings take turns until an update changes nearly all of
-# the former by less than this share. More leaves it high, and faint sources unfound.
+# In a crowded field, the background and the sources are refitted in turn until an update changes
+# the background by less than this fraction in nearly all pixels. More leaves the background too
+# high, and faint sources undetected.
 _SETTLED_RATE = 0.04
 
-# One pixel in this many gives the typical rate.
+# The typical rate is the median of one pixel in this many.
 _PROBE_STEP = 17
 
-# The saddle points at which the tail is tabulated. A shorter range misses the nearly Gaussian or
+# The saddle points t at which the tail is tabulated. A shorter range misses the nearly Gaussian or
 # the sparsest counts; a longer one loses precision at one end and overflows at the other.
 _TILTS = np.geomspace(1e-4, 60, 400)
 
@@ -39,9 +41,9 @@ _N_BINS = 200
 
 
 class PoissonNoise:
-    """The noise of counts over exposure, where the typical exposure is 1. See `Noise`.
+    """The noise of counts / exposure, where the typical exposure is 1. See `Noise`.
 
-    The background's rate is kept out of the residual, whose gaps are then 0.
+    The background's rate is subtracted from the patch's residual, so that gaps can hold 0.
     """
 
     def __init__(self, patch: Patch, plan: Plan) -> None:
@@ -87,10 +89,12 @@ class PoissonNoise:
         return True
 
     def _smoothed_rate(self) -> Array:
+        """Return the background's rate: the adaptively smoothed image without its sources."""
         patch = self._patch
         rates = np.array([patch.residual[0] + self.rate * self._present, self._image])
-        # Under a source, the residual says more about the profile than about the background.
-        # The rate there may still hold that source's wings, so the typical rate sets the limit.
+        # Leave out the pixels where the sources' model is bright, since their residual reflects the
+        # template's error more than the background. The limit uses the typical rate, because the
+        # local one may still include the source's wings.
         light, probes = rates[1] - rates[0], np.flatnonzero(self._present)[::_PROBE_STEP]
         typical, crowd = (
             np.median(np.append(plane.take(probes), 0)) for plane in (self.rate, light)
@@ -108,7 +112,7 @@ class PoissonNoise:
             box = ndimage.uniform_filter(blocks, (1, *[width] * patch.ndim), mode="constant")
             counts, everything, exposure = box * float(width) ** patch.ndim
             counts = np.maximum(counts, _LEAST_SHARE * everything)
-            # Boxes take over gradually, so that the map has no steps.
+            # Blend each smaller box in as its counts rise, so that the map has no steps.
             share = np.clip(2 * counts / BACKGROUND_COUNTS - 1, 0, 1)
             rate += share * (counts / np.maximum(exposure, 1e-6) - rate)
         origin = np.full(patch.ndim, (self._side - 1) / 2)
@@ -133,16 +137,21 @@ class PoissonNoise:
     def significance(self, kernel: Kernel, ratio: Array, level: Array, region: Region) -> Array:
         """Return the Gaussian significance that has the Poisson tail's probability."""
         table = self._bank.cached(("tilts", kernel), lambda: tilted_sums(kernel.values))
-        # The shallowest pixels weigh each count the most, and so set the tail.
+        # A count has the most weight where the exposure is lowest, so those pixels set the tail.
         shallowest = ndimage.minimum_filter(self._nearby, 5)[region]
         return poisson_significance(ratio, np.square(level * shallowest), table)
 
 
 def tilted_sums(kernel: Array) -> Array:
-    """Tabulate the cumulant generating function of a kernel on unit expected counts."""
+    """Tabulate the saddlepoint terms of a kernel's output, for one expected count per pixel.
+
+    With the weights k, the cumulant generating function is K(t) = Σ (exp(t·k) - 1 - t·k). The three
+    rows are the logarithms of the standardised output K'(t) / √K''(0), of w = √(2·(t·K' - K)) and
+    of u = t·√K'', at each t of ``_TILTS``.
+    """
     weights = kernel.ravel().astype(float)
     weights /= weights.max()
-    # Bins crowd near zero, where most of the weights are.
+    # The bins are narrowest near zero, where most of the weights are.
     bins = np.rint(_N_BINS * np.sign(weights) * np.sqrt(np.abs(weights))).astype(int)
     bins -= bins.min()
     counts = np.bincount(bins)
@@ -158,7 +167,12 @@ def tilted_sums(kernel: Array) -> Array:
 
 
 def poisson_significance(ratio: Array, expected: Array, table: Array) -> Array:
-    """Apply the saddlepoint approximation (Barndorff-Nielsen's r*) to positive ratios."""
+    """Return the Gaussian significance of ``ratio``, a filtered value over its standard deviation.
+
+    This is the saddlepoint approximation, Barndorff-Nielsen's r* = w + ln(u / w) / w, capped at
+    ``ratio``. ``expected`` is the expected counts per pixel, and ``table`` is from `tilted_sums`.
+    Negative ratios are returned unchanged.
+    """
     root = np.sqrt(np.maximum(expected, 1e-30))
     log_mean = np.log(np.maximum(ratio, 1e-3) / root)
     log_w, log_u = (np.interp(log_mean, table[0], column) for column in table[1:])
