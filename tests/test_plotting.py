@@ -20,8 +20,8 @@ from saf_photutils import (
     PowerLawSpectrum,
     PurityTable,
     WaveletFinder,
-    plotting,
 )
+from saf_photutils.plotting.preview import MOST_BINS
 
 
 def with_source(shape, centre, height=12.0):
@@ -114,7 +114,7 @@ def test_a_large_dask_image_is_binned_across_tiles_without_losing_a_peak():
     image = with_source((60, 2505), (31, 1669))
     result = MatchedFinder(fwhm=3).analyze(da.from_array(image, 900))
     data, snr = (ax.images[0].get_array() for ax in panels(result)[:2])
-    assert max(data.shape) <= plotting.MOST_BINS[2]
+    assert max(data.shape) <= MOST_BINS[2]
     assert_allclose(data, image.reshape(20, 3, -1, 3).mean(axis=(1, 3)))
     assert_allclose(snr, np.asarray(result.snr.data).reshape(20, 3, -1, 3).max(axis=(1, 3)))
 

@@ -15,16 +15,18 @@ from saf_photutils.assessment.trials import (
     as_confidence,
     check_finder,
     describe_trials,
-    search,
     with_data,
 )
 from saf_photutils.engine import Columns
 from saf_photutils.filters.templates import Template
-from saf_photutils.finders.base import Finder
-from saf_photutils.finders.job import Job, asked_scales
-from saf_photutils.finders.request import flux_per_amplitude, pixels_per_source
-from saf_photutils.finders.table import amplitude_unit, in_unit
-from saf_photutils.finders.validators import as_numbers, count, describe
+from saf_photutils.finders.arguments import as_numbers, describe
+from saf_photutils.finders.base import Finder, prepare_job
+from saf_photutils.finders.job.job import Job
+from saf_photutils.finders.job.prepare import asked_scales
+from saf_photutils.finders.job.request import flux_per_amplitude, pixels_per_source
+from saf_photutils.finders.search import run_search
+from saf_photutils.finders.settings.validators import count
+from saf_photutils.finders.table.columns import amplitude_unit, in_unit
 
 # Each injected source has this many resolution elements (FWHM^ndim) of usable pixels to itself.
 # With fewer, the faint ones raise the measured noise by over 1%; more take more searches.
@@ -110,17 +112,17 @@ def estimate_completeness(
     n_sources, confidence = count(n_sources, "n_sources"), as_confidence(confidence_level)
     rng = np.random.default_rng(seed)
     maps = {"error": error, "background": background, "exposure": exposure, "wcs": wcs}
-    job = finder._prepare(data, mask, maps)
+    job = prepare_job(finder, data, mask, maps)
     values, unit = _signed_fluxes(fluxes, finder.sign)
     is_integrated = _is_integrated(job, unit)
     if scales is not None:
         # This refuses sizes that the image cannot hold. The search itself must not know them.
-        finder._prepare(data, mask, maps, scales)
+        prepare_job(finder, data, mask, maps, scales)
     job = replace(job, may_refine=job.may_refine and scales is None).with_final_psf()
     sizes, scale_like = _scales(job, scales)
 
-    before = search(job)
-    masks_constants = before._usable_plan.calibration.masks_constants
+    before = run_search(job)
+    masks_constants = before.usable_plan.calibration.masks_constants
     row_scales, row_fluxes = (grid.ravel() for grid in np.meshgrid(sizes, values, indexing="ij"))
     rows = rng.permutation(np.repeat(np.arange(len(row_scales)), n_sources))
     positions, area = draw_positions(job, len(rows), masks_constants, rng)
@@ -133,10 +135,10 @@ def estimate_completeness(
     found = np.full(len(rows), np.nan)
     for members in _rounds(positions, templates, area):
         batch = [sources[i] for i in members]
-        after = search(with_data(job, inject(job, batch, masks_constants, rng)))
+        after = run_search(with_data(job, inject(job, batch, masks_constants, rng)))
         for i in members:
             found[i] = _recovered_flux(
-                sources[i], templates[i], before._outcome.columns, after._outcome.columns
+                sources[i], templates[i], before.outcome.columns, after.outcome.columns
             )
 
     is_found = np.isfinite(found)

@@ -22,7 +22,7 @@ from saf_photutils.engine import (
 )
 from saf_photutils.filters import polynomials
 from saf_photutils.filters.templates import Template, render
-from saf_photutils.finders.job import Job
+from saf_photutils.finders.job.job import Job
 
 Stamp = tuple[Region, Array]
 

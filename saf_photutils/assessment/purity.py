@@ -12,15 +12,16 @@ from saf_photutils.assessment.trials import (
     as_confidence,
     check_finder,
     describe_trials,
-    search,
     with_data,
     with_settings,
 )
 from saf_photutils.engine import Frame, Layer, MapTask, Tile, expected_counts, tiles_for
-from saf_photutils.finders.base import Finder
-from saf_photutils.finders.job import Job
-from saf_photutils.finders.result import FinderResult
-from saf_photutils.finders.validators import as_numbers, count, describe
+from saf_photutils.finders.arguments import as_numbers, describe
+from saf_photutils.finders.base import Finder, prepare_job
+from saf_photutils.finders.job.job import Job
+from saf_photutils.finders.search import Search, run_search
+from saf_photutils.finders.settings.constructor import snr_cut
+from saf_photutils.finders.settings.validators import count
 
 # The cuts that are tabulated unless others are asked for. Below them nearly every peak is noise,
 # and the search is slow; above them Gaussian noise gives none.
@@ -98,11 +99,11 @@ def estimate_purity(
     cuts, confidence = _cuts(snr, finder), as_confidence(confidence_level)
     rng = np.random.default_rng(seed)
     maps = {"error": error, "background": background, "exposure": exposure, "wcs": wcs}
-    job = finder._prepare(data, mask, maps).with_final_psf()
+    job = prepare_job(finder, data, mask, maps).with_final_psf()
 
     n_detected = _count_above(job, cuts)
     if is_counts:
-        result = search(job)
+        result = run_search(job)
         nulls = [_count_above(_redrawn(job, result, rng), cuts) for _ in range(asked)]
     else:
         nulls = [_count_above(with_settings(job, sign=-job.request.signs[0]), cuts)]
@@ -136,7 +137,7 @@ def _false_counts(n_null: Array, n_trials: int, confidence: float) -> Array:
 
 def _cuts(snr: Any, finder: Finder) -> Array:
     if snr is None:
-        return np.unique([*DEFAULT_SNR, finder._n_sigma_cut or DEFAULT_SNR[0]])
+        return np.unique([*DEFAULT_SNR, snr_cut(finder) or DEFAULT_SNR[0]])
     values, unit = as_numbers(snr, "snr")
     is_valid = values.ndim <= 1 and values.size and np.all(np.isfinite(values) & (values > 0))
     if unit is not None or not is_valid:
@@ -149,10 +150,10 @@ def _count_above(job: Job, cuts: Array) -> Array:
     # The number of scales that pass depends on the cut, so one catalogue cannot serve them all.
     if job.settings.min_scales > 1 and len(cuts) > 1:
         return np.concatenate([_count_above(job, cuts[[i]]) for i in range(len(cuts))])
-    result = search(with_settings(job, n_sigma=float(cuts[0])))
-    if result._plan is None:
+    result = run_search(with_settings(job, n_sigma=float(cuts[0])))
+    if result.plan is None:
         raise ValueError("data has no usable pixel: all are masked, not finite or of zero weight")
-    found = np.abs(result._outcome.columns.get("snr", np.empty(0)))
+    found = np.abs(result.outcome.columns.get("snr", np.empty(0)))
     return np.asarray(np.count_nonzero(found >= cuts[:, np.newaxis], axis=1))
 
 
@@ -164,9 +165,9 @@ class _Draw:
     seed: int
 
 
-def _redrawn(job: Job, result: FinderResult, rng: np.random.Generator) -> Job:
+def _redrawn(job: Job, result: Search, rng: np.random.Generator) -> Job:
     """Return the job with counts that hold no source."""
-    draw = _Draw(result._map_task("model"), int(rng.integers(2**63)))
+    draw = _Draw(result.map_task("model"), int(rng.integers(2**63)))
     tiles = tiles_for(draw.search.plan, job.frame.shape)
     counts = job.scheduler.assemble(_draw_tile, tiles, job.frame, draw, (), np.float32)
     return with_data(job, [Layer(counts)])

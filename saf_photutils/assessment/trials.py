@@ -1,20 +1,17 @@
 """Searches of an image that has been changed, with everything else as the user gave it."""
 
-import copy
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, cast
-
-from photutils.utils import NoDetectionsWarning
+from typing import Any
 
 from saf_photutils._version import __version__
 from saf_photutils.engine import Layer
+from saf_photutils.finders.arguments import describe
 from saf_photutils.finders.base import Finder, check_is_finder
-from saf_photutils.finders.job import Job
-from saf_photutils.finders.request import sought_signs
-from saf_photutils.finders.result import FinderResult
-from saf_photutils.finders.validators import describe, positive
+from saf_photutils.finders.job.job import Job
+from saf_photutils.finders.job.request import sought_signs
+from saf_photutils.finders.settings.constructor import changed
+from saf_photutils.finders.settings.validators import positive
 
 
 def check_finder(finder: Any) -> None:
@@ -36,13 +33,6 @@ def as_confidence(value: Any) -> float:
     return float(value)
 
 
-def search(job: Job) -> FinderResult:
-    """Run a job, for which finding nothing is no surprise."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NoDetectionsWarning)
-        return cast(Finder, job.settings)._search(job)
-
-
 def with_data(job: Job, layers: Sequence[Layer]) -> Job:
     """Return a job with other pixels in each band."""
     bands = zip(job.frame.bands, layers, strict=True)
@@ -52,8 +42,7 @@ def with_data(job: Job, layers: Sequence[Layer]) -> Job:
 
 def with_settings(job: Job, **changes: Any) -> Job:
     """Return a job with other cuts. The filters stay as they were asked for."""
-    settings = copy.copy(job.settings)
-    settings._update(changes)
+    settings = changed(job.settings, **changes)
     request = replace(job.request, signs=sought_signs(settings))
     return replace(job, settings=settings, request=request)
 

@@ -8,7 +8,7 @@ from astropy.table import QTable
 
 from saf_photutils._arrays import Array
 from saf_photutils.engine import SourceFlag
-from saf_photutils.finders.geometry import Geometry
+from saf_photutils.finders.geometry.grid import Geometry
 from saf_photutils.io.regions import write_regions
 
 # The least radius of a circle, in pixels. Smaller ones hide their source; larger ones overlap.

@@ -11,6 +11,10 @@ from astropy.nddata import InverseVariance, NDData
 from astropy.utils.exceptions import AstropyUserWarning
 from photutils.background import Background2D
 
+from saf_photutils.finders.base import prepare_job
+from saf_photutils.finders.result import FinderResult
+from saf_photutils.finders.search import run_search, warn_if_empty
+from saf_photutils.finders.table.columns import empty_table
 from saf_photutils.io import open_image, write_catalog
 from saf_photutils.io.atomic import atomic_path
 from saf_photutils.io.maps import write_maps
@@ -18,6 +22,7 @@ from saf_photutils.io.regions import write_regions
 from saf_photutils.io.user_tables import read_positions
 from saf_photutils.plotting import FIGURE_OPTIONS
 from saf_photutils.psf import MeasuredPSF
+from saf_photutils.psf.measured import samples_of
 
 from .outlines import write_outlines
 from .plan import Job, Kind, has_bands
@@ -49,10 +54,13 @@ def search(job: Job, options: Namespace, say: Say, *, progress: bool) -> None:
         positions = read_positions(options.positions, prefer_sky=has_sky, ndim=finder.ndim)
         catalog = finder.measure(positions=positions, **arguments, **_limit(options))
     else:
-        result = finder.analyze(**arguments)
+        maps = dict.fromkeys(("error", "background", "exposure", "wcs")) | arguments
+        data, mask = maps.pop("data"), maps.pop("mask", None)
+        done = warn_if_empty(run_search(prepare_job(finder, data, mask, maps)))
+        result = FinderResult(done)
         # With no row it still has every column, so that a script can read all outputs alike.
-        catalog = result._empty_catalog() if result.catalog is None else result.catalog
-        for psf in result._job.psfs:
+        catalog = empty_table(done.job, done.plan) if done.catalog is None else done.catalog
+        for psf in done.job.psfs:
             say(_describe(psf))
     catalog.meta["IMAGE"] = _file_names(job)
 
@@ -105,8 +113,9 @@ def _count_artifacts(kinds: Any) -> str:
 
 
 def _describe(psf: MeasuredPSF) -> str:
-    where = "" if psf._warps is None else " at the centre, varying over the field"
-    return f"PSF from {psf._stars_in_words}: FWHM {psf.fwhm:.2f} pixels{where}"
+    samples = samples_of(psf)
+    where = "" if samples.warps is None else " at the centre, varying over the field"
+    return f"PSF from {samples.stars_in_words}: FWHM {psf.fwhm:.2f} pixels{where}"
 
 
 def _opened(item: Any) -> Any:

@@ -28,8 +28,8 @@ from saf_photutils import (
     read_spectrum,
     thermal_sz,
 )
-from saf_photutils.finders.beams import beam_as_source, beams_as_psfs, describe_beam
-from saf_photutils.finders.geometry import Geometry
+from saf_photutils.finders.geometry.beams import beam_as_source, beams_as_psfs, describe_beam
+from saf_photutils.finders.geometry.grid import Geometry
 from saf_photutils.io.catalog_files import format_of_content
 from saf_photutils.io.headers import header_beam
 from saf_photutils.io.image import NoImageError

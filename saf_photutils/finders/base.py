@@ -1,29 +1,31 @@
 """What the three finders share: every call."""
 
 import copy
-import warnings
 from abc import abstractmethod
 from typing import Any
 
 import numpy as np
 from astropy.table import QTable
 from photutils.detection import StarFinderBase
-from photutils.utils import NoDetectionsWarning
 
-from saf_photutils.engine import DaofindKernel, Targets, joined
-from saf_photutils.finders.geometry import Geometry
-from saf_photutils.finders.job import NO_STAR, Job, asked_scales, prepare
-from saf_photutils.finders.request import daofind_kernel, source_shape
+from saf_photutils.engine import DaofindKernel, Targets
+from saf_photutils.finders.arguments import describe
+from saf_photutils.finders.geometry.grid import Geometry
+from saf_photutils.finders.job.fluxes import gaussian_upper_limits, with_derived
+from saf_photutils.finders.job.job import Job
+from saf_photutils.finders.job.prepare import asked_scales, prepare
+from saf_photutils.finders.job.request import daofind_kernel, source_shape
+from saf_photutils.finders.job.selection import in_order_asked
 from saf_photutils.finders.result import FinderResult
-from saf_photutils.finders.selection import (
-    found_rows,
-    gaussian_upper_limits,
-    in_order_asked,
-    with_derived,
+from saf_photutils.finders.search import run_search, warn_if_empty
+from saf_photutils.finders.settings.constructor import (
+    FinderSettings,
+    check_complete,
+    has_shape,
+    source_profile,
 )
-from saf_photutils.finders.settings import FinderSettings
-from saf_photutils.finders.table import build_table
-from saf_photutils.finders.validators import describe, positive
+from saf_photutils.finders.settings.validators import positive
+from saf_photutils.finders.table.columns import build_table
 
 # With no image, a kernel is limited by nothing.
 _ANY_SIZE = 2**30
@@ -43,8 +45,8 @@ class Finder(FinderSettings, StarFinderBase):
 
         It is not the filter, which depends on the image. It needs lengths in pixels.
         """
-        self._check_complete()
-        if not self._has_shape:
+        check_complete(self)
+        if not has_shape(self):
             raise AttributeError(
                 "kernel needs fwhm, profile or psf: otherwise each image has its own"
             )
@@ -103,7 +105,7 @@ class Finder(FinderSettings, StarFinderBase):
             `~photutils.utils.NoDetectionsWarning`.
         """
         maps = {"error": error, "background": background, "exposure": exposure, "wcs": wcs}
-        return self._search(self._prepare(data, mask, maps)).catalog
+        return warn_if_empty(run_search(prepare_job(self, data, mask, maps))).catalog
 
     def analyze(
         self,
@@ -128,7 +130,7 @@ class Finder(FinderSettings, StarFinderBase):
             The catalogue, the PSF, the spectrum, the gain and the maps.
         """
         maps = {"error": error, "background": background, "exposure": exposure, "wcs": wcs}
-        return self._search(self._prepare(data, mask, maps))
+        return FinderResult(warn_if_empty(run_search(prepare_job(self, data, mask, maps))))
 
     def measure(
         self,
@@ -169,9 +171,9 @@ class Finder(FinderSettings, StarFinderBase):
         """
         maps = {"error": error, "background": background, "exposure": exposure, "wcs": wcs}
         limit_sigma = float(positive(upper_limit_sigma, "upper_limit_sigma"))
-        if scale is None and self.scales is not None and self._source_profile is not None:
-            scale = self._source_profile.scale
-        job = self._prepare(data, mask, maps, scale)
+        if scale is None and self.scales is not None and (profile := source_profile(self)):
+            scale = profile.scale
+        job = prepare_job(self, data, mask, maps, scale)
         points = job.geometry.to_positions(positions, "positions")
         job.require_psf()
         job, plan = job.planned()
@@ -195,22 +197,13 @@ class Finder(FinderSettings, StarFinderBase):
             columns["flux_upper_limit"] = gaussian_upper_limits(columns, limit_sigma, self.sign)
         return build_table(job, plan, columns, scale, has_limits=True)
 
-    def _prepare(self, data: Any, mask: Any, maps: dict[str, Any], scale: Any = None) -> Job:
-        # The result outlives the call, and must not follow later assignments.
-        return prepare(copy.copy(self), self._kind, data, mask, maps, scale)
 
-    def _search(self, job: Job) -> FinderResult:
-        job, plan = job.planned()
-        outcome, rows, halves = found_rows(job, plan)
-        job.give_advice(plan, outcome)
-        if rows and len(rows["position"]):
-            drawn = joined([rows, halves]) if halves else rows
-            return FinderResult(job, plan, outcome, drawn, build_table(job, plan, rows))
-        reason = f": there is {NO_STAR}" if job.psf_origin == "assumed" else ""
-        if plan is None:
-            reason = ": every pixel is masked, not finite or of zero weight"
-        warnings.warn(f"No sources were found{reason}.", NoDetectionsWarning, stacklevel=4)
-        return FinderResult(job, plan, outcome, {}, None)
+def prepare_job(
+    finder: Finder, data: Any, mask: Any, maps: dict[str, Any], scale: Any = None
+) -> Job:
+    """Return the job of one call. ``maps`` has its error, background, exposure and wcs."""
+    # A copy, since the result outlives the call and must not follow later assignments.
+    return prepare(copy.copy(finder), finder._kind, data, mask, maps, scale)
 
 
 def check_is_finder(finder: Any) -> None:

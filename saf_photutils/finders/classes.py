@@ -2,8 +2,8 @@
 
 from saf_photutils.filters.bank import MATCHED, SCALE_ADAPTIVE
 from saf_photutils.finders.base import Finder
-from saf_photutils.finders.settings import WaveletSettings
-from saf_photutils.finders.settings_doc import document_settings
+from saf_photutils.finders.settings.constructor import WaveletSettings
+from saf_photutils.finders.settings.docstring import document_settings
 
 
 @document_settings

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from saf_photutils.engine import Scheduler, measure_psfs
-from saf_photutils.finders.geometry import Geometry
-from saf_photutils.finders.inputs import read_inputs, with_defects
-from saf_photutils.finders.validators import describe, length
+from saf_photutils.finders.arguments import describe
+from saf_photutils.finders.geometry.grid import Geometry
+from saf_photutils.finders.inputs.observation import read_inputs, with_defects
+from saf_photutils.finders.settings.validators import length
 from saf_photutils.psf import MeasuredPSF
 
 

@@ -1,6 +1,5 @@
 """What `analyze` returns: the catalogue, and maps that are computed when they are asked for."""
 
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -10,16 +9,14 @@ from astropy.table import QTable
 
 from saf_photutils.engine import (
     FILTERED_MAPS,
-    Columns,
-    MapTask,
-    Outcome,
-    Plan,
     artifact_tile,
     map_tile,
     tiles_for,
 )
-from saf_photutils.finders.job import Job
-from saf_photutils.finders.table import amplitude_unit, artifact_table, empty_table, in_unit
+from saf_photutils.finders.search import Search
+from saf_photutils.finders.settings.constructor import snr_cut
+from saf_photutils.finders.table.columns import amplitude_unit, artifact_table, in_unit
+from saf_photutils.plotting import Subject, plot_summary
 from saf_photutils.psf import MeasuredPSF
 from saf_photutils.spectra import Spectrum
 
@@ -45,33 +42,29 @@ class FinderResult:
     (1, (200, 200))
     """
 
-    def __init__(
-        self, job: Job, plan: Plan | None, outcome: Outcome, rows: Columns, catalog: QTable | None
-    ) -> None:
-        self._job, self._plan = job, plan
-        self._outcome = replace(outcome, columns=rows)
-        self._catalog = catalog
+    def __init__(self, search: Search) -> None:
+        self._search = search
 
     def __repr__(self) -> str:
         count = 0 if self.catalog is None else len(self.catalog)
-        return f"<FinderResult: {count} sources in data of shape {self._job.frame.shape}>"
+        return f"<FinderResult: {count} sources in data of shape {self._search.job.frame.shape}>"
 
     @property
     def catalog(self) -> QTable | None:
         """The table that calling the finder gives, or `None` if there are no sources."""
-        return self._catalog
+        return self._search.catalog
 
     @cached_property
     def artifacts(self) -> QTable:
         """What was set aside, with the columns in :ref:`artifacts`. It may be empty."""
-        return artifact_table(self._outcome.artifacts, len(self._job.frame.shape))
+        return artifact_table(self._search.outcome.artifacts, len(self._search.job.frame.shape))
 
     @cached_property
     def artifact_mask(self) -> NDData:
         """True on the pixels of `artifacts`."""
-        job, plan = self._job, self._usable_plan
+        job, plan = self._search.job, self._search.usable_plan
         none = np.empty((0, len(job.frame.shape)), np.int32)
-        pixels = np.concatenate([none, *(each.pixels for each in self._outcome.artifacts)])
+        pixels = np.concatenate([none, *(each.pixels for each in self._search.outcome.artifacts)])
         tiles = tiles_for(plan, job.frame.shape)
         planes = job.scheduler.assemble(artifact_tile, tiles, job.frame, (plan, pixels), (2,), bool)
         return NDData(planes[0], mask=planes[1], wcs=job.observation.wcs)
@@ -79,13 +72,13 @@ class FinderResult:
     @property
     def psf(self) -> MeasuredPSF | tuple[MeasuredPSF, ...] | None:
         """The PSF that was learnt, or with ``sed`` each band's; `None` if the stated one served."""
-        psfs = self._job.psfs
-        return (psfs[0] if self._job.settings.sed is None else psfs) if psfs else None
+        psfs = self._search.job.psfs
+        return (psfs[0] if self._search.job.settings.sed is None else psfs) if psfs else None
 
     @property
     def spectrum(self) -> Spectrum:
         """The spectrum that the filters were designed for."""
-        return self._usable_plan.spectrum
+        return self._search.usable_plan.spectrum
 
     @property
     def gain(self) -> float:
@@ -93,7 +86,11 @@ class FinderResult:
 
         With ``scales``, it is for the one nearest to the profile's own.
         """
-        plan, meshes, request = self._usable_plan, self._outcome.meshes[0], self._job.request
+        plan, meshes, request = (
+            self._search.usable_plan,
+            self._search.outcome.meshes[0],
+            self._search.job.request,
+        )
         bank = plan.bank
         scale = int(bank.nearest_scale(bank.to_steps(request.shape.leading.scale)))
         level = meshes[scale].typical if meshes else 1.0
@@ -142,25 +139,25 @@ class FinderResult:
         `~matplotlib.figure.Figure`
             The figure, with four panels, and a fifth for the PSF if it was learnt.
         """
-        from saf_photutils.plotting import plot_result
-
-        return plot_result(self, figure)
-
-    def _empty_catalog(self) -> QTable:
-        return empty_table(self._job, self._plan)
-
-    @property
-    def _usable_plan(self) -> Plan:
-        if self._plan is None:
-            raise ValueError("the data has no usable pixel, so it has no spectrum and no maps")
-        return self._plan
-
-    def _map_task(self, name: str) -> MapTask:
-        dtype = np.result_type(self._job.frame.bands[0].data.plane.dtype, np.float32).type
-        return MapTask(name, self._usable_plan, self._outcome, dtype)
+        job = self._search.job
+        subject = Subject(
+            self._search.map_task("snr"),
+            job.frame,
+            job.request,
+            job.scheduler,
+            n_sources=0 if self.catalog is None else len(self.catalog),
+            snr_cut=snr_cut(job.settings),
+            scales=job.geometry.from_pixels(np.array(job.request.scales), job.settings.scales)
+            if job.settings.scales is not None
+            else job.request.scales,
+            unit=job.observation.unit,
+            sky_wcs=job.observation.wcs if job.geometry.has_sky else None,
+            psf=job.psfs[0] if job.psfs else None,
+        )
+        return plot_summary(subject, figure)
 
     def _map(self, name: str) -> NDData:
-        job, task = self._job, self._map_task(name)
+        job, task = self._search.job, self._search.map_task(name)
         frame, plan, dtype = job.frame, task.plan, task.dtype
         is_filtered = name in FILTERED_MAPS
         leading = () if is_filtered else (len(frame.bands),)

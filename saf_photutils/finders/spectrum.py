@@ -3,8 +3,8 @@
 from typing import Any
 
 from saf_photutils.engine import Scheduler, estimate
-from saf_photutils.finders.inputs import read_inputs
-from saf_photutils.finders.validators import one_of
+from saf_photutils.finders.inputs.observation import read_inputs
+from saf_photutils.finders.settings.validators import one_of
 from saf_photutils.spectra import MeasuredSpectrum
 
 

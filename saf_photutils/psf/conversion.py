@@ -13,7 +13,7 @@ from saf_photutils._values import as_finite_array, as_number
 from saf_photutils.profiles import Profile, as_profile
 from saf_photutils.profiles.sampled import SampledPSF, VaryingPSF
 from saf_photutils.psf.files import SAMPLING_KEY
-from saf_photutils.psf.measured import MeasuredPSF
+from saf_photutils.psf.measured import MeasuredPSF, samples_of
 
 
 def as_psf(value: Any, name: str, *, may_vary: bool) -> Profile:
@@ -22,7 +22,7 @@ def as_psf(value: Any, name: str, *, may_vary: bool) -> Profile:
     Unless ``may_vary``, a `GriddedPSFModel` is evaluated only at its current (x_0, y_0).
     """
     if isinstance(value, MeasuredPSF):
-        return value._profile
+        return samples_of(value).profile
     if isinstance(value, GriddedPSFModel) and may_vary:
         return _from_grid(value, name)
     if isinstance(value, NDData):

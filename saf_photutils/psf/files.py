@@ -8,7 +8,7 @@ from saf_photutils._version import __version__
 from saf_photutils.io.atomic import PathLike, atomic_path
 from saf_photutils.io.description import VERSION_KEY, check_version
 from saf_photutils.io.headers import quietly
-from saf_photutils.psf.measured import MeasuredPSF
+from saf_photutils.psf.samples import PSFSamples
 
 PSF_FORMAT_VERSION = 1
 
@@ -16,52 +16,30 @@ PSF_FORMAT_VERSION = 1
 SAMPLING_KEY = "PSFSAMP"
 
 
-def write_psf(psf: MeasuredPSF, path: PathLike, *, overwrite: bool = False) -> None:
+def write_psf(psf: PSFSamples, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a PSF's samples as the primary HDU, and any warp matrices as the extension WARPS."""
-    height, width = psf._image_shape
-    primary = fits.PrimaryHDU(psf._image.copy())
+    height, width = psf.image_shape
+    primary = fits.PrimaryHDU(psf.image.copy())
     primary.header.update(
         [
             (VERSION_KEY, PSF_FORMAT_VERSION, "version of this file's format"),
             ("VERSION", __version__, "version of saf_photutils"),
-            (SAMPLING_KEY, psf._oversampling, "samples a pixel, each of a whole pixel"),
-            ("OUTSIDE", psf._outside, "share of the flux beyond the samples"),
+            (SAMPLING_KEY, psf.oversampling, "samples a pixel, each of a whole pixel"),
+            ("OUTSIDE", psf.outside, "share of the flux beyond the samples"),
             ("NSTARS", psf.n_stars, "stars that the PSF was fitted to"),
             ("IMAGENX", width, "width of the image that they are in"),
             ("IMAGENY", height, "its height"),
             ("PSFFWHM", psf.fwhm, "[pixel] FWHM at its centre"),
         ]
     )
-    others = [] if psf._warps is None else [fits.ImageHDU(psf._warps.copy(), name="WARPS")]
+    others = [] if psf.warps is None else [fits.ImageHDU(psf.warps.copy(), name="WARPS")]
     primary.header["VARIES"] = (bool(others), "whether the extension WARPS follows")
     with atomic_path(path, overwrite=overwrite) as temporary:
         fits.HDUList([primary, *others]).writeto(temporary)
 
 
-def read_psf(path: PathLike) -> MeasuredPSF:
-    """Read a PSF that `MeasuredPSF.write` or ``saf-find --save-psf`` wrote.
-
-    Parameters
-    ----------
-    path : path
-        The FITS file.
-
-    Returns
-    -------
-    MeasuredPSF
-        The PSF, equal to the one that was written.
-
-    Examples
-    --------
-    >>> import tempfile
-    >>> from saf_photutils import GaussianProfile, datasets, estimate_psf, read_psf
-    >>> image, _ = datasets.make_sources((99, 99), GaussianProfile(3), 5, amplitudes=1, seed=1)
-    >>> psf = estimate_psf(image)
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     psf.write(f"{folder}/psf.fits")
-    ...     read_psf(f"{folder}/psf.fits") == psf
-    True
-    """
+def read_samples(path: PathLike) -> PSFSamples:
+    """Return what `write_psf` wrote."""
     path = Path(path).expanduser()
     with path.open("rb") as file:
         try:
@@ -71,12 +49,12 @@ def read_psf(path: PathLike) -> MeasuredPSF:
             raise ValueError(f"cannot read {path} as a measured PSF: {error}") from error
 
 
-def _from_hdus(hdus: fits.HDUList) -> MeasuredPSF:
+def _from_hdus(hdus: fits.HDUList) -> PSFSamples:
     header = hdus[0].header
     if SAMPLING_KEY not in header:
         raise ValueError(f"it has no {SAMPLING_KEY}. Give another program's image as psf=hdu")
     check_version(header.get(VERSION_KEY), PSF_FORMAT_VERSION)
-    return MeasuredPSF(
+    return PSFSamples(
         hdus[0].data,
         header[SAMPLING_KEY],
         header["NSTARS"],

@@ -2,32 +2,24 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy.nddata import NDData
 from photutils.psf import GriddedPSFModel, ImagePSF
 
-from saf_photutils._arrays import Array
-from saf_photutils._values import FloatArray, Value, as_finite_array, as_number
-from saf_photutils.profiles.sampled import SampledPSF, VaryingPSF
+from saf_photutils._values import FloatArray, Value, as_number
+from saf_photutils.io.atomic import PathLike
+from saf_photutils.psf.files import read_samples, write_psf
+from saf_photutils.psf.plots import plot_psf
+from saf_photutils.psf.samples import PSFSamples, node_axes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from saf_photutils.io.atomic import PathLike
-
 # `to_model` uses enough grid nodes that adjacent PSFs differ by this fraction in size or shape, up
 # to this many along an axis. Interpolation is then right to 0.3%; more nodes only take memory.
 _GRID_STEP, _MOST_NODES = 0.06, 11
-
-
-def node_axes(image_shape: tuple[int, ...], counts: tuple[int, ...]) -> tuple[Array, Array]:
-    """Return the y and the x of an even grid of nodes, from edge to edge of an image."""
-    pairs = zip(image_shape, counts, strict=True)
-    ys, xs = (np.linspace(-0.5, size - 0.5, count) for size, count in pairs)
-    return ys, xs
 
 
 class MeasuredPSF(Value):
@@ -78,33 +70,8 @@ class MeasuredPSF(Value):
         outside: float = 0.0,
         warps: Any = None,
     ) -> None:
-        self._image = as_finite_array(image, "image")
-        self._oversampling = int(as_number(oversampling, "oversampling", at_least=1))
-        self.n_stars = int(as_number(n_stars, "n_stars", at_least=0))
-        self._image_shape = tuple(int(as_number(n, "image_shape", above=0)) for n in image_shape)
-        self._outside = as_number(outside, "outside", at_least=0)
-        self._warps = None if warps is None else as_finite_array(warps, "warps")
-        side = len(np.atleast_1d(self._image))
-        if self._image.shape != (side, side) or side % 2 == 0:
-            raise ValueError(f"image must be square and of odd side, not {self._image.shape}.")
-        if len(self._image_shape) != 2 or self._outside >= 1:
-            raise ValueError("image_shape must have two axes, and outside must be below 1.")
-        if self._warps is not None and not (
-            self._warps.shape[2:] == (2, 2)
-            and min(self._warps.shape) > 1
-            and np.all(np.linalg.det(self._warps) > 0)
-        ):
-            raise ValueError("warps must be a grid of 2 x 2 matrices with positive determinants.")
-        _ = self._profile
-
-    @cached_property
-    def _profile(self) -> SampledPSF | VaryingPSF:
-        """The PSF as the `Profile` that a search uses."""
-        shape = SampledPSF(self._image, "image", self._oversampling, self._outside)
-        if self._warps is None:
-            return shape
-        nodes = node_axes(self._image_shape, self._warps.shape[:2])
-        return VaryingPSF(shape, [shape], nodes, self._warps)
+        self._samples = PSFSamples(image, oversampling, n_stars, image_shape, outside, warps)
+        self.n_stars = self._samples.n_stars
 
     @property
     def fwhm(self) -> float:
@@ -112,30 +79,7 @@ class MeasuredPSF(Value):
 
         It is the diameter of a circle with the area of the outer contour at half the peak.
         """
-        return float(self._widths(self._centre[np.newaxis])[0])
-
-    @property
-    def _centre(self) -> Array:
-        return np.asarray(np.subtract(self._image_shape, 1) / 2)
-
-    def _widths(self, positions: Array) -> Array:
-        """Return the FWHM in pixels at (n, 2) positions, given as (y, x)."""
-        profile = self._profile
-        if isinstance(profile, VaryingPSF):
-            return profile.between(profile.widths, positions)
-        return np.full(len(positions), profile.scale)
-
-    def _sampled(self, position: Array, oversampling: int) -> Array:
-        """Return a centred image of the PSF at ``position`` (y, x).
-
-        It has ``oversampling`` samples per pixel. Each is the fraction of the flux that a whole
-        pixel at that offset would receive.
-        """
-        profile, reach = self._profile, len(self._image) // 2 // self._oversampling
-        axis = np.arange(-reach * oversampling, reach * oversampling + 1) / oversampling
-        if isinstance(profile, VaryingPSF):
-            return profile.local(position, np.ix_(axis, axis))
-        return np.asarray(profile.peak * profile.sample(np.ix_(*[axis / profile.scale] * 2)))
+        return self._samples.fwhm
 
     def at(self, x: float, y: float) -> FloatArray:
         """Return the image of a star at a place in the field.
@@ -150,7 +94,7 @@ class MeasuredPSF(Value):
         `~numpy.ndarray`
             Pixels that sum to 1, with the star on the centre of the middle one.
         """
-        values = self._sampled(np.array([as_number(y, "y"), as_number(x, "x")]), 1)
+        values = self._samples.sampled(np.array([as_number(y, "y"), as_number(x, "x")]), 1)
         return np.asarray(values / values.sum())
 
     def to_model(self) -> ImagePSF | GriddedPSFModel:
@@ -161,14 +105,15 @@ class MeasuredPSF(Value):
         `~photutils.psf.ImagePSF` or `~photutils.psf.GriddedPSFModel`
             A gridded model if the PSF varies over the image.
         """
-        factor = self._oversampling
-        if self._warps is None:
-            return ImagePSF(self._sampled(self._centre, factor), oversampling=factor)
-        changes = [np.abs(np.diff(self._warps, axis=a)).sum(axis=a).max() for a in (0, 1)]
+        samples = self._samples
+        factor = samples.oversampling
+        if samples.warps is None:
+            return ImagePSF(samples.sampled(samples.centre, factor), oversampling=factor)
+        changes = [np.abs(np.diff(samples.warps, axis=a)).sum(axis=a).max() for a in (0, 1)]
         counts = np.clip(np.ceil(np.divide(changes, _GRID_STEP)) + 1, 2, _MOST_NODES)
-        ys, xs = node_axes(self._image_shape, tuple(counts.astype(int)))
+        ys, xs = node_axes(samples.image_shape, tuple(counts.astype(int)))
         places = [(x, y) for y in ys for x in xs]
-        images = np.array([self._sampled(np.array([y, x]), factor) for x, y in places])
+        images = np.array([samples.sampled(np.array([y, x]), factor) for x, y in places])
         return GriddedPSFModel(NDData(images, meta={"grid_xypos": places, "oversampling": factor}))
 
     def plot(self, figure: Figure | None = None) -> Figure:
@@ -184,9 +129,7 @@ class MeasuredPSF(Value):
         `~matplotlib.figure.Figure`
             The figure, with three panels.
         """
-        from saf_photutils.psf.plots import plot_psf
-
-        return plot_psf(self, figure)
+        return plot_psf(self._samples, figure)
 
     def write(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the PSF as a FITS file, for `read_psf`.
@@ -198,14 +141,51 @@ class MeasuredPSF(Value):
         overwrite : bool, optional
             Whether to replace a file that exists.
         """
-        from saf_photutils.psf.files import write_psf
-
-        write_psf(self, path, overwrite=overwrite)
-
-    @property
-    def _stars_in_words(self) -> str:
-        return f"{self.n_stars} star{'' if self.n_stars == 1 else 's'}"
+        write_psf(self._samples, path, overwrite=overwrite)
 
     def __repr__(self) -> str:
-        varies = "" if self._warps is None else ", varying"
-        return f"<MeasuredPSF: FWHM {self.fwhm:.2f} pixels{varies}, from {self._stars_in_words}>"
+        stars, varies = (
+            self._samples.stars_in_words,
+            ", varying" * (self._samples.warps is not None),
+        )
+        return f"<MeasuredPSF: FWHM {self.fwhm:.2f} pixels{varies}, from {stars}>"
+
+
+def samples_of(psf: MeasuredPSF) -> PSFSamples:
+    """Return a PSF's contents, which are no part of the public API."""
+    return psf._samples
+
+
+def read_psf(path: PathLike) -> MeasuredPSF:
+    """Read a PSF that `MeasuredPSF.write` or ``saf-find --save-psf`` wrote.
+
+    Parameters
+    ----------
+    path : path
+        The FITS file.
+
+    Returns
+    -------
+    MeasuredPSF
+        The PSF, equal to the one that was written.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from saf_photutils import GaussianProfile, datasets, estimate_psf, read_psf
+    >>> image, _ = datasets.make_sources((99, 99), GaussianProfile(3), 5, amplitudes=1, seed=1)
+    >>> psf = estimate_psf(image)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     psf.write(f"{folder}/psf.fits")
+    ...     read_psf(f"{folder}/psf.fits") == psf
+    True
+    """
+    stored = read_samples(path)
+    return MeasuredPSF(
+        stored.image,
+        stored.oversampling,
+        stored.n_stars,
+        stored.image_shape,
+        stored.outside,
+        stored.warps,
+    )

@@ -13,9 +13,10 @@ from astropy.coordinates import BaseCoordinateFrame, SkyCoord
 from astropy.io import fits
 
 from saf_photutils.engine import is_dask
+from saf_photutils.finders.arguments import IMAGE_HDUS, REAL_KINDS, describe
 from saf_photutils.finders.base import Finder
-from saf_photutils.finders.request import is_angle, is_on_sky
-from saf_photutils.finders.validators import IMAGE_HDUS, MAX_BANDS, REAL_KINDS, describe, flag
+from saf_photutils.finders.job.request import is_angle, is_on_sky
+from saf_photutils.finders.settings.validators import MAX_BANDS, flag
 from saf_photutils.io.headers import Beam, header_beam
 from saf_photutils.io.healpix import StoredMap, open_healpix, stored_map
 from saf_photutils.sky.healpix import Grid, SkyMap

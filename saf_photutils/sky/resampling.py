@@ -20,7 +20,7 @@ from saf_photutils.sky.hot_pixels import bad_pixels
 from saf_photutils.sky.inputs import SkyBand
 from saf_photutils.sky.tiles import SkyTile
 from saf_photutils.spectra import MeasuredSpectrum, Spectrum, TabulatedSpectrum
-from saf_photutils.spectra.models import TABULATED_Q
+from saf_photutils.spectra.base import TABULATED_Q
 
 # The Gaussian's deviation is at least this many HEALPix pixels, and this many of the tile's. With
 # less, the grid shows in a bright source, or noise is aliased. More only hides the finest scales.

@@ -10,13 +10,15 @@ import numpy as np
 from saf_photutils._arrays import Array
 from saf_photutils.engine import has_scattered_counts, take
 from saf_photutils.filters.templates import SourceShape
-from saf_photutils.finders.base import Finder
-from saf_photutils.finders.geometry import Geometry
-from saf_photutils.finders.inputs import in_data_unit, with_defects
-from saf_photutils.finders.job import LOOKS_LIKE_COUNTS, Job
-from saf_photutils.finders.request import searched_scales, source_shape
-from saf_photutils.finders.selection import found_rows
-from saf_photutils.finders.table import build_table, empty_table
+from saf_photutils.finders.base import Finder, prepare_job
+from saf_photutils.finders.geometry.grid import Geometry
+from saf_photutils.finders.inputs.observation import with_defects
+from saf_photutils.finders.inputs.units import in_data_unit
+from saf_photutils.finders.job.job import LOOKS_LIKE_COUNTS, Job
+from saf_photutils.finders.job.request import searched_scales, source_shape
+from saf_photutils.finders.job.selection import found_rows
+from saf_photutils.finders.settings.constructor import beam_profiles, changed
+from saf_photutils.finders.table.columns import build_table, empty_table
 from saf_photutils.sky.healpix import Chunks, Pixels, SkyMap
 from saf_photutils.sky.inputs import Sky
 from saf_photutils.sky.resampling import Resampling
@@ -80,7 +82,7 @@ class Survey:
             planes = [each.get(name) for each in images]
             is_list = finder.sed is not None and any(plane is not None for plane in planes)
             maps[name] = planes if is_list else planes[0]
-        job = finder._prepare(maps.pop("data"), None, maps)
+        job = prepare_job(finder, maps.pop("data"), None, maps)
         # The projection keeps areas, so what little it stretches a source does not bias the flux.
         shape = replace(job.request.shape, blur=self.resampling.whole_blur, warp=None)
         frame = with_defects(job.frame, is_from_detector=False)
@@ -186,12 +188,12 @@ def _for_bands(finder: Finder, bands: Array) -> Finder:
     """Return a finder of some of the bands."""
     changes = {
         "sed": np.asanyarray(finder.sed)[bands],
-        "psf": finder.psf if finder.psf is None else [finder._beams[band] for band in bands],
+        "psf": finder.psf
+        if finder.psf is None
+        else [beam_profiles(finder)[band] for band in bands],
         "deproject": [np.asarray(each)[bands] for each in finder.deproject or ()] or None,
     }
     if finder.spectrum is not None and finder.spectrum.n_bands > 1:
         spectrum: Any = finder.spectrum
         changes["spectrum"] = type(spectrum)(spectrum.q, spectrum.power[:, bands][:, :, bands])
-    finder = copy.copy(finder)
-    finder._update(changes)
-    return finder
+    return changed(finder, **changes)

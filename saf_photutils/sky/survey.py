@@ -11,7 +11,7 @@ from photutils.utils import NoDetectionsWarning
 
 from saf_photutils.engine import Scheduler
 from saf_photutils.finders.base import Finder, check_is_finder
-from saf_photutils.finders.table import settings_meta
+from saf_photutils.finders.table.meta import settings_meta
 from saf_photutils.sky.healpix import SkyMap
 from saf_photutils.sky.inputs import read_sky, settings_for
 from saf_photutils.sky.search import Found, Survey, search_tile

@@ -13,7 +13,7 @@ import numpy as np
 from astropy.wcs import WCS
 
 from saf_photutils._arrays import Array
-from saf_photutils.finders.celestial import unit_vectors
+from saf_photutils.finders.geometry.celestial import unit_vectors
 
 # A core is at most this wide, in radians and in pixels. A narrower one spends its time on the halo
 # and the plan. A wider one distorts its sources, takes more memory, and mixes unlike skies.

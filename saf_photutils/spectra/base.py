@@ -13,9 +13,16 @@ from numpy.typing import ArrayLike
 
 from saf_photutils._axes import get_axes
 from saf_photutils._values import FloatArray, Value
+from saf_photutils.spectra.writing import write_spectrum
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# Where a formula is tabulated: from the lowest mode of 65,536 pixels to the corner of a cube.
+TABULATED_Q = np.geomspace(2 * np.pi / 2**16, np.sqrt(3) * np.pi, 257)
+
+#: A spectrum as its file holds it: the name of its kind, its columns and its parameters.
+Stored = tuple[str, dict[str, Any], dict[str, Any]]
 
 
 class Spectrum(Value, ABC):
@@ -107,10 +114,11 @@ class Spectrum(Value, ABC):
         overwrite : bool, optional
             Whether to replace an existing file.
         """
-        # That module imports the subclasses, which import this one.
-        from saf_photutils.spectra.files import write_spectrum
+        write_spectrum(*self._stored(), path, overwrite=overwrite)
 
-        write_spectrum(self, path, overwrite=overwrite)
+    def _stored(self) -> Stored:
+        """Return what the file is to hold. A user's own subclass is stored as a table of values."""
+        return "tabulated", {"q": TABULATED_Q, "power": self(TABULATED_Q)}, {}
 
 
 def as_wavenumbers(q: Any) -> FloatArray:

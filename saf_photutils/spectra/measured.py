@@ -8,8 +8,8 @@ from scipy import ndimage, optimize
 
 from saf_photutils._arrays import Array, magnitude
 from saf_photutils._values import FloatArray, as_finite_array
-from saf_photutils.spectra.base import Spectrum, as_wavenumbers
-from saf_photutils.spectra.models import TABULATED_Q, PowerLawSpectrum, TabulatedSpectrum
+from saf_photutils.spectra.base import TABULATED_Q, Spectrum, Stored, as_wavenumbers
+from saf_photutils.spectra.models import PowerLawSpectrum, TabulatedSpectrum
 
 # A white level is fitted only where it removes this share of a pure power law's squared error.
 # Lower finds one in any scatter, and trades it against the slope.
@@ -137,6 +137,18 @@ class MeasuredSpectrum(Spectrum):
 
     def _plot_range(self) -> tuple[float, float]:
         return (self.q[1 if len(self.q) > 2 else 0], self.q[-1])
+
+    def _stored(self) -> Stored:
+        meta = {}
+        if self.anisotropy is not None:
+            modes = np.flatnonzero(self.anisotropy != 1)
+            meta["ANISO"] = {
+                "shape": list(self.anisotropy.shape),
+                "modes": modes.tolist(),
+                "factors": self.anisotropy.ravel()[modes].tolist(),
+            }
+        power = self.power[:, 0, 0] if self.n_bands == 1 else self.power
+        return "measured", {"q": self.q, "power": power}, meta
 
 
 def white_spectrum(variances: FloatArray) -> MeasuredSpectrum:

@@ -7,10 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from saf_photutils._values import FloatArray, as_curve, as_number
-from saf_photutils.spectra.base import Spectrum, as_wavenumbers
-
-# Where a formula is tabulated: from the lowest mode of 65,536 pixels to the corner of a cube.
-TABULATED_Q = np.geomspace(2 * np.pi / 2**16, np.sqrt(3) * np.pi, 257)
+from saf_photutils.spectra.base import Spectrum, Stored, as_wavenumbers
 
 
 class PowerLawSpectrum(Spectrum):
@@ -57,6 +54,10 @@ class PowerLawSpectrum(Spectrum):
         gamma = self.gamma if amplitude else 0.0
         with np.errstate(divide="ignore", over="ignore"):
             return amplitude * as_wavenumbers(q) ** -gamma + self.white
+
+    def _stored(self) -> Stored:
+        parameters = {"GAMMA": self.gamma, "AMPLITUD": self.amplitude, "WHITE": self.white}
+        return "power_law", super()._stored()[1], parameters
 
 
 class TabulatedSpectrum(Spectrum):
@@ -135,6 +136,9 @@ class TabulatedSpectrum(Spectrum):
 
     def _plot_range(self) -> tuple[float, float]:
         return self.q[0], self.q[-1]
+
+    def _stored(self) -> Stored:
+        return "tabulated", {"q": self.q, "power": self.power}, {}
 
 
 def _positive_rows(q: FloatArray, power: FloatArray, name: str) -> tuple[FloatArray, FloatArray]:

@@ -20,6 +20,7 @@ from saf_photutils import (
 )
 from saf_photutils.assessment.completeness import _recovered_flux, _rounds
 from saf_photutils.assessment.injection import Source, draw_positions, inject, template_at
+from saf_photutils.finders.base import prepare_job
 
 FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 
@@ -34,7 +35,9 @@ def gaussian(shape, centre, fwhm):
 
 
 def prepared(finder, data, mask=None, **maps):
-    return finder._prepare(data, mask, dict.fromkeys(["error", "background", "exposure"]) | maps)
+    return prepare_job(
+        finder, data, mask, dict.fromkeys(["error", "background", "exposure"]) | maps
+    )
 
 
 def injected(job, *sources, seed=0):

@@ -78,7 +78,11 @@ def test_simulated_counts_follow_the_background_and_not_the_sources(counts, is_g
     result = finder.analyze(
         image, exposure=exposure, background=rate * exposure if is_given else None
     )
-    drawn = _redrawn(result._job, result, np.random.default_rng(0)).frame.bands[0].data.plane
+    drawn = (
+        _redrawn(result._search.job, result._search, np.random.default_rng(0))
+        .frame.bands[0]
+        .data.plane
+    )
     for part in (np.s_[:, :100], np.s_[:, 200:]):
         assert drawn[part].sum() == pytest.approx(rate * exposure[part].sum(), rel=0.04)
 

@@ -14,7 +14,7 @@ from saf_photutils.engine.core import PEAK, SOURCE, Canvas, Scene, subtract_sour
 
 SHAPE = (1, 1, 60, 70)
 TRUSTED, INSIDE = [[0, 20, 20], [1, 40, 50]], [[0, 0, 0], [1, 60, 70]]
-DESIGN = MatchedFinder(fwhm=3).analyze(star_field()[0])._plan.design
+DESIGN = MatchedFinder(fwhm=3).analyze(star_field()[0])._search.plan.design
 
 
 def canvas(residual=None, trusted=TRUSTED):

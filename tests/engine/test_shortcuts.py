@@ -22,7 +22,9 @@ def canvas_of(image, margin):
 
 
 def assert_swept_as_correlated(finder, image):
-    plan = finder.analyze(image + stars([np.array(image.shape) / 2], shape=image.shape))._plan
+    plan = finder.analyze(
+        image + stars([np.array(image.shape) / 2], shape=image.shape)
+    )._search.plan
     image, margin = image / plan.calibration.units[0], plan.bank.margin
     scene = Scene(canvas_of(image, margin)[0], plan.design, [0, 0, 0])
     scene.refresh()
@@ -97,7 +99,7 @@ def test_sweeping_a_few_scales_finds_what_sweeping_all_does(cls, monkeypatch):
     monkeypatch.setattr(bank, "SWEPT_STEP", 1.0)
     monkeypatch.setattr(bank, "_LARGEST_KEPT", 0)
     result = finder.analyze(image)
-    assert len(result._plan.bank.swept) == 10
+    assert len(result._search.plan.bank.swept) == 10
     every = exactly(result.catalog, truth, within=1.5)
     assert_allclose(few["snr"], every["snr"], rtol=0.03)
     assert np.all(np.abs(few["flux"] - every["flux"]) < 0.3 * every["flux_err"])

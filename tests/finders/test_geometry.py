@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from saf_photutils.finders.geometry import Geometry
+from saf_photutils.finders.geometry.grid import Geometry
 
 SHAPE = (101, 201)
 POINTS = np.array([[0.0, 0.0], [20.5, 170.25], [100.0, 3.0]])

@@ -16,8 +16,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from photutils.background import Background2D
 
-from saf_photutils.finders.geometry import Geometry
-from saf_photutils.finders.inputs import as_layer, in_data_unit, read_inputs
+from saf_photutils.finders.geometry.grid import Geometry
+from saf_photutils.finders.inputs.observation import as_layer, read_inputs
+from saf_photutils.finders.inputs.units import in_data_unit
 
 IMAGE = np.arange(1.0, 49).reshape(6, 8)
 HIDDEN = IMAGE % 7 == 0
@@ -191,7 +192,7 @@ def test_dask_stays_lazy():
 def test_dask_is_not_imported():
     code = (
         "import sys; sys.modules['dask'] = None\n"
-        "from saf_photutils.finders.inputs import read_inputs\n"
+        "from saf_photutils.finders.inputs.observation import read_inputs\n"
         "print(read_inputs([[1, 2]]).frame.shape)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "(1, 2)"

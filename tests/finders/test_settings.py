@@ -12,7 +12,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from photutils.detection import DAOStarFinder
 
-from saf_photutils.finders.settings import FinderSettings, WaveletSettings
+from saf_photutils.finders.settings.constructor import (
+    FinderSettings,
+    WaveletSettings,
+    as_dict,
+    beam_profiles,
+    check_complete,
+    snr_cut,
+    source_profile,
+    theta_degrees,
+)
 from saf_photutils.profiles import GaussianProfile, MultiquadricProfile
 from saf_photutils.spectra.models import PowerLawSpectrum
 
@@ -133,13 +142,13 @@ def test_contradictions_raise_by_name_and_change_nothing(start, change):
 
 def test_assignment_may_pass_through_having_no_shape():
     finder = FinderSettings(fwhm=3)
-    assert (finder._source_profile, finder._beams) == (GaussianProfile(3), (None,))
+    assert (source_profile(finder), beam_profiles(finder)) == (GaussianProfile(3), (None,))
     finder.fwhm, finder.scales = None, [2, 3]
     with pytest.raises(ValueError, match="fwhm, profile and psf"):
-        finder._check_complete()
+        check_complete(finder)
     finder.profile = CLUSTER
-    finder._check_complete()
-    assert finder._source_profile is CLUSTER
+    check_complete(finder)
+    assert source_profile(finder) is CLUSTER
 
 
 @pytest.mark.parametrize(
@@ -155,14 +164,16 @@ def test_constructor_needs_a_whole_shape(given):
 
 
 def test_beams():
-    assert FinderSettings(psf=3)._source_profile is None
-    assert FinderSettings(fwhm=3, sed=[1, 2])._beams == (None, None)
+    assert source_profile(FinderSettings(psf=3)) is None
+    assert beam_profiles(FinderSettings(fwhm=3, sed=[1, 2])) == (None, None)
     finder = FinderSettings(profile=CLUSTER, sed=[1, 2] * u.K, psf=[5, 7] * u.arcmin)
-    assert finder._beams == (GaussianProfile(5 * u.arcmin), GaussianProfile(7 * u.arcmin))
+    assert beam_profiles(finder) == (GaussianProfile(5 * u.arcmin), GaussianProfile(7 * u.arcmin))
     finder.psf = (KERNEL, Gaussian2D(1, 0, 0, 1.5, 1.5))
-    assert [beam.scale for beam in finder._beams] == pytest.approx([1.5 * 2.3548] * 2, rel=0.01)
+    assert [beam.scale for beam in beam_profiles(finder)] == pytest.approx(
+        [1.5 * 2.3548] * 2, rel=0.01
+    )
     finder.psf = np.stack([KERNEL, KERNEL])
-    assert [beam.ndim for beam in finder._beams] == [2, 2]
+    assert [beam.ndim for beam in beam_profiles(finder)] == [2, 2]
 
 
 def test_old_spellings_are_views():
@@ -188,7 +199,7 @@ def test_assignments_reach_only_what_the_constructor_accepts(changes):
             setattr(finder, name, value)
         except (TypeError, ValueError):
             assert repr(finder) == before
-    assert repr(FinderSettings(**finder._settings)) == repr(finder)
+    assert repr(FinderSettings(**as_dict(finder))) == repr(finder)
 
 
 def test_arrays_are_copied_unless_large():
@@ -203,8 +214,8 @@ def test_arrays_are_copied_unless_large():
 
 def test_derived_values():
     cuts = [{}, {"threshold": 1}, {"threshold": 1, "n_sigma": 3}]
-    assert [FinderSettings(fwhm=3, **cut)._n_sigma_cut for cut in cuts] == [5, None, 3]
-    assert FinderSettings(fwhm=3, theta=np.pi * u.rad)._theta_degrees == pytest.approx(180)
+    assert [snr_cut(FinderSettings(fwhm=3, **cut)) for cut in cuts] == [5, None, 3]
+    assert theta_degrees(FinderSettings(fwhm=3, theta=np.pi * u.rad)) == pytest.approx(180)
 
 
 @pytest.mark.parametrize(
@@ -215,7 +226,7 @@ def test_copies_are_independent(clone):
     finder.note = "mine"
     other = clone(finder)
     finder.fwhm = 2
-    assert (other.note, other._source_profile) == ("mine", GaussianProfile(3 * u.arcsec))
+    assert (other.note, source_profile(other)) == ("mine", GaussianProfile(3 * u.arcsec))
     assert repr(other) == (
         "WaveletSettings(threshold=<ndarray of shape (9, 9)>, fwhm=3.0 arcsec, "
         "sharpness_range=(0.0, 1.0), wavelet='dog')"

@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 from star_fields import PSFS, SKY, cluster, defocused, moffat, observe, scattered, star
 
 from saf_photutils import MatchedFinder, SourceFlag, estimate_psf
+from saf_photutils.psf.measured import samples_of
 
 SHAPE = (256, 256)
 
@@ -110,7 +111,7 @@ def test_any_moffat_profile(fwhm, beta, ratio, angle):
     places = grid(64) + rng.uniform(-12, 12, (16, 2))
     measured = estimate_psf(observe(psf, places, np.geomspace(50, 3000, 16), SHAPE, rng).image)
     assert_like(measured, psf, 0.04, 0.03)
-    assert measured._warps is None
+    assert samples_of(measured).warps is None
 
 
 @pytest.mark.parametrize("kind", ["white", "cirrus", "drizzled", "striped"])

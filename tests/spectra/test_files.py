@@ -12,7 +12,7 @@ from saf_photutils import (
     estimate_spectrum,
     read_spectrum,
 )
-from saf_photutils.spectra import files
+from saf_photutils.spectra import writing
 
 # As format 1 was first written. Every later release must read it.
 VERSION_1 = """\
@@ -122,7 +122,7 @@ def test_a_file_is_replaced_only_on_request_and_by_a_whole_one(path, monkeypatch
         Path(target).write_text("# %ECSV")
         raise OSError("No space left on device")
 
-    monkeypatch.setattr(files, "write_ecsv", fill_the_disk)
+    monkeypatch.setattr(writing, "write_ecsv", fill_the_disk)
     with pytest.raises(OSError, match="No space"):
         PowerLawSpectrum(3).write(path, overwrite=True)
     assert read_spectrum(path) == PowerLawSpectrum(2)

@@ -143,13 +143,15 @@ class Scheduler:
                     return list(client.gather(futures))  # type: ignore[union-attr]
                 finally:
                     client.cancel(futures)  # type: ignore[union-attr]
-            counter = Callback(posttask=lambda key, *_: key in keys and advance())
+            # dask's form of a callback: (start, start_state, pretask, posttask, finish). Passed to
+            # one call and not registered, it counts no tasks of other threads.
+            counter = (None, None, None, lambda key, *_: key in keys and advance(), None)
             return list(
                 dask.compute(
                     *tasks,
                     num_workers=self.workers,
                     optimize_graph=False,
-                    callbacks=[counter._callback],
+                    callbacks=[*Callback.active, counter],
                 )
             )
 

@@ -14,6 +14,7 @@ from saf_photutils.engine.psf.learn import Learnt, learn
 from saf_photutils.engine.psf.sample import take_sample
 from saf_photutils.filters.templates import Component, render
 from saf_photutils.psf import MeasuredPSF
+from saf_photutils.psf.measured import samples_of
 
 PSFs = tuple[MeasuredPSF, ...]
 
@@ -64,7 +65,7 @@ def refine_psfs(frame: Frame, request: Request, scheduler: Scheduler) -> PSFs:
 
 def with_psfs(request: Request, psfs: PSFs) -> Request:
     """Return the request for point sources with these PSFs, which include the pixel response."""
-    profiles = [psf._profile for psf in psfs]
+    profiles = [samples_of(psf).profile for psf in psfs]
     beams = tuple(Component(each, float(each.scale), ((1.0, 0.0), (0.0, 1.0))) for each in profiles)
     shape = replace(request.shape, source=None, beams=beams, integrates=False, warp=None)
     return replace(request, shape=shape, scales=(beams[0].scale,), span=(beams[0].scale,) * 2)

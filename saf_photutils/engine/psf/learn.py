@@ -24,6 +24,7 @@ from saf_photutils.engine.psf.stars import (
     Stars,
 )
 from saf_photutils.psf import MeasuredPSF
+from saf_photutils.psf.measured import samples_of
 
 # The finest spline has this many knots per FWHM, with a spacing within this range of pixels. Closer
 # knots follow the noise; wider ones miss the edge of a defocused ring.
@@ -67,11 +68,11 @@ class Learnt:
         With c the normalised overlap of the PSF and the centred ``template``, the template's misfit
         to the stars is Δχ² = (1 - c²) · ``information``, which is compared with ``chance``.
         """
-        own = self.psf.at(*self.psf._centre[::-1])
+        own = self.psf.at(*samples_of(self.psf).centre[::-1])
         radius = max(len(own), len(template)) // 2
         own, other = (resized(each.astype(float), radius, 2) for each in (own, template))
         mismatch = 1 - np.sum(own * other) ** 2 / (np.sum(own**2) * np.sum(other**2))
-        return self.psf._warps is not None or bool(
+        return samples_of(self.psf).warps is not None or bool(
             mismatch > tuning.NEGLIGIBLE_MISMATCH**2 and mismatch * self.information > self.chance
         )
 

@@ -1,22 +1,29 @@
 """The settings that every finder holds: one constructor, validated again at each assignment."""
 
+import copy
 import inspect
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, TypeVar
 
 import astropy.units as u
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from saf_photutils.filters.wavelets import WAVELETS
-from saf_photutils.finders import validators as check
-from saf_photutils.finders.combinations import check_combination, resolve_beams, resolve_profile
-from saf_photutils.finders.settings_doc import document_settings
-from saf_photutils.finders.validators import Validator, describe, one_of, optional
+from saf_photutils.finders.arguments import describe
+from saf_photutils.finders.settings import validators as check
+from saf_photutils.finders.settings.combinations import (
+    check_combination,
+    resolve_beams,
+    resolve_profile,
+)
+from saf_photutils.finders.settings.docstring import document_settings
+from saf_photutils.finders.settings.validators import Validator, one_of, optional
 from saf_photutils.profiles import Profile
 from saf_photutils.spectra.base import Spectrum
 
 Range = tuple[float, float]
+_Settings = TypeVar("_Settings", bound="FinderSettings")
 
 # The cut where none is given. Lower lets in more than one false source a megapixel; higher
 # loses real ones for nothing.
@@ -195,7 +202,7 @@ class FinderSettings:
         roundhi: float | None = None,
     ) -> None:
         self._update(_in_new_spellings(dict(locals())))
-        self._check_complete()
+        check_complete(self)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self._validators:
@@ -204,64 +211,14 @@ class FinderSettings:
             super().__setattr__(name, value)
 
     def __repr__(self) -> str:
-        shown = {name: describe(value) for name, value in self._settings.items()}
+        shown = {name: describe(value) for name, value in as_dict(self).items()}
         changed = [f"{k}={text}" for k, text in shown.items() if text != describe(_DEFAULTS[k])]
         return f"{type(self).__name__}({', '.join(changed)})"
-
-    @property
-    def _settings(self) -> dict[str, Any]:
-        """Every setting by name, in the constructor's order and without the old spellings."""
-        return {name: vars(self).get(name, _DEFAULTS[name]) for name in self._validators}
-
-    @property
-    def _n_sigma_cut(self) -> float | None:
-        """The cut on S/N that applies, or `None` where ``threshold`` alone does."""
-        if self.n_sigma is None:
-            return DEFAULT_N_SIGMA if self.threshold is None else None
-        return float(self.n_sigma)
-
-    @property
-    def _theta_degrees(self) -> float:
-        theta = self.theta
-        return float(theta.to_value(u.deg) if isinstance(theta, u.Quantity) else theta)
-
-    @property
-    def _has_shape(self) -> bool:
-        return self._source_profile is not None or self.psf is not None
-
-    def _check_learnable(self) -> None:
-        """Raise for the settings that need the source's shape to be stated."""
-        for name, idle in _NEED_A_SHAPE.items():
-            value = getattr(self, name)
-            if not np.array_equal(getattr(value, "value", value), idle):  # type: ignore[arg-type]
-                hint = "" if self.threshold is None else " (the first argument is threshold)"
-                raise ValueError(
-                    f"with {name}={describe(value)}, one of fwhm, profile and psf must give the "
-                    f"source's shape{hint}: it is learnt only for stars in an image with "
-                    "Gaussian noise"
-                )
-
-    def _check_complete(self) -> None:
-        """Raise for what a series of assignments may pass through, but a run cannot use."""
-        if self._source_profile is not None:
-            return
-        if self.psf is None:
-            self._check_learnable()
-            return
-        if any(beam is None for beam in self._beams):
-            raise ValueError(
-                f"psf={describe(self.psf)} needs a beam in every band when there is no profile"
-            )
-        if self.scales is not None:
-            raise ValueError(
-                f"scales={describe(self.scales)} needs a profile: psf alone means a point source, "
-                "which has no size to search"
-            )
 
     def _update(self, changes: Mapping[str, Any]) -> None:
         """Change settings together, or raise and change nothing."""
         state = {name: self._validators[name](value, name) for name, value in changes.items()}
-        settings = self._settings | state
+        settings = as_dict(self) | state
         check_combination(settings)
         if not _SHAPE_SETTINGS.isdisjoint(changes):
             state["_source_profile"] = resolve_profile(settings)
@@ -300,6 +257,80 @@ _DEFAULTS = {
     name: parameter.default
     for name, parameter in inspect.signature(WaveletSettings).parameters.items()
 }
+
+
+# These are functions, since a method would be one more public name on every finder.
+
+
+def as_dict(settings: FinderSettings) -> dict[str, Any]:
+    """Return every setting by name, in the constructor's order and without the old spellings."""
+    return {name: vars(settings).get(name, _DEFAULTS[name]) for name in settings._validators}
+
+
+def changed(settings: _Settings, **changes: Any) -> _Settings:
+    """Return a copy in which several settings have changed at once."""
+    settings = copy.copy(settings)
+    settings._update(changes)
+    return settings
+
+
+def source_profile(settings: FinderSettings) -> Profile | None:
+    """Return the source's shape before the beam, or `None` for a point source."""
+    return settings._source_profile
+
+
+def beam_profiles(settings: FinderSettings) -> tuple[Profile | None, ...]:
+    """Return the beam of each band, with `None` where there is none."""
+    return settings._beams
+
+
+def has_shape(settings: FinderSettings) -> bool:
+    """Return whether any of ``fwhm``, ``profile`` and ``psf`` is set."""
+    return settings._source_profile is not None or settings.psf is not None
+
+
+def snr_cut(settings: FinderSettings) -> float | None:
+    """Return the cut on S/N that applies, or `None` where ``threshold`` alone does."""
+    if settings.n_sigma is None:
+        return DEFAULT_N_SIGMA if settings.threshold is None else None
+    return float(settings.n_sigma)
+
+
+def theta_degrees(settings: FinderSettings) -> float:
+    """Return ``theta`` as a number of degrees."""
+    theta = settings.theta
+    return float(theta.to_value(u.deg) if isinstance(theta, u.Quantity) else theta)
+
+
+def check_complete(settings: FinderSettings) -> None:
+    """Raise for a state that is allowed between two assignments, but cannot be searched with."""
+    if settings._source_profile is not None:
+        return
+    if settings.psf is None:
+        _check_learnable(settings)
+        return
+    if any(beam is None for beam in settings._beams):
+        raise ValueError(
+            f"psf={describe(settings.psf)} needs a beam in every band when there is no profile"
+        )
+    if settings.scales is not None:
+        raise ValueError(
+            f"scales={describe(settings.scales)} needs a profile: psf alone means a point source, "
+            "which has no size to search"
+        )
+
+
+def _check_learnable(settings: FinderSettings) -> None:
+    """Raise for the settings that need the source's shape to be stated."""
+    for name, idle in _NEED_A_SHAPE.items():
+        value = getattr(settings, name)
+        if not np.array_equal(getattr(value, "value", value), idle):  # type: ignore[arg-type]
+            hint = "" if settings.threshold is None else " (the first argument is threshold)"
+            raise ValueError(
+                f"with {name}={describe(value)}, one of fwhm, profile and psf must give the "
+                f"source's shape{hint}: it is learnt only for stars in an image with "
+                "Gaussian noise"
+            )
 
 
 def _in_new_spellings(arguments: Mapping[str, Any]) -> dict[str, Any]:

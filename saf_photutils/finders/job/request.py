@@ -16,10 +16,15 @@ from saf_photutils.filters.templates import (
     as_matrix,
     render,
 )
-from saf_photutils.finders.distortion import sky_warp
-from saf_photutils.finders.geometry import Geometry
-from saf_photutils.finders.settings import FinderSettings
-from saf_photutils.finders.validators import describe
+from saf_photutils.finders.arguments import describe
+from saf_photutils.finders.geometry.distortion import sky_warp
+from saf_photutils.finders.geometry.grid import Geometry
+from saf_photutils.finders.settings.constructor import (
+    FinderSettings,
+    beam_profiles,
+    source_profile,
+    theta_degrees,
+)
 from saf_photutils.profiles import Profile
 
 # A source may be this many times as wide as the image, so that 3x3 cutouts work, and always
@@ -68,8 +73,8 @@ def make_request(
 
 def is_on_sky(settings: FinderSettings) -> bool:
     """Return whether the source's shape and every beam are given in angles."""
-    lengths = [beam.scale for beam in settings._beams if beam]
-    if source := settings._source_profile:
+    lengths = [beam.scale for beam in beam_profiles(settings) if beam]
+    if source := source_profile(settings):
         lengths.append(source.scale if settings.scales is None else settings.scales)
     return bool(lengths) and all(map(is_angle, lengths))
 
@@ -83,7 +88,7 @@ def source_shape(settings: FinderSettings, geometry: Geometry) -> SourceShape:
     """Return the source and its beams on the pixel grid."""
     ellipse = np.eye(settings.ndim)
     if settings.ndim == 2:
-        cos, sin = (f(math.radians(settings._theta_degrees)) for f in (math.cos, math.sin))
+        cos, sin = (f(math.radians(theta_degrees(settings))) for f in (math.cos, math.sin))
         ellipse = np.array([[cos / settings.ratio, -sin / settings.ratio], [sin, cos]])
     if isinstance(settings.fwhm, tuple):
         x, y, z = (geometry.along(axis, width, "fwhm") for axis, width in enumerate(settings.fwhm))
@@ -100,10 +105,10 @@ def source_shape(settings: FinderSettings, geometry: Geometry) -> SourceShape:
         return Component(profile, geometry.to_pixels(profile.scale, name), as_matrix(stretch))
 
     name = "profile" if settings.fwhm is None else "fwhm"
-    source = component(settings._source_profile, ellipse, name, settings.scales)
+    source = component(source_profile(settings), ellipse, name, settings.scales)
     beams = tuple(
         component(beam, ellipse if source is None else np.eye(settings.ndim), "psf")
-        for beam in settings._beams
+        for beam in beam_profiles(settings)
     )
     return SourceShape(source, beams, settings.discretize == "integrate", max(geometry.shape))
 
@@ -131,7 +136,7 @@ def daofind_kernel(
     ):
         fwhm = scale * profile.relative_fwhm
         return DaofindKernel(
-            fwhm, settings.ratio, settings._theta_degrees, settings.sigma_radius, shape.ndim
+            fwhm, settings.ratio, theta_degrees(settings), settings.sigma_radius, shape.ndim
         )
     shape = shape.at_scale(scale)
     template = render(shape, shape.n_phases)

@@ -1,50 +1,21 @@
-"""Spectra to and from ECSV files."""
+"""Spectra from the package's ECSV files, and from users' tables."""
 
 from pathlib import Path
 
 import numpy as np
 from astropy.table import Table
 
-from saf_photutils._version import __version__
-from saf_photutils.io.atomic import PathLike, atomic_path
+from saf_photutils.io.atomic import PathLike
 from saf_photutils.io.catalog_files import format_of_content
 from saf_photutils.io.description import VERSION_KEY, check_version
-from saf_photutils.io.table_formats import read_ecsv, write_ecsv
+from saf_photutils.io.table_formats import read_ecsv
 from saf_photutils.io.user_tables import read_columns
 from saf_photutils.spectra.base import Spectrum
 from saf_photutils.spectra.measured import MeasuredSpectrum
-from saf_photutils.spectra.models import TABULATED_Q, PowerLawSpectrum, TabulatedSpectrum
+from saf_photutils.spectra.models import PowerLawSpectrum, TabulatedSpectrum
+from saf_photutils.spectra.writing import KIND_KEY, SPECTRUM_FORMAT_VERSION
 
-SPECTRUM_FORMAT_VERSION = 1
-
-_KIND_KEY = "SPECTRUM"
 _HEADINGS = {"q": ("k", "wavenumber"), "power": ("p", "pq", "pk")}
-
-
-def write_spectrum(spectrum: Spectrum, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write a spectrum as ECSV. One of the user's own class is written as a table of values."""
-    meta: dict[str, object] = {VERSION_KEY: SPECTRUM_FORMAT_VERSION, "VERSION": __version__}
-    if isinstance(spectrum, MeasuredSpectrum | TabulatedSpectrum):
-        columns = {"q": spectrum.q, "power": spectrum.power}
-    else:
-        columns = {"q": TABULATED_Q, "power": spectrum(TABULATED_Q)}
-    meta[_KIND_KEY] = "tabulated"
-    if isinstance(spectrum, PowerLawSpectrum):
-        meta[_KIND_KEY] = "power_law"
-        meta |= {"GAMMA": spectrum.gamma, "AMPLITUD": spectrum.amplitude, "WHITE": spectrum.white}
-    elif isinstance(spectrum, MeasuredSpectrum):
-        meta[_KIND_KEY] = "measured"
-        if spectrum.n_bands == 1:
-            columns["power"] = spectrum.power[:, 0, 0]
-        if spectrum.anisotropy is not None:
-            modes = np.flatnonzero(spectrum.anisotropy != 1)
-            meta["ANISO"] = {
-                "shape": list(spectrum.anisotropy.shape),
-                "modes": modes.tolist(),
-                "factors": spectrum.anisotropy.ravel()[modes].tolist(),
-            }
-    with atomic_path(path, overwrite=overwrite) as temporary:
-        write_ecsv(Table(columns, meta=meta), temporary)
 
 
 def read_spectrum(path: PathLike) -> Spectrum:
@@ -73,7 +44,7 @@ def read_spectrum(path: PathLike) -> Spectrum:
     path = Path(path).expanduser()
     try:
         table = read_ecsv(path) if format_of_content(path) == "ecsv" else Table()
-        if _KIND_KEY in table.meta:
+        if KIND_KEY in table.meta:
             check_version(table.meta.get(VERSION_KEY), SPECTRUM_FORMAT_VERSION)
             return _from_table(table)
     except (ValueError, TypeError, KeyError, IndexError) as error:
@@ -92,13 +63,13 @@ def read_spectrum(path: PathLike) -> Spectrum:
 
 
 def _from_table(table: Table) -> Spectrum:
-    meta, kind = table.meta, table.meta[_KIND_KEY]
+    meta, kind = table.meta, table.meta[KIND_KEY]
     if kind == "power_law":
         return PowerLawSpectrum(meta["GAMMA"], meta["AMPLITUD"], meta["WHITE"])
     if kind == "tabulated":
         return TabulatedSpectrum(table["q"], table["power"])
     if kind != "measured":
-        raise ValueError(f"{_KIND_KEY} = {kind!r} is not a kind of spectrum")
+        raise ValueError(f"{KIND_KEY} = {kind!r} is not a kind of spectrum")
     power = np.asarray(table["power"])
     anisotropy = None
     if "ANISO" in meta:

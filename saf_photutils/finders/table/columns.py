@@ -3,58 +3,19 @@
 from itertools import product
 from typing import Any
 
-import astropy
 import astropy.units as u
 import numpy as np
-import photutils
-import scipy
 from astropy.table import QTable
 
 from saf_photutils._arrays import Array
-from saf_photutils._version import __version__
 from saf_photutils.engine import Artifact, Columns, Plan, psf_widths
-from saf_photutils.finders.flux_density import jansky_per_flux
-from saf_photutils.finders.job import Job
-from saf_photutils.finders.selection import in_order_asked
-from saf_photutils.finders.settings import FinderSettings
-from saf_photutils.finders.validators import describe
+from saf_photutils.finders.job.job import Job
+from saf_photutils.finders.job.selection import in_order_asked
+from saf_photutils.finders.settings.constructor import snr_cut
+from saf_photutils.finders.table.flux_density import jansky_per_flux
+from saf_photutils.finders.table.meta import catalog_meta
 from saf_photutils.io.catalog_table import Catalog, installed_name
-from saf_photutils.io.description import CATALOG_FORMAT_VERSION, VERSION_KEY
 
-# Each setting's key in ``meta``. Those that cannot change a result are left out.
-_KEYS = {
-    "threshold": "THRESH",
-    "fwhm": "FWHM",
-    "ratio": "RATIO",
-    "theta": "THETA",
-    "sigma_radius": "SIGRAD",
-    "n_sigma": "NSIGMA",
-    "profile": "PROFILE",
-    "psf": "PSF",
-    "refine_psf": "REFINE",
-    "saturation": "SATLEVEL",
-    "reject_artifacts": "REJECT",
-    "scales": "SCALES",
-    "min_scales": "MINSCAL",
-    "flux_radius": "FLUXRAD",
-    "spectrum": "SPECTRUM",
-    "sign": "SIGN",
-    "discretize": "DISCRET",
-    "ndim": "NDIM",
-    "statistic": "STATIST",
-    "sed": "SED",
-    "deproject": "DEPROJ",
-    "wavelet": "WAVELET",
-    "exclude_border": "EXCLBORD",
-    "n_brightest": "NBRIGHT",
-    "peak_max": "PEAKMAX",
-    "xycoords": "XYCOORDS",
-    "min_separation": "MINSEP",
-    "scale_threshold": "SCALETHR",
-    "sharpness_range": "SHARPRNG",
-    "roundness_range": "ROUNDRNG",
-}
-_VERSIONS = {"ASTROPY": astropy, "PHOTUTIL": photutils, "NUMPY": np, "SCIPY": scipy}
 _AXES = ("major_fwhm", "minor_fwhm", "orientation")
 
 
@@ -130,7 +91,7 @@ def build_table(
     contiguous = {
         name: np.ascontiguousarray(v) if type(v) is np.ndarray else v for name, v in table.items()
     }
-    return Catalog(contiguous, meta=_meta(job, plan), copy=False)
+    return Catalog(contiguous, meta=catalog_meta(job, plan), copy=False)
 
 
 def empty_table(job: Job, plan: Plan | None) -> Catalog:
@@ -194,52 +155,6 @@ def _magnitudes(values: Array) -> Array:
 def _over_cut(job: Job, columns: Columns) -> Array:
     """Return each source's height over the threshold, or else its S/N over the cut."""
     if "threshold" not in columns:
-        return columns["snr"] / (job.settings._n_sigma_cut or np.nan)
+        return columns["snr"] / (snr_cut(job.settings) or np.nan)
     thresholds = np.where(columns["threshold"] > 0, columns["threshold"], np.nan)
     return np.asarray(columns["height"] * columns.get("exposure", 1) / thresholds)
-
-
-def settings_meta(settings: FinderSettings) -> dict[str, Any]:
-    """Return the settings that can change a result, as ``meta`` has them."""
-    values = settings._settings | {"n_sigma": settings._n_sigma_cut}
-    return {_KEYS[name]: _card(v) for name, v in values.items() if name in _KEYS and v is not None}
-
-
-def _meta(job: Job, plan: Plan | None) -> dict[str, Any]:
-    meta: dict[str, Any] = {
-        VERSION_KEY: CATALOG_FORMAT_VERSION,
-        "FINDER": type(job.settings).__name__,
-        "VERSION": __version__,
-    }
-    meta |= {key: module.__version__ for key, module in _VERSIONS.items()}
-    meta |= settings_meta(job.settings)
-    if plan is not None:
-        meta["SPECFROM"] = plan.origin
-    if plan is not None and job.request.deproject is not None:
-        bank = plan.bank
-        scale = bank.scales[int(bank.nearest_scale(bank.to_steps(bank.shape.leading.scale)))]
-        noises = [each.kernel(scale, bank.kind).noise for each in (bank.plain, bank)]
-        meta["DEPRKEPT"] = round(min(noises[0] / noises[1], 1.0), 4)
-    if job.psf_origin != "assumed":
-        meta["PSFFROM"] = job.psf_origin
-        if job.settings.profile is None and job.settings.scales is None and job.settings.ndim == 2:
-            centre = (np.array([job.geometry.shape]) - 1) / 2
-            meta["PSFFWHM"] = round(float(psf_widths(job.request.shape, centre)[0]), 4)
-    return meta
-
-
-def _card(value: Any) -> Any:
-    """Return a setting as something that every format holds in one card."""
-    if isinstance(value, np.generic):
-        value = value.item()
-    if isinstance(value, bool | int | str) or (isinstance(value, float) and np.isfinite(value)):
-        return value
-    text = describe(value)
-    if isinstance(value, np.ndarray | list | tuple) and np.ndim(np.asarray(value, object)) <= 1:
-        items = np.atleast_1d(value) if isinstance(value, np.ndarray) else value
-        if all(np.ndim(item) == 0 for item in items):
-            text = ", ".join(
-                f"{item:g}" if isinstance(item, float | u.Quantity) else describe(item)
-                for item in items
-            )
-    return " ".join(text.encode("ascii", "replace").decode().split())

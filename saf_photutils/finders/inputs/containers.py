@@ -17,7 +17,7 @@ from astropy.utils.masked import Masked
 from photutils.background import Background2D
 
 from saf_photutils.engine import Plane, is_dask
-from saf_photutils.finders.validators import (
+from saf_photutils.finders.arguments import (
     IMAGE_HDUS,
     REAL_KINDS,
     describe,

@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 
 from saf_photutils._arrays import Array
 from saf_photutils.filters.warp import Warp, within_stretch
-from saf_photutils.finders.geometry import Geometry
+from saf_photutils.finders.geometry.grid import Geometry
 
 # A template follows the WCS if that stretches it by this share anywhere. Less slows ordinary
 # images for nothing; more biases fluxes by about as much.

@@ -7,7 +7,7 @@ import numpy as np
 
 from saf_photutils._arrays import Array
 from saf_photutils.engine import relative_areas, relative_peaks
-from saf_photutils.finders.job import Job
+from saf_photutils.finders.job.job import Job
 
 
 def jansky_per_flux(

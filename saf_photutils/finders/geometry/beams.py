@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from saf_photutils.finders.geometry import Geometry
+from saf_photutils.finders.geometry.grid import Geometry
 from saf_photutils.io.headers import Beam
 from saf_photutils.profiles import GaussianProfile
 

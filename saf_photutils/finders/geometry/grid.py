@@ -12,14 +12,14 @@ from astropy.coordinates import (
 )
 from astropy.table import Row, Table
 
-from saf_photutils.finders.celestial import (
+from saf_photutils.finders.arguments import as_numbers, describe
+from saf_photutils.finders.geometry.celestial import (
     WCS_LOCK,
     Celestial,
     Floats,
     find_celestial,
     unit_vectors,
 )
-from saf_photutils.finders.validators import as_numbers, describe
 from saf_photutils.io.user_tables import sky_positions
 
 # Pixels this close to square count as square. Tighter, and rounding in a header makes round

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from saf_photutils.finders import validators
-from saf_photutils.finders.validators import describe
+from saf_photutils.finders.arguments import describe
+from saf_photutils.finders.settings import validators
 from saf_photutils.profiles import GaussianProfile, Profile, as_profile
 from saf_photutils.psf import as_psf
 

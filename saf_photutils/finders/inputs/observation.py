@@ -1,0 +1,140 @@
+"""Turn the arguments of a finder's call into the engine's frame, with units and WCS set aside."""
+
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+
+from saf_photutils.engine import Band, Defects, Frame, Layer
+from saf_photutils.finders.inputs.containers import Contents, unpack
+from saf_photutils.finders.inputs.shapes import MapShape, read_bands
+from saf_photutils.finders.inputs.units import unit_factor, unit_text
+from saf_photutils.finders.inputs.wcs import common_wcs, warn_of_another_grid
+from saf_photutils.io.headers import Beam, card_value, header_beam
+
+
+@dataclass(frozen=True)
+class Observation:
+    """A frame for the engine, and what is needed to restore units and coordinates afterwards.
+
+    ``unit`` and ``exposure_unit`` are `None` for plain numbers. A ``wcs`` with fewer axes than
+    the frame describes its last array axes.
+    """
+
+    frame: Frame
+    unit: u.UnitBase | None = None
+    exposure_unit: u.UnitBase | None = None
+    wcs: Any = None
+    background_box: tuple[int, ...] | None = None
+    #: What each band's container says of its PSF and its beam, or `None`.
+    psfs: tuple[Any, ...] = ()
+    beams: tuple[Beam | None, ...] = ()
+    #: The unit that each band came in.
+    band_units: tuple[u.UnitBase | None, ...] = ()
+
+    @property
+    def is_beam_map(self) -> bool:
+        """Whether the image was restored with a known beam, so that it has no PSF to learn."""
+        return any(self.beams) or u.beam in getattr(self.unit, "bases", ())
+
+
+def read_inputs(
+    data: Any,
+    mask: Any = None,
+    *,
+    error: Any = None,
+    background: Any = None,
+    exposure: Any = None,
+    wcs: Any = None,
+    ndim: int = 2,
+    n_bands: int | None = None,
+) -> Observation:
+    """Check a call's arguments against each other, and describe them without copying an image.
+
+    With ``n_bands``, ``data`` is a sequence or a stack of bands, and the other maps are one for
+    all or one a band. Plain numbers are in the unit of the band that they belong to.
+    """
+    images, indices = read_bands(data, ndim, n_bands)
+    grid = MapShape(images[0].plane.shape, n_bands)
+    masks = grid.read_masks(mask)
+    errors = grid.read(error, "error")
+    backgrounds = grid.read(background, "background")
+    exposures = grid.read(exposure, "exposure")
+    unit = images[0].unit
+    exposure_unit = exposures[0].unit if exposures[0] else None
+
+    bands = []
+    for band, image in enumerate(images):
+        if (image.unit is None) != (unit is None):
+            raise u.UnitConversionError(
+                f"data[{band}] has {unit_text(image.unit)}, but data[0] has {unit_text(unit)}"
+            )
+        factor = unit_factor(image.unit, unit, f"data[{band}]", "data[0]")
+        deviation = errors[band]
+        if deviation is None and image.uncertainty is not None:
+            deviation = grid.fit(
+                unpack(image.uncertainty, "data.uncertainty"), "data.uncertainty", band
+            )
+        maps = (image, deviation, backgrounds[band], exposures[band])
+        hidden = [plane for item in maps if item for plane in item.masks]
+        bands.append(
+            Band(
+                Layer(image.plane, factor),
+                masks=(*masks[band], *hidden),
+                error=_layer(deviation, "error", image.unit, factor),
+                background=_layer(backgrounds[band], "background", image.unit, factor),
+                exposure=_layer(exposures[band], "exposure", exposure_unit),
+                defects=Defects(claimed_saturation=_claimed_saturation(image, factor)),
+            )
+        )
+    boxes = [item.box for item in backgrounds if item and item.box]
+    wcs = common_wcs(images, indices, wcs)
+    for name, items in (("error", errors), ("background", backgrounds), ("exposure", exposures)):
+        if wcs is not None and items[0] and items[0].wcs is not None:
+            warn_of_another_grid(name, items[0].wcs, wcs, grid.shape)
+    return Observation(
+        Frame(tuple(bands)),
+        unit,
+        exposure_unit,
+        wcs,
+        min(boxes, default=None),
+        tuple(image.psf for image in images),
+        tuple(header_beam(image.header) if image.header else None for image in images),
+        tuple(image.unit for image in images),
+    )
+
+
+def _claimed_saturation(image: Contents, factor: float) -> float | None:
+    """Return the header's ``SATURATE`` in the first band's unit, if it is a number."""
+    level = card_value(image.header, "SATURATE") if image.header else None
+    is_number = isinstance(level, Real) and not isinstance(level, bool)
+    return factor * float(level) if is_number and np.isfinite(float(level)) else None  # type: ignore[arg-type]
+
+
+def with_defects(frame: Frame, **settings: Any) -> Frame:
+    """Return a frame with some of each band's `Defects` changed."""
+    bands = (replace(band, defects=replace(band.defects, **settings)) for band in frame.bands)
+    return replace(frame, bands=tuple(bands))
+
+
+def as_layer(value: Any, name: str, observation: Observation) -> Layer:
+    """Return a scalar or a map of limits in the data's unit. Masked limits are infinite."""
+    contents = MapShape(observation.frame.shape, None).fit(unpack(value, name), name, 0)
+    plane = contents.plane
+    for mask in contents.masks:
+        plane = np.where(mask[...], np.inf, plane[...])
+    return Layer(plane, unit_factor(contents.unit, observation.unit, name))
+
+
+def _layer(
+    contents: Contents | None, name: str, unit: u.UnitBase | None, factor: float = 1.0
+) -> Layer | None:
+    """Return a map converted to its band's unit, and then multiplied by the band's factor."""
+    if contents is None:
+        return None
+    own_unit = contents.unit
+    if own_unit is not None and contents.power != 1:
+        own_unit = own_unit**contents.power
+    return Layer(contents.plane, factor * unit_factor(own_unit, unit, name), contents.power)

@@ -1,0 +1,118 @@
+"""Fluxes, their errors and their limits, from the engine's amplitudes."""
+
+import numpy as np
+
+from saf_photutils._arrays import Array
+from saf_photutils.engine import Columns
+from saf_photutils.finders.job.job import Job
+from saf_photutils.finders.job.request import flux_per_amplitude, pixels_per_source
+from saf_photutils.finders.settings.constructor import snr_cut
+
+# The relative change of scale over which the flux's slope is taken.
+_SLOPE_STEP = 0.01
+
+
+# Beyond this variance, the ends of the searched scales bound the trade, and not the noise.
+_LARGEST_TRADE = 0.1
+
+
+def with_derived(job: Job, columns: Columns) -> Columns:
+    """Add the best S/N, the number of scales that pass, and the flux."""
+    signs = np.where(columns["amplitude"] < 0, -1.0, 1.0)
+    strengths = columns["snr"] * signs[:, np.newaxis]
+    best = strengths.max(axis=1)
+    passes = strengths >= (snr_cut(job.settings) or 0)
+    if "threshold" in columns:
+        # A scale passes the threshold if its S/N would reach it at the best scale's noise.
+        heights = np.abs(columns["height"]) * columns.get("exposure", 1)
+        passes &= (
+            heights[:, None] * strengths >= (np.maximum(columns["threshold"], 0) * best)[:, None]
+        )
+
+    if "colour_snr" in columns:
+        passes |= _passes_in_own_colours(job, columns)[:, np.newaxis]
+
+    def flux(scales: Array) -> Array:
+        return flux_per_amplitude(job.settings, job.request.shape, job.geometry, scales)
+
+    scales, amplitudes = columns["scale"], columns["amplitude"]
+    factors, inflation = flux(scales), np.ones(len(scales))
+    variance = np.square(columns["amplitude_err"])
+    if "log_scale_err" in columns:
+        growth = np.log(flux(scales * (1 + _SLOPE_STEP)) / factors) / np.log1p(_SLOPE_STEP)
+        inflation = _trade_inflation(columns, 0.0)
+        amplitudes = amplitudes / _trade_inflation(columns, growth)
+        slopes = growth * amplitudes * columns["scale_is_free"]
+        variance = (
+            variance
+            + 2 * slopes * columns["scale_covariance"]
+            + np.square(slopes * columns["log_scale_err"])
+        )
+        if "node_scales" in columns:
+            nodes = flux(columns["node_scales"].ravel()).reshape(columns["node_scales"].shape)
+            variance *= _nonlinearity(columns, amplitudes, growth, nodes / factors[:, np.newaxis])
+    factors = factors * pixels_per_source(job.request.shape, columns["position"])
+    heights = job.amplitude_factors(columns["position"])
+    renamed = {"total_amplitude": "total_flux", "band_amplitudes": "band_fluxes"}
+    fluxes = {
+        flux_name + suffix: (columns[name + suffix].T * factors).T
+        for name, flux_name in renamed.items()
+        for suffix in ("", "_err") * (name in columns)
+    }
+    if "amplitude_limit" in columns:
+        fluxes["flux_upper_limit"] = columns["amplitude_limit"] * factors
+    return (
+        columns
+        | fluxes
+        | {
+            "amplitude": columns["amplitude"] / inflation * heights,
+            "amplitude_err": columns["amplitude_err"] * heights,
+            "snr": signs * best,
+            "n_scales": np.count_nonzero(passes, axis=1),
+            "flux": amplitudes * factors,
+            "flux_err": np.sqrt(np.maximum(variance, 0)) * factors,
+        }
+    )
+
+
+def _nonlinearity(columns: Columns, amplitudes: Array, growth: Array, ratios: Array) -> Array:
+    """Return a flux's mean squared error under the scale's likelihood, over the linearised one.
+
+    ``ratios`` is the flux of unit amplitude at each node, over that at the reported scale, and
+    ``growth`` is the slope of that in the logarithms.
+    """
+    fixed = columns["fixed_err"][:, np.newaxis]
+    fluxes = ratios * columns["node_amplitudes"] * columns["amplitude"][:, np.newaxis]
+    errors = ratios * columns["node_gains"] * fixed
+    squares = np.square(fluxes - amplitudes[:, np.newaxis]) + np.square(errors)
+    drift = (growth + columns["ridge_slope"]) * amplitudes * columns["log_scale_err"]
+    linear = fixed[:, 0] ** 2 + columns["scale_is_free"] * drift**2
+    return np.asarray(np.sum(columns["node_weights"] * squares, axis=1) / linear)
+
+
+def gaussian_upper_limits(columns: Columns, sigmas: float, sign: int | str) -> Array:
+    """Return the absolute flux whose χ² is ``sigmas``² above the least for the sign sought."""
+    fluxes = np.abs(columns["flux"]) if sign == "both" else int(sign) * columns["flux"]
+    return np.asarray(fluxes + np.hypot(np.minimum(fluxes, 0), sigmas * columns["flux_err"]))
+
+
+def _passes_in_own_colours(job: Job, columns: Columns) -> Array:
+    """Return which sources pass the cuts with the colours that they have."""
+    passes = np.abs(columns["colour_snr"]) > (snr_cut(job.settings) or 0)
+    if "threshold" in columns:
+        heights = np.abs(columns["model_height"]) * columns.get("exposure", 1)
+        passes &= heights >= columns["threshold"]
+    return np.asarray(passes)
+
+
+def _trade_inflation(columns: Columns, power: Array | float) -> Array:
+    """Return the factor by which fitting the scale raises the mean of amplitude · scale^power.
+
+    The errors of that trade are symmetric in the logarithm, so it is 1 + their variance / 2.
+    """
+    spread = np.abs(columns["amplitude"]) * columns["log_scale_err"]
+    deviation = np.divide(
+        columns["scale_covariance"], spread, out=np.zeros(len(spread)), where=spread > 0
+    )
+    variance = np.minimum(np.square(deviation + power * columns["log_scale_err"]), _LARGEST_TRADE)
+    return np.asarray(1 + variance * columns["scale_is_free"] / 2)

@@ -1,0 +1,149 @@
+"""A finder's settings and a call's arguments, checked against each other and made a job."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from saf_photutils._arrays import Array
+from saf_photutils.engine import (
+    PSFs,
+    Scheduler,
+    measure_psfs,
+    with_psfs,
+)
+from saf_photutils.finders.geometry.beams import beam_as_source, beams_as_psfs
+from saf_photutils.finders.geometry.grid import Geometry
+from saf_photutils.finders.inputs.observation import (
+    Observation,
+    as_layer,
+    read_inputs,
+    with_defects,
+)
+from saf_photutils.finders.inputs.units import in_data_unit
+from saf_photutils.finders.job.job import Job
+from saf_photutils.finders.job.request import daofind_kernel, flux_per_amplitude, make_request
+from saf_photutils.finders.settings.constructor import (
+    FinderSettings,
+    changed,
+    check_complete,
+    has_shape,
+    source_profile,
+)
+
+# An image with no star has no catalogue, and its maps are for a Gaussian of this FWHM.
+ASSUMED_FWHM = 3.0
+
+
+def prepare(
+    settings: FinderSettings,
+    kind: str,
+    data: Any,
+    mask: Any,
+    maps: dict[str, Any],
+    scale: Any = None,
+) -> Job:
+    """Check a call's arguments against the settings, and learn the PSF if none is stated."""
+    check_complete(settings)
+    if maps["background"] is None:
+        maps = maps | {"background": settings.background}
+    if settings.statistic == "poisson" and maps["error"] is not None:
+        raise ValueError(
+            "error cannot be used with statistic='poisson': counts give their own noise"
+        )
+    n_bands = None if settings.sed is None else len(settings.sed)
+    observation = read_inputs(data, mask, ndim=settings.ndim, n_bands=n_bands, **maps)
+    frame = observation.frame
+    if settings.statistic == "poisson":
+        # A container's uncertainty is mostly the root of the counts, which would mask the zeros.
+        frame = replace(frame, bands=tuple(replace(band, error=None) for band in frame.bands))
+    geometry = Geometry(observation.wcs, frame.shape)
+    asked = None if scale is None else asked_scales(settings, geometry, scale)
+    reports_height, origin = not has_shape(settings), "stated"
+    psfs: PSFs = ()
+    if not has_shape(settings):
+        settings = _with_own_shape(settings, observation, geometry)
+    if has_shape(settings):
+        request = make_request(settings, kind, geometry, asked, has_fixed_beam(observation))
+    else:
+        request = make_request(changed(settings, fwhm=ASSUMED_FWHM), kind, geometry)
+    level = settings.saturation
+    frame = with_defects(
+        frame,
+        saturation=None if level is None else in_data_unit(level, "saturation", observation.unit),
+        rejects=settings.reject_artifacts,
+        is_from_detector=request.seeks_points
+        and settings.ndim == 2
+        and not observation.is_beam_map,
+    )
+    if not has_shape(settings):
+        scheduler = Scheduler(settings.workers)
+        psfs = measure_psfs(frame, request.signs, request.sed, scheduler)
+        request, origin = (with_psfs(request, psfs), "measured") if psfs else (request, "assumed")
+    flux_per_amplitude(settings, request.shape, geometry, np.array(request.span))
+    footprint = daofind_kernel(settings, request.shape, geometry)
+    if settings.threshold is not None:
+        layer = as_layer(settings.threshold, "threshold", observation)
+        factor = footprint.rel_err if settings.scale_threshold else 1.0
+        frame = replace(frame, threshold=replace(layer, factor=factor * layer.factor))
+    peak_max, apart = settings.peak_max, settings.min_separation
+    return Job(
+        settings,
+        observation,
+        geometry,
+        request,
+        footprint,
+        frame,
+        None if peak_max is None else in_data_unit(peak_max, "peak_max", observation.unit),
+        None if apart is None else geometry.to_pixels(apart, "min_separation"),
+        request.shape.leading.profile.scale,
+        reports_height,
+        origin,
+        psfs,
+        settings.refine_psf
+        and settings.fwhm is not None
+        and settings.ndim == 2
+        and not (request.is_counts or observation.is_beam_map)
+        and settings.scales is None
+        and scale is None,
+    )
+
+
+def has_fixed_beam(observation: Observation) -> bool:
+    """Return whether this is an interferometer's image, whose beam is the same on every pixel."""
+    axes = getattr(getattr(observation.wcs, "wcs", None), "ctype", ())
+    return observation.is_beam_map and any(axis.endswith(("-SIN", "-NCP")) for axis in axes)
+
+
+def _with_own_shape(
+    settings: FinderSettings, observation: Observation, geometry: Geometry
+) -> FinderSettings:
+    """Return the settings with the PSF or the beam that the data brings, if it brings one."""
+    for name, found in (("psf", observation.psfs), ("beam (BMAJ)", observation.beams)):
+        given = [each is not None for each in found]
+        if any(given) and not all(given):
+            raise ValueError(f"only some of the bands have a {name}: give psf for all of them")
+    beams = [beam for beam in observation.beams if beam is not None]
+    if observation.psfs[0] is not None:
+        psfs = list(observation.psfs)
+    elif not beams:
+        return settings
+    elif not geometry.has_sky:
+        raise ValueError("the header's beam needs a celestial WCS: give fwhm or psf in pixels")
+    elif settings.sed is None:
+        return changed(settings, **beam_as_source(beams[0], geometry))
+    else:
+        psfs = beams_as_psfs(beams, geometry)
+    return changed(settings, psf=psfs[0] if settings.sed is None else psfs)
+
+
+def asked_scales(settings: FinderSettings, geometry: Geometry, scale: Any) -> Array:
+    """Return the ``scale`` argument of forced photometry in pixels."""
+    if source_profile(settings) is None:
+        raise ValueError(f"scale={scale!r} needs a profile: without one, a source is a point")
+    scales = np.atleast_1d(geometry.to_pixels(scale, "scale"))
+    if scales.ndim > 1 or not np.all(np.isfinite(scales) & (scales > 0)):
+        raise ValueError(
+            f"scale must be one positive length, or one for each position, not {scale!r}"
+        )
+    return scales

@@ -1,0 +1,1 @@
+"""The engine's columns as a catalogue, with units, sky positions and ``meta``."""
