@@ -4,6 +4,8 @@ import astropy.constants as const
 import astropy.units as u
 import numpy as np
 
+from saf_photutils.io.units import image_unit, is_rayleigh_jeans
+
 _CMB_TEMPERATURE = 2.7255 * u.K
 
 
@@ -19,8 +21,9 @@ def thermal_sz(frequencies: u.Quantity, unit: str | u.UnitBase) -> u.Quantity:
     frequencies : `~astropy.units.Quantity`
         The bands' frequencies or wavelengths.
     unit : str or `~astropy.units.Unit`
-        The maps' unit: a temperature, meaning CMB (thermodynamic) temperature
-        and not Rayleigh-Jeans, or a surface brightness such as ``"MJy/sr"``.
+        The maps' unit: a surface brightness such as ``"MJy/sr"``, or a temperature.
+        That is the CMB's (thermodynamic) temperature, unless it is spelled as a
+        Rayleigh-Jeans one, such as ``"uK_RJ"``, or comes from such an image's ``unit``.
 
     Returns
     -------
@@ -47,10 +50,13 @@ def thermal_sz(frequencies: u.Quantity, unit: str | u.UnitBase) -> u.Quantity:
     # astropy makes its constants at import, where no type checker sees them.
     x = (const.h * frequency / (const.k_B * _CMB_TEMPERATURE)).to_value(u.one)  # type: ignore[attr-defined]
     temperature = _CMB_TEMPERATURE * (x / np.tanh(x / 2) - 4)
-    # Planck's headers spell the temperature K_CMB.
-    name = unit.removesuffix("_CMB") if isinstance(unit, str) else unit
+    target = (image_unit(unit) or unit) if isinstance(unit, str) else unit
+    thermodynamic = u.thermodynamic_temperature(frequency, _CMB_TEMPERATURE)
     try:
-        return temperature.to(name, u.thermodynamic_temperature(frequency, _CMB_TEMPERATURE))
+        if is_rayleigh_jeans(target):
+            intensity = temperature.to("Jy/sr", thermodynamic)
+            return intensity.to(target, u.brightness_temperature(frequency))
+        return temperature.to(target, thermodynamic)
     except (TypeError, ValueError) as error:
         raise u.UnitConversionError(
             f"unit must be a temperature or a surface brightness such as 'MJy/sr', not {unit!r}."

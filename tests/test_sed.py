@@ -35,7 +35,7 @@ def test_wavelengths_and_lists():
         ([100, 143], "K", "frequencies"),
         ([0, 143] * u.GHz, "K", "frequencies"),
         (BANDS, "Jy", "unit"),
-        (BANDS, "K_RJ", "unit"),
+        (BANDS, "mag(AB)", "unit"),
     ],
 )
 def test_bad_arguments(frequencies, unit, name):

@@ -1,5 +1,5 @@
 """The ``saf-find`` command."""
 
-from .command import main
+from saf_photutils.cli.command import main
 
 __all__ = ["main"]

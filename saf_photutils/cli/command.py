@@ -11,15 +11,15 @@ from typing import Any
 
 from astropy.utils.exceptions import AstropyWarning
 
-from .demo import run_demo
-from .options import UsageError, parse
-from .plan import Job, check_outputs, plan
-from .search import search
+from saf_photutils.cli.demo import run_demo
+from saf_photutils.cli.options import UsageError, parse
+from saf_photutils.cli.plan import Job, check_outputs, plan
+from saf_photutils.cli.search import search
 
 FAILED, MISUSED, INTERRUPTED = 1, 2, 130
 
 # Keywords that the library's messages advise, as in "Use statistic='poisson'".
-_ADVISED_KEYWORD = re.compile(r"\b(statistic|ndim)='?(\w+)'?")
+_ADVISED_KEYWORD = re.compile(r"\b(statistic|ndim|sed)=['\[]?([\w.,]*\w)['\]]?")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -70,7 +70,9 @@ def _attempt(step: Callable[[Job], None], job: Job, options: Namespace) -> bool:
         if options.debug:
             raise
         message = _explain(error)
-        _complain("error", message if job.label in message else f"{job.label}: {message}")
+        names = (job.label, *(str(path) for _, path in job.outputs))
+        is_named = any(name in message for name in names)
+        _complain("error", message if is_named else f"{job.label}: {message}")
         return False
     return True
 

@@ -7,9 +7,8 @@ from photutils.detection import DAOStarFinder
 from scipy.spatial import KDTree
 
 from saf_photutils import GaussianProfile, PowerLawSpectrum, datasets
+from saf_photutils.cli.settings import FINDERS
 from saf_photutils.io.catalog_table import Catalog
-
-from .settings import FINDERS
 
 SIZE = 512
 N_SOURCES = 250

@@ -8,9 +8,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from saf_photutils._version import __version__
-
-from . import values
-from .settings import FINDERS, PROFILES, SIGNS
+from saf_photutils.cli import values
+from saf_photutils.cli.settings import FINDERS, PROFILES, SIGNS
 
 _EPILOG = """\
 A length L is in pixels, or an angle such as 10arcmin. Lists take commas, and a unit
@@ -233,6 +232,8 @@ _GROUPS: dict[str, list[tuple[str, str, dict[str, Any]]]] = {
     "input (a MAP is FILE, FILE[HDU] or the image's own [HDU], once for all or for each image)": [
         ("--hdu", "such as 1 or SCI,2 (default: SCI, or the first image)",
          _value("HDU", values.hdu_key)),
+        ("--bad-bits", "the flags of the image's own DQ that mask (default: the instrument's)",
+         _value("N,...", values.bits)),
         ("--mask", "nonzero where pixels are bad", _MAP),
         ("--error", "the standard deviation", _MAP_OR_NUMBER),
         ("--weight", "the inverse variance", _MAP),

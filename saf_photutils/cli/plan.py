@@ -8,16 +8,15 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Literal
 
+from saf_photutils.cli.options import MAP_OPTIONS, UsageError, flag
+from saf_photutils.cli.settings import PROFILES
+from saf_photutils.cli.values import ImageName
 from saf_photutils.io.atomic import check_writable
 from saf_photutils.io.catalog_files import SUFFIXES
 
-from .options import MAP_OPTIONS, UsageError, flag
-from .settings import PROFILES
-from .values import ImageName
-
 DEFAULT_CATALOG = "{name}_sources.ecsv"
 _CATALOG_SUFFIXES = tuple(suffix for suffixes in SUFFIXES.values() for suffix in suffixes)
-_FITS_SUFFIX = re.compile(r"(\.(fits?|fts|img))?(\.(gz|fz|bz2))?$", re.IGNORECASE)
+_FITS_SUFFIX = re.compile(r"(\.(fits?|fts|img))?(\.(gz|fz|bz2|xz|zip|Z))?$", re.IGNORECASE)
 
 Kind = Literal["catalog", "regions", "maps", "plot", "spectrum", "psf", "artifacts"]
 

@@ -11,6 +11,11 @@ from astropy.nddata import InverseVariance, NDData
 from astropy.utils.exceptions import AstropyUserWarning
 from photutils.background import Background2D
 
+from saf_photutils.cli.outlines import write_outlines
+from saf_photutils.cli.plan import Job, Kind, has_bands
+from saf_photutils.cli.settings import Say, build_finder, sky_geometry
+from saf_photutils.cli.sphere import circle_radii, is_on_sphere, search_maps
+from saf_photutils.cli.values import ImageName
 from saf_photutils.finders.base import prepare_job
 from saf_photutils.finders.result import FinderResult
 from saf_photutils.finders.search import run_search, warn_if_empty
@@ -23,12 +28,6 @@ from saf_photutils.io.user_tables import read_positions
 from saf_photutils.plotting import FIGURE_OPTIONS
 from saf_photutils.psf import MeasuredPSF
 from saf_photutils.psf.measured import samples_of
-
-from .outlines import write_outlines
-from .plan import Job, Kind, has_bands
-from .settings import Say, build_finder, sky_geometry
-from .sphere import circle_radii, is_on_sphere, search_maps
-from .values import ImageName
 
 _MAP_NAMES = ("snr", "amplitude", "noise", "model", "residual")
 
@@ -45,7 +44,7 @@ def search(job: Job, options: Namespace, say: Say, *, progress: bool) -> None:
     if is_on_sphere(job):
         _search_sphere(job, options, say, progress=progress)
         return
-    images = [_opened(name) for name in job.images]
+    images = [_opened(name, options.bad_bits) for name in job.images]
     finder = build_finder(options, images, say, progress=progress)
     arguments = _call_arguments(job, options, images)
     result = None
@@ -118,11 +117,11 @@ def _describe(psf: MeasuredPSF) -> str:
     return f"PSF from {samples.stars_in_words}: FWHM {psf.fwhm:.2f} pixels{where}"
 
 
-def _opened(item: Any) -> Any:
+def _opened(item: Any, bad_bits: int | None = None) -> Any:
     if not isinstance(item, ImageName):
         return item
     assert item.path is not None
-    return open_image(item.path, item.hdu)
+    return open_image(item.path, item.hdu, bad_bits=bad_bits)
 
 
 def _call_arguments(job: Job, options: Namespace, images: list[NDData]) -> dict[str, Any]:

@@ -30,9 +30,10 @@ from saf_photutils import (
 )
 from saf_photutils.finders.geometry.beams import beam_as_source, beams_as_psfs, describe_beam
 from saf_photutils.finders.geometry.grid import Geometry
+from saf_photutils.io.beams import header_beam
 from saf_photutils.io.catalog_files import format_of_content
-from saf_photutils.io.headers import header_beam
 from saf_photutils.io.image import NoImageError
+from saf_photutils.io.units import is_rayleigh_jeans, temperature_scale
 from saf_photutils.io.user_tables import read_columns
 from saf_photutils.psf.files import SAMPLING_KEY
 
@@ -79,9 +80,7 @@ def build_finder(options: Namespace, images: list[NDData], say: Say, *, progress
     if options.profile in PROFILES and len(options.scales) == 1:
         del settings["scales"]
     if options.sz is not None:
-        if images[0].unit is None:
-            raise ValueError("--sz needs the image's unit, and BUNIT gives none: use --sed")
-        settings["sed"] = thermal_sz(options.sz, images[0].unit)
+        settings["sed"] = _sz_signal(options.sz, images, say)
     n_bands = None if settings["sed"] is None else len(settings["sed"])
     if options.psf:
         psfs = [_psf_from_file(psf) if isinstance(psf, Path) else psf for psf in options.psf]
@@ -100,6 +99,29 @@ def sky_geometry(image: NDData) -> Geometry | None:
         image.wcs if image.wcs.naxis == 2 else image.wcs.sub(2), image.data.shape[-2:]
     )
     return geometry if geometry.has_sky else None
+
+
+def _sz_signal(frequencies: Any, images: list[NDData], say: Say) -> u.Quantity:
+    """The signal of y = 1 in the first image's unit, and on each image's own temperature scale."""
+    unit = images[0].unit
+    if unit is None:
+        raise ValueError("--sz needs the image's unit, and BUNIT gives none: use --sed")
+    if unit.is_equivalent(u.Jy / u.beam):
+        if (beam := header_beam(images[0].meta, 0)) is None:
+            raise ValueError(f"--sz on a map in {unit} needs the beam in its header: use --sed")
+        # The finder takes every band to the first one's beam.
+        area = np.pi / (4 * np.log(2)) * beam.major * beam.minor
+        return (thermal_sz(frequencies, "Jy/sr") * area / u.beam).to(unit)
+    signal = thermal_sz(frequencies, unit)
+    if unit.is_equivalent(u.K):
+        scales = [temperature_scale(str(image.meta.get("BUNIT"))) for image in images]
+        if None in scales:
+            say("BUNIT names no scale: taking kelvins to be CMB temperature, and not K_RJ")
+        is_rj = [is_rayleigh_jeans(image.unit) for image in images]
+        if any(is_rj) and len(images) == len(signal):
+            cmb, rj = (thermal_sz(frequencies, name) for name in ("K", "K_RJ"))
+            return u.Quantity(np.where(is_rj, rj.value, cmb.value), rj.unit)
+    return signal
 
 
 def _profile(options: Namespace) -> Any:
@@ -160,13 +182,16 @@ def _from_headers(
     options: Namespace, images: list[NDData], n_bands: int | None, say: Say
 ) -> dict[str, Any]:
     """The settings that the headers' beams give: the source itself, or the beam of a profile."""
-    found = [] if options.psf == [] else [header_beam(image.meta) for image in images]
+    found = [header_beam(image.meta) for image in images]
+    if n_bands is not None and len(images) == 1 and "BMAJ1" in images[0].meta:
+        found = [header_beam(images[0].meta, plane) for plane in range(n_bands)]
+    found = [] if options.psf == [] else found
     beams = [beam for beam in found if beam is not None]
     if not beams:
         if options.profile is None and options.psf == []:
             raise ValueError("--psf none needs --fwhm or --profile, or the source has no shape")
         return {}
-    if len(beams) < len(images):
+    if len(beams) < len(found):
         raise ValueError("only some of the bands' headers have a beam (BMAJ): give --psf")
     geometry = sky_geometry(images[0])
     if geometry is None or options.ndim not in (None, 2):

@@ -10,16 +10,23 @@ import numpy as np
 from astropy.nddata import NDData
 from astropy.table import QTable
 
+from saf_photutils.cli.options import flag
+from saf_photutils.cli.plan import Job, has_bands
+from saf_photutils.cli.settings import Say, build_finder
+from saf_photutils.cli.values import ImageName
 from saf_photutils.io.healpix import StoredMap, holds_healpix, open_healpix
 from saf_photutils.sky.survey import search_sphere
 from saf_photutils.sky.tiles import flat_wcs
 
-from .options import flag
-from .plan import Job, has_bands
-from .settings import Say, build_finder
-from .values import ImageName
-
-_ONLY_FOR_IMAGES = ("positions", "maps", "plot", "save_spectrum", "save_psf", "background_box")
+_ONLY_FOR_IMAGES = (
+    "positions",
+    "maps",
+    "plot",
+    "save_spectrum",
+    "save_psf",
+    "background_box",
+    "bad_bits",
+)
 
 
 def is_on_sphere(job: Job) -> bool:

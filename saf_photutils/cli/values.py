@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
+from astropy.nddata import interpret_bit_flags
 
-from saf_photutils.io.headers import parse_unit
 from saf_photutils.io.image import HDUKey
+from saf_photutils.io.units import parse_unit
 
 _NUMBER_AND_UNIT = re.compile(r"\s*([-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|inf))\s*(.*)")
 _ABBREVIATIONS = {"'": "arcmin", "′": "arcmin", '"': "arcsec", "″": "arcsec", "px": "pix"}
@@ -101,6 +102,17 @@ def bounds(text: str) -> tuple[float, float]:
     except ValueError:
         raise ArgumentTypeError(f"{text!r} must be two numbers, LOW,HIGH") from None
     return low, high
+
+
+def bits(text: str) -> int:
+    """Flag values, as in ``4,256``, or all but some, as in ``~16,64``."""
+    try:
+        mask = interpret_bit_flags(text)
+    except (TypeError, ValueError):
+        mask = None
+    if mask is None:
+        raise ArgumentTypeError(f"{text!r} is not flag values such as 4,256 or ~16,64")
+    return int(mask)
 
 
 def keyword(text: str) -> tuple[str, Any]:

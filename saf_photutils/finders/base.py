@@ -53,6 +53,16 @@ class Finder(FinderSettings, StarFinderBase):
         geometry = Geometry(None, (_ANY_SIZE,) * self.ndim)
         return daofind_kernel(self, source_shape(self, geometry), geometry)
 
+    @property
+    def threshold_eff(self) -> Any:
+        """The least fitted height, as in DAOStarFinder, or `None` without a ``threshold``.
+
+        It is ``threshold``, times ``kernel.rel_err`` if ``scale_threshold`` is set.
+        """
+        if self.threshold is None or not self.scale_threshold:
+            return self.threshold
+        return self.threshold * self.kernel.rel_err
+
     def __call__(
         self,
         data: Any,

@@ -3,11 +3,15 @@
 import os
 import secrets
 import shutil
+import signal
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
+
+_ENDING = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
 def check_writable(path: PathLike, *, overwrite: bool) -> None:
@@ -27,10 +31,10 @@ def check_writable(path: PathLike, *, overwrite: bool) -> None:
     # Only trying tells: access rights say nothing of read-only mounts or quotas.
     probe = _temporary_beside(target)
     try:
-        probe.touch(exist_ok=False)
+        with _removed_afterwards(probe):
+            probe.touch(exist_ok=False)
     except OSError as error:
         raise type(error)(f"cannot write {path}: {error.strerror} in {target.parent}") from None
-    probe.unlink()
 
 
 @contextmanager
@@ -43,17 +47,56 @@ def atomic_path(path: PathLike, *, overwrite: bool) -> Iterator[Path]:
     check_writable(path, overwrite=overwrite)
     target = _target(path)
     temporary = _temporary_beside(target)
-    try:
-        yield temporary
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
+    with _removed_afterwards(temporary):
+        with _naming(path, temporary):
+            yield temporary
+            with temporary.open("rb+") as file:
+                os.fsync(file.fileno())
         # Another program may have made the file while this one was writing.
         check_writable(path, overwrite=overwrite)
-        if target.exists():
-            shutil.copymode(target, temporary)
-        temporary.replace(target)
-    finally:
+        with _naming(path, temporary):
+            if target.exists():
+                shutil.copymode(target, temporary)
+            temporary.replace(target)
+
+
+@contextmanager
+def _naming(path: PathLike, temporary: Path) -> Iterator[None]:
+    """Make a failure name the file that the user asked for."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None:
+            raise OSError(f"cannot write {path}: {error}") from error
+        if error.filename is None or str(error.filename) == str(temporary):
+            raise OSError(error.errno, error.strerror, os.fspath(path)) from error
+        raise
+
+
+@contextmanager
+def _removed_afterwards(temporary: Path) -> Iterator[None]:
+    """Remove a file on the way out, even if a batch system or a closed terminal ends the process.
+
+    Those signals skip ``finally``. They are caught only where the program has no handler of its
+    own, and only in the main thread, since Python allows no other to.
+    """
+
+    def remove_and_end(number: int, _: object) -> None:
         temporary.unlink(missing_ok=True)
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+
+    is_main = threading.current_thread() is threading.main_thread()
+    caught = [each for each in _ENDING if is_main and signal.getsignal(each) == signal.SIG_DFL]
+    try:
+        for number in caught:
+            signal.signal(number, remove_and_end)
+        yield
+    finally:
+        with suppress(OSError):  # if the folder refuses this too, the first error says why
+            temporary.unlink(missing_ok=True)
+        for number in caught:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def _target(path: PathLike) -> Path:

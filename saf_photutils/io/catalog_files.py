@@ -4,11 +4,12 @@ from pathlib import Path
 
 from astropy.table import Table
 
-from . import table_formats
-from .atomic import PathLike, atomic_path
-from .catalog_table import Catalog
-from .description import CATALOG_FORMAT_VERSION, VERSION_KEY, check_version
-from .headers import quietly
+from saf_photutils.io import table_formats
+from saf_photutils.io.atomic import PathLike, atomic_path
+from saf_photutils.io.catalog_table import Catalog
+from saf_photutils.io.description import CATALOG_FORMAT_VERSION, VERSION_KEY, check_version
+from saf_photutils.io.ecsv import read_ecsv, write_ecsv
+from saf_photutils.io.headers import quietly
 
 SUFFIXES = {
     "ecsv": (".ecsv",),
@@ -17,13 +18,13 @@ SUFFIXES = {
     "csv": (".csv",),
 }
 _WRITERS = {
-    "ecsv": table_formats.write_ecsv,
+    "ecsv": write_ecsv,
     "fits": table_formats.write_fits,
     "votable": table_formats.write_votable,
     "csv": table_formats.write_csv,
 }
 _READERS = {
-    "ecsv": table_formats.read_ecsv,
+    "ecsv": read_ecsv,
     "fits": table_formats.read_fits,
     "votable": table_formats.read_votable,
     "csv": table_formats.read_csv,
@@ -71,7 +72,10 @@ def write_catalog(
     versioned = table.copy(copy_data=False)
     versioned.meta = {**table.meta, VERSION_KEY: CATALOG_FORMAT_VERSION}
     with atomic_path(path, overwrite=overwrite) as temporary, quietly():
-        writer(versioned, temporary)
+        try:
+            writer(versioned, temporary)
+        except ValueError as error:
+            raise ValueError(f"cannot write {path}: {error}") from error
 
 
 def read_catalog(path: PathLike, *, format: str | None = None) -> Catalog:

@@ -8,9 +8,11 @@ import astropy.units as u
 import numpy as np
 from astropy.io import fits
 
-from .atomic import PathLike
-from .headers import card_value, header_unit, parse_unit, quietly
-from .image import HDUKey, open_fits
+from saf_photutils.io.atomic import PathLike
+from saf_photutils.io.fits_files import is_healpix, open_fits
+from saf_photutils.io.headers import card_value, full_header, quietly
+from saf_photutils.io.image import HDUKey
+from saf_photutils.io.units import header_unit, image_unit
 
 # The values of COORDSYS, by their first letters.
 _FRAMES = {
@@ -36,13 +38,6 @@ class StoredMap:
     header: fits.Header
 
 
-def is_healpix(hdu: Any) -> bool:
-    """Whether an HDU's header says that it holds a HEALPix map."""
-    is_map = isinstance(hdu, fits.BinTableHDU) or hdu.header.get("NAXIS") == 1
-    kind = str(card_value(hdu.header, "PIXTYPE")).strip().upper()
-    return is_map and (kind == "HEALPIX" or {"NSIDE", "ORDERING"} <= set(hdu.header))
-
-
 def holds_healpix(path: PathLike, hdu: HDUKey | None = None) -> bool:
     """Whether a file's chosen HDU is a HEALPix map or, with none chosen, its first with data."""
     with quietly(), open_fits(Path(path).expanduser()) as hdulist:
@@ -57,8 +52,7 @@ def open_healpix(path: PathLike, hdu: HDUKey | None = None) -> StoredMap:
     """Return the first map of a file or of one of its HDUs, memory-mapped if that is possible."""
     path = Path(path).expanduser()
     # This names what is wrong with a file, but leaves an image's values unscaled.
-    with quietly():
-        open_fits(path).close()
+    open_fits(path).close()
     with quietly(), fits.open(path) as hdulist:
         return stored_map(hdulist if hdu is None else hdulist[hdu], str(path))
 
@@ -69,7 +63,7 @@ def stored_map(hdu: Any, name: str) -> StoredMap:
         hdu = next(filter(is_healpix, hdu), None)
     if hdu is None or hdu.data is None or not (is_healpix(hdu) or _is_unlabelled_map(hdu)):
         raise ValueError(f"{name} holds no HEALPix map: call the finder itself on an image")
-    header, pixels = hdu.header, None
+    header, pixels = full_header(hdu), None
     words = {
         key: str(card_value(header, key) or "").strip().upper() for key in ("ORDERING", "COORDSYS")
     }
@@ -81,7 +75,7 @@ def stored_map(hdu: Any, name: str) -> StoredMap:
             raise ValueError(f"{name} lists HEALPix pixels, but no values")
         values, column = hdu.data.field(int(is_explicit)), hdu.columns[int(is_explicit)]
         pixels = hdu.data.field(0) if is_explicit else None
-        unit = parse_unit(column.unit or "") or unit
+        unit = image_unit(column.unit or "") or unit
     order = {"RING": False, "NESTED": True, "NEST": True, "": None}
     if words["ORDERING"] not in order:
         raise ValueError(f"{name} has ORDERING = {words['ORDERING']!r}, not RING or NESTED")

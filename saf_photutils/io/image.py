@@ -1,8 +1,7 @@
 """FITS images as `~astropy.nddata.NDData`."""
 
 import math
-import zlib
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,18 +9,26 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 from astropy.nddata import (
-    InverseVariance,
     NDData,
-    NDUncertainty,
-    StdDevUncertainty,
-    VarianceUncertainty,
 )
-from astropy.units import UnitBase
 from astropy.wcs import WCS
 
-from .atomic import PathLike
-from .headers import card_value, header_unit, header_wcs, quietly, repaired_header
-from .pixels import CompressedPixels, Encoding, LazyPixels, PlainPixels
+from saf_photutils.io.atomic import PathLike
+from saf_photutils.io.beams import beam_cards
+from saf_photutils.io.companions import (
+    MASK_NAMES,
+    UNCERTAINTY_NAMES,
+    as_bits,
+    as_uncertainty,
+    default_bad_bits,
+    find_companion,
+    is_companion,
+)
+from saf_photutils.io.fits_files import describe_other, open_fits
+from saf_photutils.io.headers import card_value, quietly, with_inherited
+from saf_photutils.io.pixels import CompressedPixels, Encoding, LazyPixels, PlainPixels
+from saf_photutils.io.units import header_unit
+from saf_photutils.io.wcs import header_wcs
 
 # Larger images stay on disk. Lower, and everyday frames lose the convenience of a plain array;
 # higher, and an image with its mask and uncertainty takes a good part of a gigabyte.
@@ -30,34 +37,18 @@ LAZY_ABOVE_BYTES = 64 * 2**20
 HDUKey = int | str | tuple[str, int]
 
 _STORED_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
-_MASK_NAMES = ("DQ", "MASK")
-_UNCERTAINTY_NAMES: dict[str, Any] = {
-    "ERR": StdDevUncertainty,
-    "ERROR": StdDevUncertainty,
-    "UNCERT": StdDevUncertainty,
-    "VAR": VarianceUncertainty,
-    "VARIANCE": VarianceUncertainty,
-    "IVAR": InverseVariance,
-}
-_POWER_OF_DATA_UNIT: dict[Any, int] = {
-    StdDevUncertainty: 1,
-    VarianceUncertainty: 2,
-    InverseVariance: -2,
-}
-_INHERITED_KEYS = ("BUNIT", "BMAJ", "BMIN", "BPA")
+# Many files put these in an empty primary header and mean them for the image, with no INHERIT.
+_USUALLY_INHERITED = ("BUNIT", "BMAJ", "BMIN", "BPA")
 _STORAGE_KEYS = ("BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM")
-
-# Masks whose other bits mark usable pixels, and in Rubin's case the sources themselves.
-_JWST_DO_NOT_USE = 1
-_RUBIN_BAD_PLANES = ("MP_BAD", "MP_SAT", "MP_NO_DATA")
-_ALL_BITS = -1
 
 
 class NoImageError(ValueError):
     """A FITS file holds only tables or headers."""
 
 
-def open_image(path: PathLike, hdu: HDUKey | None = None) -> NDData:
+def open_image(
+    path: PathLike, hdu: HDUKey | None = None, *, bad_bits: int | Iterable[int] | None = None
+) -> NDData:
     """Open a FITS image with its mask, uncertainty, unit and WCS.
 
     Parameters
@@ -67,13 +58,16 @@ def open_image(path: PathLike, hdu: HDUKey | None = None) -> NDData:
     hdu : int, str or (str, int), optional
         The HDU's number, name, or name and version. The default is the first ``SCI`` extension,
         or else the first image.
+    bad_bits : int or sequence of int, optional
+        The flags of the ``DQ`` or ``MASK`` extension that mask a pixel, such as ``[4, 256]``, or
+        ``~64`` for all but one. The default depends on the instrument: see :doc:`/inputs`.
 
     Returns
     -------
     `~astropy.nddata.NDData`
         With the header as ``meta``, and length-1 axes beyond two dropped. The mask comes from a
-        ``DQ`` or ``MASK`` extension, and the uncertainty from ``ERR``, ``UNCERT``, ``VAR`` or
-        ``IVAR``. The unit and WCS are `None` where the header has no usable one.
+        ``DQ`` or ``MASK`` extension, and the uncertainty from one such as ``ERR``, ``VAR``,
+        ``STAT`` or ``WHT``. The unit and WCS are `None` where the header has no usable one.
 
         Above 64 MiB the pixels stay on disk, unless the whole file is gzipped. ``data``, ``mask``
         and ``uncertainty.array`` then read what is sliced from them, and `numpy.asarray` loads
@@ -100,63 +94,27 @@ def open_image(path: PathLike, hdu: HDUKey | None = None) -> NDData:
     ((20, 30), Unit("Jy / beam"))
     """
     path = Path(path).expanduser()
-    with quietly(), open_fits(path) as hdulist:
-        science = _choose_hdu(path, hdulist, hdu)
-        header = _science_header(hdulist, science)
-        unit = header_unit(header)
-        lazy = math.prod(science.shape) * abs(header["BITPIX"]) // 8 > LAZY_ABOVE_BYTES
-        data = _pixels(path, hdulist, science, _encoding(path, science), lazy)
-        mask = uncertainty = None
-        if flags := _companions(hdulist, science, _MASK_NAMES):
-            encoding = replace(_encoding(path, flags[0]), bad_bits=_bad_bits(hdulist, flags[0]))
-            mask = _pixels(path, hdulist, flags[0], encoding, lazy)
-        if errors := _companions(hdulist, science, tuple(_UNCERTAINTY_NAMES)):
-            values = _pixels(path, hdulist, errors[0], _encoding(path, errors[0]), lazy)
-            uncertainty = _uncertainty(errors[0], values, unit)
+    bits = None if bad_bits is None else as_bits(bad_bits)
+    with open_fits(path) as hdulist:
+        with quietly():
+            images = [each for each in hdulist if _is_image(each)]
+            science = _choose_hdu(path, hdulist, images, hdu)
+            header = _science_header(path, hdulist, science)
+            unit = header_unit(header)
+            lazy = math.prod(science.shape) * abs(header["BITPIX"]) // 8 > LAZY_ABOVE_BYTES
+            data = _pixels(path, hdulist, science, _encoding(path, science), lazy)
+            mask = uncertainty = None
+            if (flags := find_companion(images, science, MASK_NAMES)) is not None:
+                bits = default_bad_bits(header, flags) if bits is None else bits
+                encoding = replace(_encoding(path, flags), bad_bits=bits)
+                mask = _pixels(path, hdulist, flags, encoding, lazy)
+            elif bits is not None:
+                raise ValueError(f"bad_bits needs a DQ or MASK extension, and {path} has none")
+            if (errors := find_companion(images, science, UNCERTAINTY_NAMES)) is not None:
+                values = _pixels(path, hdulist, errors, _encoding(path, errors), lazy)
+                uncertainty = as_uncertainty(errors, values, unit)
         wcs = _wcs_of_kept_axes(header_wcs(header, hdulist), science.shape)
     return NDData(data, mask=mask, uncertainty=uncertainty, unit=unit, wcs=wcs, meta=header)
-
-
-def open_fits(path: Path) -> fits.HDUList:
-    """Open a whole FITS file with its images unscaled, or say plainly why it cannot be."""
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder, not a FITS file")
-    if not path.exists():
-        raise FileNotFoundError(f"{path} does not exist")
-    if path.stat().st_size == 0:
-        raise OSError(f"{path} is empty")
-    try:
-        hdulist = fits.open(path, memmap=False, do_not_scale_image_data=True, lazy_load_hdus=False)
-    except PermissionError:
-        raise PermissionError(f"{path} cannot be read: permission denied") from None
-    except (OSError, EOFError, KeyError, TypeError, ValueError, zlib.error, fits.VerifyError):
-        raise OSError(f"{path} is not a FITS file, or is truncated or damaged") from None
-    try:
-        _check_complete(path, hdulist)
-    except OSError:
-        hdulist.close()
-        raise
-    return hdulist
-
-
-def _check_complete(path: Path, hdulist: fits.HDUList) -> None:
-    """Refuse a cut file, of which astropy would return the first HDUs with only a warning."""
-    if not hasattr(hdulist[-1], "fileinfo"):
-        raise OSError(f"{path} is not a standard FITS file, or has a damaged header")
-    last = hdulist[-1].fileinfo()
-    file, end = last["file"], last["datLoc"] + last["datSpan"]
-    # Some writers leave out the padding of the last block, which loses nothing.
-    compressed = isinstance(hdulist[-1], fits.CompImageHDU)
-    needed = end - 2879 if compressed else last["datLoc"] + hdulist[-1].size
-    try:
-        file.seek(needed - 1)
-        has_data = len(file.read(1)) == 1
-        file.seek(end)
-        has_cut_header = file.read(8) == b"XTENSION"
-    except (EOFError, OSError, zlib.error):
-        has_data = has_cut_header = False
-    if has_cut_header or not has_data:
-        raise OSError(f"{path} is truncated: it ends before the data that its headers announce")
 
 
 def _is_image(hdu: Any) -> bool:
@@ -164,67 +122,43 @@ def _is_image(hdu: Any) -> bool:
     return is_array and not isinstance(hdu, fits.GroupsHDU) and bool(hdu.shape) and all(hdu.shape)
 
 
-def _is_companion(hdu: Any) -> bool:
-    return hdu.name in (*_MASK_NAMES, *_UNCERTAINTY_NAMES)
-
-
-def _choose_hdu(path: Path, hdulist: fits.HDUList, key: HDUKey | None) -> Any:
-    images = [hdu for hdu in hdulist if _is_image(hdu)]
+def _choose_hdu(path: Path, hdulist: fits.HDUList, images: list[Any], key: HDUKey | None) -> Any:
     if not images:
-        kinds = ", ".join(type(hdu).__name__ for hdu in hdulist)
-        raise NoImageError(f"{path} holds no image: its HDUs are {kinds}")
+        others = [
+            f". Its {type(hdu).__name__} is {text}"
+            for hdu in hdulist
+            if (text := describe_other(hdu))
+        ]
+        raise NoImageError(f"{path} holds no image{[*others, ', only headers'][0]}")
     if key is None:
-        return min(images, key=lambda hdu: (hdu.name != "SCI", _is_companion(hdu)))
+        return min(images, key=lambda hdu: (hdu.name != "SCI", is_companion(hdu)))
     choices = ", ".join(f"{hdulist.index(hdu)} ({hdu.name or 'unnamed'})" for hdu in images)
     try:
         chosen = hdulist[key]
     except (KeyError, IndexError, TypeError):
         raise ValueError(f"{path} has no hdu={key!r}: its images are in {choices}") from None
     if not _is_image(chosen):
-        raise ValueError(f"hdu={key!r} of {path} is not an image: its images are in {choices}")
+        kind = (describe_other(chosen) or "only a header").partition(":")[0]
+        raise ValueError(f"hdu={key!r} of {path} is {kind}: its images are in {choices}")
     return chosen
 
 
-def _science_header(hdulist: fits.HDUList, science: Any) -> fits.Header:
-    header = repaired_header(science.header)
+def _science_header(path: Path, hdulist: fits.HDUList, science: Any) -> fits.Header:
+    """The image's header, with what the primary header and a table of beams add to it."""
+    primary = hdulist[0].header
+    header = with_inherited(science.header, primary)
     for key in _STORAGE_KEYS:
         header.remove(key, ignore_missing=True, remove_all=True)
-    if not _is_image(hdulist[0]):
-        for key in _INHERITED_KEYS:
-            if key not in header and (value := card_value(hdulist[0].header, key)) is not None:
+    if not _is_image(hdulist[0]) and header.get("INHERIT") is not False:
+        for key in _USUALLY_INHERITED:
+            if key not in header and (value := card_value(primary, key)) is not None:
                 header[key] = value
+    tables = [hdu for hdu in hdulist if hdu.name == "BEAMS" and isinstance(hdu, fits.BinTableHDU)]
+    try:
+        header.update(beam_cards(tables[0]) if tables else {})
+    except ValueError as error:
+        raise ValueError(f"cannot read {path}: {error}") from None
     return header
-
-
-def _companions(hdulist: fits.HDUList, science: Any, names: tuple[str, ...]) -> list[Any]:
-    if _is_companion(science):
-        return []
-    return [
-        hdu
-        for hdu in hdulist
-        if _is_image(hdu)
-        and hdu.name in names
-        and (hdu.ver, hdu.shape) == (science.ver, science.shape)
-    ]
-
-
-def _bad_bits(hdulist: fits.HDUList, flags: Any) -> int:
-    if flags.name == "DQ" and card_value(hdulist[0].header, "TELESCOP") == "JWST":
-        return _JWST_DO_NOT_USE
-    planes = [card_value(flags.header, key) for key in _RUBIN_BAD_PLANES]
-    return sum(1 << plane for plane in planes if isinstance(plane, int)) or _ALL_BITS
-
-
-def _uncertainty(hdu: Any, values: Any, data_unit: UnitBase | None) -> NDUncertainty:
-    # CCDData calls every kind UNCERT, and names the class in UTYPE.
-    by_class_name = {kind.__name__: kind for kind in _POWER_OF_DATA_UNIT}
-    kind: Callable[..., NDUncertainty]
-    kind = by_class_name.get(card_value(hdu.header, "UTYPE"), _UNCERTAINTY_NAMES[hdu.name])
-    unit = header_unit(hdu.header)
-    if data_unit is None or unit is None:
-        return kind(values, copy=False)
-    converts = unit.is_equivalent(data_unit ** _POWER_OF_DATA_UNIT[kind])
-    return kind(values, unit=unit if converts else None, copy=False)
 
 
 def _encoding(path: Path, hdu: Any) -> Encoding:

@@ -8,10 +8,9 @@ from astropy.nddata import NDData
 from astropy.wcs import WCS
 
 from saf_photutils._version import __version__
-
-from .atomic import PathLike, atomic_path
-from .description import VERSION_KEY
-from .headers import quietly
+from saf_photutils.io.atomic import PathLike, atomic_path
+from saf_photutils.io.description import VERSION_KEY
+from saf_photutils.io.headers import quietly
 
 MAPS_FORMAT_VERSION = 1
 

@@ -12,7 +12,7 @@ import numpy as np
 from astropy.io import fits
 from numpy.typing import DTypeLike, NDArray
 
-from .headers import quietly
+from saf_photutils.io.headers import quietly
 
 # Decompressed strips kept for the next read. With one, two threads at the turn of a row of tiles
 # evict each other's strip; more only hold memory.
@@ -37,9 +37,9 @@ class Encoding:
         if self.bad_bits is None:
             return values
         if values.dtype.kind == "f":
-            if self.blank is None:
+            if self.blank is None and self.bad_bits == -1:
                 return values != 0
-            values = np.nan_to_num(values, nan=-1)
+            values = np.nan_to_num(values, nan=-1, posinf=-1, neginf=-1).clip(-(2**62), 2**62)
         return (values.astype(np.int64) & self.bad_bits) != 0
 
     def _values(self, stored: NDArray[Any]) -> NDArray[Any]:

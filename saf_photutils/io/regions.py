@@ -7,9 +7,9 @@ import numpy as np
 from astropy.table import Table
 from numpy.typing import ArrayLike
 
-from .atomic import PathLike, atomic_path
-from .catalog_table import Catalog
-from .description import CATALOG_FORMAT_VERSION, VERSION_KEY
+from saf_photutils.io.atomic import PathLike, atomic_path
+from saf_photutils.io.catalog_table import Catalog
+from saf_photutils.io.description import CATALOG_FORMAT_VERSION, VERSION_KEY
 
 
 def write_regions(

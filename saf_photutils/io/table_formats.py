@@ -8,10 +8,13 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
+from astropy.coordinates import SkyCoord
 from astropy.io import fits, votable
 from astropy.table import MaskedColumn, Table
 
-from .description import Description, from_text, put_together, take_apart, to_text
+from saf_photutils.io.description import Description, from_text, put_together, take_apart, to_text
+from saf_photutils.io.frames import COLUMN_FRAME_KEY, coosys_attributes, frame_cards
+from saf_photutils.io.headers import with_inherited
 
 _DESCRIPTION_KEY = "SAFDESC"
 _FITS_KEY = re.compile(r"[A-Z0-9_-]{1,8}")
@@ -19,6 +22,7 @@ _FITS_STRUCTURE_KEY = re.compile(
     r"SIMPLE|XTENSION|EXTEND|BITPIX|NAXIS\d*|[PG]COUNT|TFIELDS|THEAP|T[A-Z]+\d+|END|CONTINUE"
     r"|COMMENT|HISTORY|BSCALE|BZERO|CHECKSUM|DATASUM|ZIMAGE"
 )
+_FRAME_KEYS = ("RADESYS", "RADECSYS", "EQUINOX")
 _UCDS = {
     "sky_centroid.ra": "pos.eq.ra;meta.main",
     "sky_centroid.dec": "pos.eq.dec;meta.main",
@@ -27,16 +31,6 @@ _UCDS = {
 }
 # A spreadsheet runs a cell that starts with one of these. An apostrophe before it makes it text.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
-
-
-def write_ecsv(table: Table, path: Path) -> None:
-    """ECSV holds everything by itself."""
-    table.write(path, format="ascii.ecsv")
-
-
-def read_ecsv(path: Path) -> Table:
-    """Read ECSV."""
-    return Table.read(path, format="ascii.ecsv", encoding="utf-8-sig")
 
 
 def write_fits(table: Table, path: Path) -> None:
@@ -55,8 +49,19 @@ def write_fits(table: Table, path: Path) -> None:
                 hdulist[1].header.append(card)
                 if type(card.value) is type(value) and card.value == value:
                     del description["meta"][key]
+        frame = frame_cards(sky.frame) if (sky := _main_positions(table)) is not None else {}
+        # These cards are for other programs: reading takes them out again.
+        description["meta"] |= {key: table.meta[key] for key in frame if key in table.meta}
+        description["frame_cards"] = list(frame)
+        hdulist[1].header.update(frame)
         hdulist[0].header[_DESCRIPTION_KEY] = to_text(description)
         hdulist.writeto(path)
+
+
+def _main_positions(table: Table) -> SkyCoord | None:
+    """The column whose frame a FITS header is to state: ``sky_centroid``, or else the first."""
+    names = sorted(table.colnames, key=lambda name: name != "sky_centroid")
+    return next((table[name] for name in names if isinstance(table[name], SkyCoord)), None)
 
 
 def _check_ascii(column: Any) -> None:
@@ -85,10 +90,24 @@ def read_fits(path: Path) -> Table:
     """Read the first table of a FITS file."""
     with fits.open(path, memmap=False) as hdulist:
         description = from_text(hdulist[0].header.get(_DESCRIPTION_KEY, ""))
-        if not any(isinstance(hdu, fits.BinTableHDU | fits.TableHDU) for hdu in hdulist):
+        tables = [hdu for hdu in hdulist if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)]
+        if not tables:
             raise ValueError("it holds no table")
-    table = Table.read(path, format="fits", mask_invalid=False, character_as_bytes=False)
-    return table if description is None else put_together(table, description)
+        # In Source Extractor's FITS_LDAC, the first table is only the image's header.
+        hdu = min(tables, key=lambda each: each.name == "LDAC_IMHEAD")
+        index, header = hdulist.index(hdu), with_inherited(hdu.header, hdulist[0].header)
+        names = hdu.columns.names
+    table = Table.read(path, format="fits", hdu=index, mask_invalid=False, character_as_bytes=False)
+    if description is not None:
+        for key in description.get("frame_cards", ()):
+            table.meta.pop(key, None)
+        return put_together(table, description)
+    table.meta |= {key: header[key] for key in _FRAME_KEYS if key in header}
+    for number, name in enumerate(names, start=1):
+        own = {"RADESYS": header.get(f"RADE{number}"), "EQUINOX": header.get(f"EQUI{number}")}
+        if any(own.values()) and name in table.colnames:
+            table[name].meta[COLUMN_FRAME_KEY] = own
+    return table
 
 
 def write_votable(table: Table, path: Path) -> None:
@@ -102,6 +121,13 @@ def write_votable(table: Table, path: Path) -> None:
         if name in _UCDS:
             bare[name].meta["ucd"] = _UCDS[name]
     document = votable.from_table(bare)
+    for number, (name, facts) in enumerate(description["sky"].items(), start=1):
+        if attributes := coosys_attributes(table[name].frame):
+            system = votable.tree.CooSys(ID=f"frame{number}", **attributes)
+            document.resources[0].coordinate_systems.append(system)
+            for field in document.get_first_table().fields:
+                if field.name in facts["columns"]:
+                    field.ref = system.ID
     document.infos.append(votable.tree.Info(name=_DESCRIPTION_KEY, value=to_text(description)))
     document.to_xml(str(path))
 
@@ -111,8 +137,23 @@ def read_votable(path: Path) -> Table:
     document = votable.parse(str(path), verify="ignore")
     texts = [info.value for info in document.infos if info.name == _DESCRIPTION_KEY]
     description = from_text(texts[0]) if texts else None
-    table = document.get_first_table().to_table(use_names_over_ids=True)
-    return table if description is None else put_together(table, description)
+    element = document.get_first_table()
+    table = element.to_table(use_names_over_ids=True)
+    if description is not None:
+        return put_together(table, description)
+    systems = {
+        system.ID: {"RADESYS": system.system, "EQUINOX": system.equinox}
+        for system in document.iter_coosys()
+    }
+    unclaimed = dict(systems)
+    for field, column in zip(element.fields, table.itercols(), strict=True):
+        if field.ref in systems:
+            column.meta[COLUMN_FRAME_KEY] = systems[field.ref]
+            unclaimed.pop(field.ref, None)
+    # A system that no column refers to is that of the whole table, if it is the only one.
+    if len(unclaimed) == 1:
+        table.meta |= {key: value for key, value in unclaimed.popitem()[1].items() if value}
+    return table
 
 
 def _label_units(bare: Table, description: Description, standard: str) -> None:

@@ -3,11 +3,14 @@
 import codecs
 import csv
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from .headers import parse_unit
+from astropy.utils.exceptions import AstropyUserWarning
+
+from saf_photutils.io.units import parse_unit
 
 # The columns wanted, each with the headings that it may have.
 Layout = Mapping[str, Sequence[str]]
@@ -27,6 +30,7 @@ _SUMMARY_LABEL = re.compile(r"((grand|sub) ?)?(totals?|sum)|mean|average|median"
 _BRACKETED_UNIT = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")
 _NUMERIC = re.compile(r"[-+]?[.,]?\d[-+\d.,:\shmsde°'\"′″]*|[-+]?(nan|inf)", re.IGNORECASE)
 _SEXAGESIMAL_PARTS = 3
+_TAKEN_FOR_COMMENT = "a comment: put its name in double quotes to keep it"
 
 
 class Line(NamedTuple):
@@ -35,6 +39,8 @@ class Line(NamedTuple):
     number: int
     text: str
     is_comment: bool
+    #: The line with its comment sign.
+    whole: str
 
 
 class Cells(NamedTuple):
@@ -58,9 +64,9 @@ def read_lines(path: Path) -> list[Line]:
         line = text.translate(_LOOKALIKES).strip(" ")
         start = line.lstrip('\t"')
         is_comment = start.startswith(_COMMENT_STARTS) and not _FAILED_FORMULA.match(start)
-        line = line.lstrip("#%!/ \t") if is_comment else line
-        if not _RULE_OR_EMPTY.fullmatch(line):
-            lines.append(Line(number, line, is_comment))
+        content = line.lstrip("#%!/ \t") if is_comment else line
+        if not _RULE_OR_EMPTY.fullmatch(content):
+            lines.append(Line(number, content, is_comment, line))
     return lines
 
 
@@ -95,7 +101,9 @@ def find_columns(names: Sequence[str], layout: Layout) -> dict[str, tuple[int, s
                 break
         else:
             return None
-    return places
+    # In "P(k)", the bracket holds the name of the other column, and no unit.
+    others = {_BRACKETED_UNIT.sub(r"\1", names[at].strip()) for at, _ in places.values()}
+    return {key: (at, "" if unit in others else unit) for key, (at, unit) in places.items()}
 
 
 def _readings(heading: str) -> dict[str, str]:
@@ -125,7 +133,7 @@ def cells_under_header(lines: list[Line], layouts: Sequence[Layout]) -> dict[str
     if header is None:
         return None
     repeated = lines[start - 1].text
-    body = [line for line in lines[start:] if not line.is_comment and line.text != repeated]
+    body = _data_lines([line for line in lines[start:] if line.text != repeated], header, repeated)
     if not body:
         raise ValueError(f"it has no rows below the headings on line {lines[start - 1].number}")
     separator = _separator(body[-1].text, header.width, repeated)
@@ -139,6 +147,49 @@ def cells_under_header(lines: list[Line], layouts: Sequence[Layout]) -> dict[str
     return {
         key: Cells([row[at] for row in rows], where, unit) for key, (at, unit) in places.items()
     }
+
+
+def _data_lines(lines: list[Line], header: _Header, headings: str) -> list[Line]:
+    """The lines that are rows, with those whose name starts with a comment sign, as in ``#1``.
+
+    Such a line may also be a row that was commented out. Where the file does not show which, a
+    warning says how it was taken.
+    """
+    plain = [line for line in lines if not line.is_comment]
+    has_integer_ids = any(re.match(r"\d+\b(?!\.)", line.text) for line in plain)
+    are_all_signed = not plain
+    doubtful: dict[bool, list[int]] = {True: [], False: []}
+    for line in lines:
+        if line.is_comment and _reads_as_row(
+            row := line._replace(text=line.whole), header, headings
+        ):
+            is_sure = line.whole.startswith('"') or are_all_signed
+            is_kept = is_sure or (line.text[0].isdecimal() and not has_integer_ids)
+            plain += [row] * is_kept
+            doubtful[is_kept] += [line.number] * (not is_sure)
+    for is_kept, numbers in doubtful.items():
+        if numbers:
+            taken = (
+                "a row: put a space after the sign to skip it" if is_kept else _TAKEN_FOR_COMMENT
+            )
+            others = f" (and {len(numbers) - 1} more)" * (len(numbers) > 1)
+            message = (
+                f"line {numbers[0]}{others} starts with a comment sign, and is taken for {taken}"
+            )
+            warnings.warn(message, AstropyUserWarning, stacklevel=2)
+    return sorted(plain)
+
+
+def _reads_as_row(line: Line, header: _Header, headings: str) -> bool:
+    """Whether a line has a name that starts with its comment sign, and then the wanted numbers."""
+    wanted = [at for at, _ in header.places.values()]
+    if 0 in wanted or not re.match(r'\s*"?[#%!/]+[^#%!/\s]', line.text):
+        return False
+    try:
+        cells = _row(line, _separator(line.text, header.width, headings), header)
+    except ValueError:
+        return False
+    return all(_NUMERIC.fullmatch(cells[at]) for at in wanted)
 
 
 def _as_header(line: Line, layouts: Sequence[Layout]) -> _Header | None:

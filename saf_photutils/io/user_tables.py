@@ -1,5 +1,6 @@
 """Positions, profiles and spectra from the tables that users bring."""
 
+import codecs
 import re
 import warnings
 from collections.abc import Iterator, Sequence
@@ -9,29 +10,37 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.coordinates import Angle, SkyCoord
+from astropy.coordinates import SkyCoord
 from astropy.table import Table
 from astropy.utils.exceptions import AstropyUserWarning
 from numpy.typing import NDArray
 
-from .atomic import PathLike
-from .catalog_files import format_of_content, read_catalog
-from .headers import parse_unit, quietly
-from .typed_text import (
+from saf_photutils.io.atomic import PathLike
+from saf_photutils.io.catalog_files import format_of_content, read_catalog
+from saf_photutils.io.frames import COLUMN_FRAME_KEY, stated_frame
+from saf_photutils.io.headers import quietly
+from saf_photutils.io.typed_text import (
     Cells,
     Layout,
     Line,
     bare_rows,
     cells_under_header,
     find_columns,
-    is_sexagesimal_label,
     read_lines,
 )
-
-Values = NDArray[np.float64] | u.Quantity
+from saf_photutils.io.typed_values import SEXAGESIMAL, Values, parse_angles, parse_numbers
 
 _EQUATORIAL: Layout = {
-    "ra": ("raj2000", "ra_icrs", "radeg", "right_ascension", "alpha_j2000", "alpha", "α"),
+    "ra": (
+        "raj2000",
+        "ra_icrs",
+        "radeg",
+        "right_ascension",
+        "alpha_j2000",
+        "alphawin_j2000",
+        "alpha",
+        "α",
+    ),
     "dec": (
         "dej2000",
         "decj2000",
@@ -40,6 +49,7 @@ _EQUATORIAL: Layout = {
         "de",
         "declination",
         "delta_j2000",
+        "deltawin_j2000",
         "delta",
         "δ",
     ),
@@ -50,12 +60,15 @@ _PIXEL: Layout = {
     "y": ("y_centroid", "y_fit", "y_0", "y_init", "ypos"),
 }
 _VOXEL: Layout = {**_PIXEL, "z": ("z_centroid", "zpos")}
-_SOURCE_EXTRACTOR: Layout = {"x_image": (), "y_image": ()}
+# Its pixels count from 1.
+_SOURCE_EXTRACTOR: Layout = {
+    f"{axis}_image": tuple(f"{axis}{kind}_image" for kind in ("win", "psf", "model", "peak"))
+    for axis in "xy"
+}
+_SOURCE_EXTRACTOR_HEADER = re.compile(rb"\s*#\s*1\s+[A-Z]\w*( [^\n]*)?\r?\n#\s*\d+\s+[A-Z]")
 
-_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
-_SPACED_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}( \d{3})+(\.\d*)?")
-_SEXAGESIMAL = re.compile(r"\d\s*[:hd°]|\d\s+\d", re.IGNORECASE)
-_ANGLE_SIGNS = str.maketrans({"º": "°", "’": "'", "”": '"', ",": "."})
+# A heading that names its own frame, which then holds whatever the file says of its other columns.
+_MODERN_HEADING = re.compile(r"2000|icrs", re.IGNORECASE)
 
 
 def read_columns(path: PathLike, columns: Layout) -> dict[str, Values]:
@@ -72,7 +85,7 @@ def read_columns(path: PathLike, columns: Layout) -> dict[str, Values]:
             return _table_columns(table, [columns])
         lines = read_lines(path)
         cells = cells_under_header(lines, [columns]) or _unnamed_cells(lines, [columns])
-        return {key: _numbers(key, cells) for key in columns}
+        return {key: parse_numbers(key, cells) for key in columns}
 
 
 def read_positions(
@@ -95,7 +108,7 @@ def read_positions(
         has_pixels = any(find_columns(table.colnames, layout) for layout in pixel)
         if coordinates and (prefer_sky or not has_pixels):
             return coordinates[0]
-        return _positions(_table_columns(table, layouts))
+        return _positions(_table_columns(table, layouts), table)
 
 
 def sky_positions(table: Table) -> SkyCoord | None:
@@ -103,7 +116,14 @@ def sky_positions(table: Table) -> SkyCoord | None:
     layouts = [_EQUATORIAL, _GALACTIC]
     if not any(find_columns(table.colnames, layout) for layout in layouts):
         return None
-    return SkyCoord(_positions(_table_columns(table, layouts)))
+    return SkyCoord(_positions(_table_columns(table, layouts), table))
+
+
+def source_extractor_positions(table: Table) -> NDArray[np.float64] | None:
+    """Return the zero-based (x, y) of a table with Source Extractor's columns, if it has them."""
+    if find_columns(table.colnames, _SOURCE_EXTRACTOR) is None:
+        return None
+    return np.asarray(_positions(_table_columns(table, [_SOURCE_EXTRACTOR])))
 
 
 @contextmanager
@@ -119,8 +139,13 @@ def _read_structured(path: Path) -> Table | None:
     if format_of_content(path):
         return read_catalog(path)
     with path.open("rb") as file:
-        is_own_csv = b",saf_photutils FORMATV" in file.readline()
-    return read_catalog(path, format="csv") if is_own_csv else None
+        start = (file.readline() + file.readline()).removeprefix(codecs.BOM_UTF8)
+    if b",saf_photutils FORMATV" in start.partition(b"\n")[0]:
+        return read_catalog(path, format="csv")
+    if _SOURCE_EXTRACTOR_HEADER.match(start):
+        with _naming(path), quietly():
+            return Table.read(path, format="ascii.sextractor", encoding="utf-8-sig")
+    return None
 
 
 def _no_such_columns(layouts: Sequence[Layout], found: str) -> ValueError:
@@ -165,7 +190,7 @@ def _typed_positions(path: Path, layouts: Sequence[Layout]) -> dict[str, Values]
     if (cells := cells_under_header(lines, layouts)) is not None:
         return _parsed(cells)
     cells = _unnamed_cells(lines, [_EQUATORIAL, _GALACTIC, _PIXEL])
-    if all(_SEXAGESIMAL.search(text) for text in cells["ra"].texts):
+    if all(SEXAGESIMAL.search(text) for text in cells["ra"].texts):
         return _parsed(cells)
     pixels = _parsed({"x": cells["ra"], "y": cells["dec"]})
     warnings.warn(
@@ -179,98 +204,30 @@ def _typed_positions(path: Path, layouts: Sequence[Layout]) -> dict[str, Values]
 
 def _parsed(cells: dict[str, Cells]) -> dict[str, Values]:
     is_sky = set(cells) in (set(_EQUATORIAL), set(_GALACTIC))
-    return {key: (_angles if is_sky else _numbers)(key, cells) for key in cells}
+    return {key: (parse_angles if is_sky else parse_numbers)(key, cells) for key in cells}
 
 
-def _positions(columns: dict[str, Any]) -> SkyCoord | NDArray[np.float64]:
-    if "ra" in columns or "l" in columns:
-        return SkyCoord(**columns, frame="icrs" if "ra" in columns else "galactic")
+def _equatorial_frame(table: Table) -> Any:
+    """The frame that a table states for its right ascensions, which is ICRS if it states none."""
+    places = find_columns(table.colnames, _EQUATORIAL)
+    assert places is not None
+    heading = table.colnames[places["ra"][0]]
+    own = stated_frame((table[heading].info.meta or {}).get(COLUMN_FRAME_KEY, {}))
+    if own is None and not _MODERN_HEADING.search(heading):
+        own = stated_frame(table.meta)
+    return "icrs" if own is None else own
+
+
+def _positions(
+    columns: dict[str, Any], table: Table | None = None
+) -> SkyCoord | NDArray[np.float64]:
+    if "l" in columns:
+        return SkyCoord(**columns, frame="galactic")
+    if "ra" in columns:
+        frame = "icrs" if table is None else _equatorial_frame(table)
+        return SkyCoord(columns["ra"], columns["dec"], frame=frame)
     for key, values in columns.items():
         if getattr(values, "unit", u.pix) != u.pix:
             raise ValueError(f"{key} must be in pixels, not {values.unit}")
     first_pixel = 1 if "x_image" in columns else 0
     return np.column_stack([np.asarray(values) for values in columns.values()]) - first_pixel
-
-
-def _numbers(key: str, table: dict[str, Cells]) -> Values:
-    cells = table[key]
-    comma = _meaning_of_comma(table)
-    values = np.array(
-        [_number(key, *cell, comma) for cell in zip(cells.texts, cells.places, strict=True)]
-    )
-    unit = parse_unit("pix" if cells.unit.lower() == "px" else cells.unit)
-    if unit is None and cells.unit.strip("-"):
-        message = f"{key} is read without a unit, since {cells.unit!r} is none that astropy knows"
-        warnings.warn(message, AstropyUserWarning, stacklevel=2)
-    return values if unit is None or unit == u.one else values * unit
-
-
-def _meaning_of_comma(table: dict[str, Cells]) -> str | None:
-    """What a comma within a number is to be replaced by, or `None` if the table does not tell."""
-    texts = [text for cells in table.values() for text in cells.texts]
-    if any("," in text and not _THOUSANDS.fullmatch(text) for text in texts):
-        return "."
-    return "" if any("." in text or text.count(",") > 1 for text in texts) else None
-
-
-def _number(key: str, text: str, place: str, comma: str | None) -> float:
-    if "," in text and comma is None:
-        raise ValueError(
-            f"{key} on {place} is {text!r}, which could be {text.replace(',', '.')} or "
-            f"{text.replace(',', '')}: write it with a decimal point"
-        )
-    # Fortran writes its exponents with a D.
-    spelled = re.sub(r"(?<=[\d.])[dD](?=[-+]?\d+$)", "e", text.replace(",", comma or ""))
-    if _SPACED_THOUSANDS.fullmatch(spelled):
-        spelled = spelled.replace(" ", "")
-    try:
-        value = float(spelled)
-    except ValueError:
-        value = np.nan
-    if not np.isfinite(value):
-        raise ValueError(f"{key} on {place} is {text!r}, which is not a finite number")
-    return value
-
-
-def _angles(key: str, table: dict[str, Cells]) -> u.Quantity:
-    cells, comma = table[key], _meaning_of_comma(table)
-    stated = _angle_unit(key, cells.unit)
-    degrees = []
-    for text, place in zip(cells.texts, cells.places, strict=True):
-        if _SEXAGESIMAL.search(text):
-            unit = stated or u.Unit("hourangle" if key == "ra" else "deg")
-            angle = _sexagesimal(key, text, place, unit)
-        else:
-            angle = _number(key, text, place, comma) * (stated.to("deg") if stated else 1)
-        if abs(angle) > (90 if key in ("dec", "b") else 360):
-            raise ValueError(f"{key} on {place} is {text!r}, which is off the sky")
-        degrees.append(angle)
-    return u.Quantity(degrees, "deg")
-
-
-def _angle_unit(key: str, label: str) -> u.UnitBase | None:
-    if re.fullmatch(r"h|hr|hours?", label, re.IGNORECASE):
-        return u.Unit("hourangle")
-    if is_sexagesimal_label(label):
-        return u.Unit("hourangle" if "h" in label.lower() else "deg")
-    if re.fullmatch(r"-*|J?2000(\.0)?|ICRS", label, re.IGNORECASE):
-        return None
-    # Another equinox is no unit, though astropy reads B1950 as a power of bytes.
-    unit = None if re.match(r"[BJ]\d{4}", label) else parse_unit(label)
-    if unit is None or not unit.is_equivalent("deg"):
-        raise ValueError(f"{key} is in {label!r}: give J2000 or Galactic angles, such as degrees")
-    return unit
-
-
-def _sexagesimal(key: str, text: str, place: str, unit: u.UnitBase) -> float:
-    spelled = text.lower().translate(_ANGLE_SIGNS).replace("''", '"')
-    # With no m for the minutes, a last S is the south and not the seconds.
-    if hemisphere := re.fullmatch(r"([^m]+?|.+s)\s*([ns])", spelled):
-        if key not in ("dec", "b") or spelled[0] in "+-":
-            raise ValueError(f"{key} on {place} is {text!r}, which cannot take N or S")
-        spelled = "-" * (hemisphere[2] == "s") + hemisphere[1]
-    try:
-        with quietly():
-            return float(Angle(spelled, unit=unit).deg)
-    except (ValueError, u.UnitsError):
-        raise ValueError(f"{key} on {place} is {text!r}, which is not a valid angle") from None

@@ -11,6 +11,7 @@ import numpy as np
 from astropy.convolution import Kernel
 from astropy.modeling import CompoundModel, Model
 from numpy.typing import ArrayLike
+from photutils.psf import GriddedPSFModel, ImagePSF
 from scipy import ndimage, optimize
 
 from saf_photutils._values import FloatArray, as_finite_array
@@ -170,6 +171,11 @@ class ModelProfile(_WrappedProfile):
             raise ValueError(f"{name} has parameters that are not finite: {model!r}.")
         self.ndim = model.n_inputs
         self._model = copy.deepcopy(model)
+        for part in _parts(self._model):
+            # Beyond their samples, photutils' image models may give NaN, a constant or a spline's
+            # extrapolation. A source has no light there.
+            if isinstance(part, (ImagePSF, GriddedPSFModel)):
+                part.fill_value = 0.0
         self._unit = next(iter((model.input_units or {}).values()), None)
         self._centre = self._stated_centre(model) or self._peak()
         self._measure(name, self._unit)
@@ -202,10 +208,7 @@ class ModelProfile(_WrappedProfile):
 
     def _peak(self) -> tuple[float, ...]:
         """Search around the origin and the components' centres for the highest point."""
-        model = self._model
-        parts = []
-        if isinstance(model, CompoundModel):
-            parts = [model[i] for i in range(model.n_submodels)]
+        parts = _parts(self._model)
         origin = (0.0,) * self.ndim
         centres = sorted({self._stated_centre(part) or origin for part in parts} | {origin})
         steps = np.linspace(-1, 1, _PEAK_SEARCH_POINTS)
@@ -237,6 +240,13 @@ class ModelProfile(_WrappedProfile):
 
     def __repr__(self) -> str:
         return f"<{type(self._model).__name__} model, FWHM {self.scale:.4g}>"
+
+
+def _parts(model: Model) -> list[Model]:
+    """Return a compound model's components, or a simple model alone."""
+    if isinstance(model, CompoundModel):
+        return [model[i] for i in range(model.n_submodels)]
+    return [model]
 
 
 def _rays(ndim: int) -> FloatArray:

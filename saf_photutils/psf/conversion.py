@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from astropy.io import fits
-from astropy.nddata import NDData
+from astropy.nddata import Cutout2D, NDData
 from photutils.psf import GriddedPSFModel
 from scipy import signal
 
@@ -25,6 +25,8 @@ def as_psf(value: Any, name: str, *, may_vary: bool) -> Profile:
         return samples_of(value).profile
     if isinstance(value, GriddedPSFModel) and may_vary:
         return _from_grid(value, name)
+    if isinstance(value, Cutout2D):
+        return _from_image(value.data, {}, name)
     if isinstance(value, NDData):
         return _from_image(value.data, value.meta, name)
     if isinstance(value, fits.PrimaryHDU | fits.ImageHDU | fits.CompImageHDU):

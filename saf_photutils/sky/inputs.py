@@ -17,7 +17,8 @@ from saf_photutils.finders.arguments import IMAGE_HDUS, REAL_KINDS, describe
 from saf_photutils.finders.base import Finder
 from saf_photutils.finders.job.request import is_angle, is_on_sky
 from saf_photutils.finders.settings.validators import MAX_BANDS, flag
-from saf_photutils.io.headers import Beam, header_beam
+from saf_photutils.finders.table.meta import observation_meta
+from saf_photutils.io.beams import Beam, header_beam
 from saf_photutils.io.healpix import StoredMap, open_healpix, stored_map
 from saf_photutils.sky.healpix import Grid, SkyMap
 
@@ -60,6 +61,8 @@ class Sky:
     frame: BaseCoordinateFrame
     bands: tuple[SkyBand, ...]
     beams: tuple[Beam | None, ...]
+    #: What the first band's header says of the observation, for the catalogue's ``meta``.
+    meta: dict[str, Any]
 
     def changed(self, function: Callable[[SkyMap], Any]) -> "Sky":
         """Return the sky with a function applied to every map, in a fixed order."""
@@ -86,7 +89,8 @@ def read_sky(
     beams = tuple(
         header_beam(item.header) if isinstance(item, StoredMap) else None for item in items
     )
-    return Sky(grid, reader.frame, tuple(map(SkyBand, *columns)), beams)
+    meta = observation_meta(stored[0].header) if stored else {}
+    return Sky(grid, reader.frame, tuple(map(SkyBand, *columns)), beams, meta)
 
 
 def settings_for(finder: Finder, sky: Sky) -> Finder:

@@ -24,6 +24,7 @@ from saf_photutils.sky.inputs import Sky
 from saf_photutils.sky.resampling import Resampling
 from saf_photutils.sky.table import Rows, artifact_rows, sky_rows
 from saf_photutils.sky.tiles import SkyTile, flat_wcs, sky_tiles
+from saf_photutils.spectra.models import in_unit_of_data
 
 # A band takes no part in a tile where it has under this share of the pixels that any band has. With
 # fewer, the cross spectra cannot be measured.
@@ -63,7 +64,9 @@ class Survey:
         finder.workers, finder.progress_bar, finder.discretize = 1, False, "center"
         finder.n_brightest, finder.refine_psf = None, False
         if finder.spectrum is not None:
-            finder.spectrum = resampling.on_tile(finder.spectrum)
+            finder.spectrum = resampling.on_tile(
+                in_unit_of_data(finder.spectrum, sky.bands[0].data.unit)
+            )
         _, widest = _sizes(finder, resampling.pixel)
         widest = replace(widest, blur=resampling.whole_blur)
         if (degrees := math.degrees(widest.fwhm * resampling.pixel)) > _WIDEST_SOURCE:

@@ -109,7 +109,7 @@ def search_sphere(
     }.values():
         warnings.warn(advice, AstropyUserWarning, stacklevel=3)
     artifacts = artifact_table([each.artifacts for each in found], sky.frame)
-    meta = _meta(found) | settings_meta(settings)
+    meta = _meta(found) | sky.meta | settings_meta(settings)
     meta |= {"NSIDE": sky.grid.nside, "NARTIF": len(artifacts)}
     sources = catalog([each.rows for each in found], sky.frame, finder.n_brightest, meta)
     if len(sources) == 0:

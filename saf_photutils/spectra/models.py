@@ -1,6 +1,6 @@
 """Power spectra that the user states: a power law or a table."""
 
-from typing import Self
+from typing import Any, Self
 
 import astropy.units as u
 import numpy as np
@@ -71,12 +71,15 @@ class TabulatedSpectrum(Spectrum):
         Distinct wavenumbers, in radians a pixel. A row at 0 describes only
         the sky level, and is left out.
     power : array-like
-        The positive power at each, in the square of the data's unit.
+        The positive power at each. Plain numbers are in the square of the data's unit, and a
+        `~astropy.units.Quantity` is converted to that.
 
     Attributes
     ----------
     q, power : `~numpy.ndarray`
         The table, in order of rising wavenumber.
+    unit : `~astropy.units.Unit` or None
+        The unit that ``power`` came with.
 
     Examples
     --------
@@ -87,6 +90,7 @@ class TabulatedSpectrum(Spectrum):
 
     def __init__(self, q: ArrayLike, power: ArrayLike) -> None:
         q = as_wavenumbers(q) if isinstance(q, u.Quantity) else q
+        power, self.unit = _apart(power)
         self.q, self.power = _positive_rows(*as_curve(q, power, "q", "power"), "power")
 
     @classmethod
@@ -102,8 +106,9 @@ class TabulatedSpectrum(Spectrum):
             The multipoles.
         cl : array-like
             :math:`C_\ell` (not :math:`D_\ell`) of the map as observed, with
-            its beam and noise, in the square of the data's unit times
-            steradians. A monopole and a dipole of 0 are left out.
+            its beam and noise. Plain numbers are in the square of the data's
+            unit times steradians, and a `~astropy.units.Quantity`, such as one
+            in µK², is converted. A monopole and a dipole of 0 are left out.
         pixel_scale : `~astropy.units.Quantity`
             The side of a pixel, as an angle.
 
@@ -124,10 +129,12 @@ class TabulatedSpectrum(Spectrum):
             raise u.UnitConversionError(f"pixel_scale must be an angle, not {pixel_scale!r}.")
         radians = pixel_scale.to_value(u.rad if unit.is_equivalent(u.rad) else u.rad / u.pix)
         side = as_number(radians, "pixel_scale", above=0)
+        cl, cl_unit = _apart(cl)
         multipoles, power = as_curve(ell, cl, "ell", "cl")
         stated = (multipoles >= 2) | (power != 0)
         multipoles, power = _positive_rows(multipoles[stated], power[stated], "cl")
-        return cls(multipoles * side, power / side**2)
+        power = power / side**2
+        return cls(multipoles * side, power if cl_unit is None else power << cl_unit)
 
     def __call__(self, q: ArrayLike) -> FloatArray:
         """Return the power at the wavenumbers ``q``, in radians a pixel."""
@@ -138,7 +145,27 @@ class TabulatedSpectrum(Spectrum):
         return self.q[0], self.q[-1]
 
     def _stored(self) -> Stored:
-        return "tabulated", {"q": self.q, "power": self.power}, {}
+        power = self.power if self.unit is None else self.power * self.unit
+        return "tabulated", {"q": self.q, "power": power}, {}
+
+
+def in_unit_of_data(spectrum: Spectrum, data_unit: u.UnitBase | None) -> Spectrum:
+    """Return a spectrum as plain numbers in the square of the data's unit, if both have a unit."""
+    if not isinstance(spectrum, TabulatedSpectrum) or spectrum.unit is None or data_unit is None:
+        return spectrum
+    # The area of a mode may be written out or left implicit: C_ell is in "uK2" or in "uK2 sr".
+    for area in (u.one, u.sr, u.pix**2):
+        if spectrum.unit.is_equivalent(target := data_unit**2 * area):
+            return TabulatedSpectrum(spectrum.q, spectrum.unit.to(target, spectrum.power))
+    raise u.UnitConversionError(
+        f"spectrum is in '{spectrum.unit}', which is not the square of the data's '{data_unit}'"
+    )
+
+
+def _apart(power: Any) -> tuple[Any, u.UnitBase | None]:
+    """Return the numbers of a `~astropy.units.Quantity` or a column, and its unit if it has one."""
+    unit = getattr(power, "unit", None)
+    return getattr(power, "value", power), None if unit == u.one else unit
 
 
 def _positive_rows(q: FloatArray, power: FloatArray, name: str) -> tuple[FloatArray, FloatArray]:

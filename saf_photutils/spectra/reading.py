@@ -8,7 +8,7 @@ from astropy.table import Table
 from saf_photutils.io.atomic import PathLike
 from saf_photutils.io.catalog_files import format_of_content
 from saf_photutils.io.description import VERSION_KEY, check_version
-from saf_photutils.io.table_formats import read_ecsv
+from saf_photutils.io.ecsv import read_ecsv
 from saf_photutils.io.user_tables import read_columns
 from saf_photutils.spectra.base import Spectrum
 from saf_photutils.spectra.measured import MeasuredSpectrum
@@ -51,7 +51,7 @@ def read_spectrum(path: PathLike) -> Spectrum:
         raise ValueError(f"cannot read {path} as a spectrum: {error}") from error
     columns = read_columns(path, _HEADINGS)
     try:
-        spectrum = TabulatedSpectrum(columns["q"], np.asarray(columns["power"]))
+        spectrum = TabulatedSpectrum(columns["q"], columns["power"])
         if np.median(spectrum.q) > 2 * np.pi:
             raise ValueError(
                 f"q runs to {spectrum.q[-1]:g}, but must be in radians a pixel. For multipoles, "

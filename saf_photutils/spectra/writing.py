@@ -7,7 +7,7 @@ from astropy.table import Table
 from saf_photutils._version import __version__
 from saf_photutils.io.atomic import PathLike, atomic_path
 from saf_photutils.io.description import VERSION_KEY
-from saf_photutils.io.table_formats import write_ecsv
+from saf_photutils.io.ecsv import write_ecsv
 
 SPECTRUM_FORMAT_VERSION = 1
 

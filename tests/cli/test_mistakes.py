@@ -1,3 +1,5 @@
+import errno
+import os
 from pathlib import Path
 
 import numpy as np
@@ -110,3 +112,17 @@ def test_help_shows_the_options_and_examples(capsys):
 def test_values_may_start_with_a_minus_sign(saf_find):
     saf_find("a.fits --fwhm 3 --roundness-range -1,1 --threshold -1e-3 --n-sigma 5 -o s.ecsv")
     assert read_catalog("s.ecsv").meta["THRESH"] == -1e-3
+
+
+def test_a_full_disk_is_the_outputs_fault(saf_find, monkeypatch):
+    def fail(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", fail)
+    error = saf_find("a.fits --fwhm 3 -o s.ecsv", 1).err
+    assert error == "saf-find: error: s.ecsv: No space left on device\n"
+
+
+def test_advice_on_a_colour_image_is_in_the_commands_words(saf_find):
+    fits.writeto("rgb.fits", np.ones((3, 30, 30), "u1"))
+    assert "pass --sed 1,1,1 to search" in saf_find("rgb.fits", 1).err

@@ -317,3 +317,47 @@ def test_no_artifacts_are_an_empty_table(saf_find, suffix):
     saf_find(f"a.fits --fwhm 3 --saturation inf --save-artifacts aside.{suffix}")
     table = read_catalog(f"aside.{suffix}")
     assert (len(table), table.colnames) == (0, ["x", "y", "n_pixels", "snr", "kind"])
+
+
+@pytest.mark.parametrize(
+    "units", [("K_RJ", "K_RJ"), ("uK_CMB", "mK_RJ"), ("K_RJ", "K_CMB"), ("Jy/beam", "mJy/beam")]
+)
+def test_sz_bands_on_any_scale_give_one_y(saf_find, units):
+    frequencies, widths = [100, 353] * u.GHz, [4.0, 3.0]
+    for band, (unit, width) in enumerate(zip(units, widths, strict=True)):
+        # A Gaussian cluster of FWHM 5 and central y of 1e-4, under each beam.
+        y = 1e-4 * 25 / (25 + width**2) * star(np.hypot(5, width)) + 1e-7 * NOISE[band]
+        intensity = thermal_sz(frequencies[band], "Jy/sr")[0]
+        equivalency = {
+            "RJ": u.brightness_temperature(frequencies[band]),
+            "CMB": u.thermodynamic_temperature(frequencies[band], 2.7255 * u.K),
+            "": u.beam_angular_area(1.1331 * (2 * width * u.arcsec) ** 2),
+        }[unit.partition("_")[2]]
+        signal = intensity.to_value(unit.partition("_")[0], equivalency)
+        save(signal * y, f"{'ab'[band]}.fits", BUNIT=unit, BMAJ=2 * width / 3600)
+    saf_find("a.fits b.fits --sz 100,353GHz --profile gaussian --scale 10arcsec")
+    assert the_source()["amplitude"].to_value(u.one) == pytest.approx(1e-4, rel=0.005)
+
+
+def test_bad_bits_choose_what_the_quality_array_masks(saf_find):
+    flags = fits.ImageHDU((star(9) > 0.01).astype("i2") * 64, name="DQ")
+    fits.HDUList([fits.PrimaryHDU(IMAGE, fits.Header({"INSTRUME": "ACS"})), flags]).writeto(
+        "a.fits"
+    )
+    for option, count in [
+        ("", "1 source"),
+        ("--bad-bits 4,64", "no"),
+        ("--bad-bits ~64", "1 source"),
+    ]:
+        assert f"a.fits: {count}" in saf_find(f"a.fits --fwhm 3 --overwrite {option}").out
+
+
+def test_tables_may_state_their_units(saf_find):
+    save(BUNIT="mK")
+    Path("cl.txt").write_text(
+        f"ell,cl (uK^2)\n2,{(2e3 / 206265) ** 2}\n900000,{(2e3 / 206265) ** 2}\n"
+    )
+    rows = "".join(f"{r},{0.5 ** (r / 3) ** 2}\n" for r in np.arange(0, 12, 0.2))
+    Path("beam.txt").write_text(f"r (arcsec),value (Jy)\n{rows}")
+    saf_find("a.fits --profile beam.txt --cl cl.txt")
+    assert the_source()["amplitude_err"].to_value("mK") == pytest.approx(0.443, rel=0.05)

@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import astropy.units as u
 import pytest
 from astropy.io import fits
@@ -5,7 +7,9 @@ from fits_headers import sky_header
 from hypothesis import given
 from hypothesis import strategies as st
 
-from saf_photutils.io.headers import header_beam, header_unit, header_wcs, parse_unit
+from saf_photutils.io.beams import header_beam
+from saf_photutils.io.units import header_unit, parse_unit
+from saf_photutils.io.wcs import header_wcs
 
 
 @pytest.mark.parametrize(
@@ -23,7 +27,23 @@ from saf_photutils.io.headers import header_beam, header_unit, header_wcs, parse
         ("K_CMB", u.K),
         ("1e-17 erg/s/cm2", u.Unit("1e-17 erg/(s cm2)")),
         ("COMPTON-Y", None),
-        ("mag(AB)", None),
+        ("erg/s/cm2/A", u.erg / u.s / u.cm**2 / u.AA),
+        ("ERG/CM2/S/A/ARCSEC2", u.erg / u.s / u.cm**2 / u.AA / u.arcsec**2),
+        ("erg s-1 cm-2 A-1", u.erg / u.s / u.cm**2 / u.AA),
+        ("erg/s/cm^2/a", u.erg / u.s / u.cm**2 / u.AA),
+        ("W/M2/UM", u.W / u.m**2 / u.um),
+        ("PH/CM2/S/KEV", u.ph / u.cm**2 / u.s / u.keV),
+        ("C/S", u.ct / u.s),
+        ("JY/B", u.Jy / u.beam),
+        ("mas/a", u.mas / u.yr),
+        ("pA", u.pA),
+        ("uK_RJ", u.uK),
+        ("MK_CMB", u.mK),
+        ("K (Tb)", u.K),
+        ("muK_CMB^2", u.uK**2),
+        ("mag(AB)", u.ABmag),
+        ("ABMAG", u.ABmag),
+        ("STmag", u.STmag),
         ("", None),
         (3, None),
     ],
@@ -76,7 +96,8 @@ def test_a_missing_wcs_is_none():
     ],
 )
 def test_sip_is_applied(cards, caplog):
-    wcs = header_wcs(sky_header(A_ORDER=2, B_ORDER=2, A_2_0=1e-3, **cards))
+    with nullcontext() if "CTYPE1" in cards else pytest.warns(match="CTYPE lacks -SIP. They are"):
+        wcs = header_wcs(sky_header(A_ORDER=2, B_ORDER=2, A_2_0=1e-3, **cards))
     expected = header_wcs(sky_header()).pixel_to_world(9 + 100 + 1e-3 * 100**2, 19)
     assert wcs.pixel_to_world(109, 19).separation(expected).arcsec < 1e-6
     assert not caplog.records
@@ -95,10 +116,31 @@ def test_a_plate_solution(observed):
         ({"BMAJ": "0.02"}, (0.02, 0.02, 0)),
         ({"BMAJ": 0.01, "BMIN": 0.02}, (0.02, 0.01, 90)),
         ({"HISTORY": "AIPS   CLEAN BMAJ=  2.0E-02 BMIN=  1.0E-02 BPA= -45.00"}, (0.02, 0.01, -45)),
+        ({"HISTORY": "CONVL BMAJ= 72.0000 BMIN= 36.0000 BPA=  30.0/Output beam"}, (0.02, 0.01, 30)),
+        ({"HISTORY": "IMAGR BMAJ= 0.0000 BMIN= 0.0000 BPA= 0.0"}, None),
+        ({"HISTORY": "IMMOD BMAJ= 5.0000 BMIN= 5.0000 BPA= 0.0"}, None),
+        ({"BMAJ": (72.0, "[arcsec] major axis")}, (0.02, 0.02, 0)),
+        ({"BMAJ": (0.02, "= 72 arcsec")}, (0.02, 0.02, 0)),
         ({"BMAJ": 0}, None),
         ({}, None),
     ],
 )
 def test_beam(cards, degrees):
-    beam = header_beam(fits.Header(cards))
+    header = fits.Header()
+    header.update(cards)
+    beam = header_beam(header)
     assert (beam and tuple(angle.to_value("deg") for angle in beam)) == degrees
+
+
+def test_the_last_aips_task_gives_the_beam():
+    header = fits.Header()
+    header.add_history("AIPS   CLEAN BMAJ=  1.3889E-03 BMIN=  1.3889E-03 BPA=   0.00")
+    header.add_history("CONVL BMAJ= 12.0000 BMIN= 10.0000 BPA=  20.0/Output beam")
+    major, minor, angle = header_beam(header)
+    assert (major.to_value("arcsec"), minor.to_value("arcsec"), angle.value) == pytest.approx(
+        (12, 10, 20)
+    )
+
+
+def test_a_beam_in_meta_may_have_a_unit():
+    assert header_beam({"BMAJ": 36 * u.arcsec}).major.to_value("deg") == pytest.approx(0.01)

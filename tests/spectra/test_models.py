@@ -86,7 +86,7 @@ def test_from_cl_gives_white_noise_its_variance(pixel):
         (lambda: PowerLawSpectrum(3, white=1), "needs an amplitude"),
         (lambda: TabulatedSpectrum([1, 2], [1, 0]), "power must be positive, but is 0 at 2"),
         (lambda: TabulatedSpectrum([0, 2], [1, 1]), "at least 2 rows"),
-        (lambda: TabulatedSpectrum([1, 2], [1, 1] * u.K**2), "power must hold plain numbers"),
+        (lambda: TabulatedSpectrum([1, 2], ["a", "b"]), "power must hold real numbers"),
         (lambda: TabulatedSpectrum.from_cl([2, 3], [1, 1], 1.5), "pixel_scale must be an angle"),
         (lambda: TabulatedSpectrum.from_cl([2, 3], [1, -1], 1 * u.deg), "cl must be positive"),
     ],

@@ -8,7 +8,8 @@ from scipy import integrate
 from saf_photutils._arrays import Array, resized
 from saf_photutils.engine.psf.field import Field
 from saf_photutils.engine.psf.model import KNOT_RADIUS, Model, rounding_matrices
-from saf_photutils.psf.measured import MeasuredPSF, node_axes
+from saf_photutils.psf.measured import MeasuredPSF
+from saf_photutils.psf.samples import node_axes
 
 # The radius of a PSF image with wings is this many FWHM, up to this many pixels, but it always
 # covers the splines. The image is then cropped where it is below this fraction of its peak.

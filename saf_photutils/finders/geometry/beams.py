@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from saf_photutils.finders.geometry.grid import Geometry
-from saf_photutils.io.headers import Beam
+from saf_photutils.io.beams import Beam
 from saf_photutils.profiles import GaussianProfile
 
 # An elliptical beam is sampled out to this many FWHMs, where it is 1e-11 of its peak. Less cuts

@@ -132,17 +132,28 @@ def _fits_sky(wcs: WCS) -> tuple[int, int, BaseCoordinateFrame | None] | None:
         # A system that astropy has no frame for still has pixels of a known angular size.
         frame = None
     if isinstance(frame, BaseRADecFrame) and wcs.wcs.lngtyp != "RA":
-        # astropy goes by RADESYS, which wcslib sets for ecliptic axes too.
-        equinox = getattr(frame, "equinox", "J2000")
-        frame = BarycentricMeanEcliptic(equinox=equinox) if wcs.wcs.lngtyp == "ELON" else None
+        frame = _other_frame(frame, is_ecliptic=wcs.wcs.lngtyp == "ELON")
     return wcs.wcs.lng, wcs.wcs.lat, frame
+
+
+def _other_frame(frame: BaseRADecFrame, *, is_ecliptic: bool) -> BaseCoordinateFrame | None:
+    """Return the true frame of axes that astropy takes for equatorial ones.
+
+    It goes by RADESYS, which wcslib sets for ecliptic and helioecliptic axes too.
+    """
+    equinox = getattr(frame, "equinox", "J2000")
+    return BarycentricMeanEcliptic(equinox=equinox) if is_ecliptic else None
 
 
 def _generic_sky(wcs: Any) -> tuple[int, int, BaseCoordinateFrame | None] | None:
     components = [component[:2] for component in wcs.world_axis_object_components]
     for key, (kind, _, options, *_) in wcs.world_axis_object_classes.items():
         if kind is SkyCoord and (key, 0) in components and (key, 1) in components:
-            return components.index((key, 0)), components.index((key, 1)), options.get("frame")
+            lon, lat = components.index((key, 0)), components.index((key, 1))
+            frame, axis = options.get("frame"), str(wcs.world_axis_physical_types[lon])
+            if isinstance(frame, BaseRADecFrame) and axis.endswith("ecliptic.lon"):
+                frame = _other_frame(frame, is_ecliptic=axis == "pos.ecliptic.lon")
+            return lon, lat, frame
     return None
 
 

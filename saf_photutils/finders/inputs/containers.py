@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from os import PathLike
@@ -11,7 +11,7 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from astropy.io import fits
-from astropy.nddata import NDData, NDUncertainty
+from astropy.nddata import Cutout2D, NDData, NDUncertainty
 from astropy.utils.exceptions import AstropyUserWarning
 from astropy.utils.masked import Masked
 from photutils.background import Background2D
@@ -24,7 +24,9 @@ from saf_photutils.finders.arguments import (
     is_plane,
     stack_quantities,
 )
-from saf_photutils.io.headers import card_value, header_unit
+from saf_photutils.io.fits_files import describe_other, describe_table
+from saf_photutils.io.headers import card_value, full_header
+from saf_photutils.io.units import header_unit
 
 # For each array axis, the position that it is fixed at, or None where it is kept.
 Index = tuple[int | None, ...]
@@ -44,8 +46,10 @@ class Contents:
     uncertainty: NDUncertainty | None = None
     wcs: Any = None  # a WCS, or the header to build one from if it is needed
     box: tuple[int, ...] | None = None
-    header: Mapping[str, Any] | None = None
+    header: Any = None  # a FITS header, or a container's meta
     psf: Any = None
+    #: Its index in a stack of bands.
+    plane_number: int | None = None
 
 
 def unpack(value: Any, name: str) -> Contents:
@@ -56,14 +60,20 @@ def unpack(value: Any, name: str) -> Contents:
         unit = inner.unit if value.unit is None else value.unit
         own = {name: getattr(value, name) for name in ("uncertainty", "wcs", "psf")}
         return Contents(inner.plane, unit, masks, header=value.meta, **own)
+    if isinstance(value, Cutout2D):
+        return replace(unpack(value.data, name), wcs=value.wcs)
     if isinstance(value, NDUncertainty):
         return _unpack_uncertainty(value, name)
     if isinstance(value, Background2D):
         masks = mask_planes(value.coverage_mask, f"{name}.coverage_mask")
         box = tuple(int(side) for side in value.box_size)
         return replace(unpack(value.background, name), masks=masks, box=box)
-    if isinstance(value, IMAGE_HDUS):
+    if isinstance(value, IMAGE_HDUS) and not isinstance(value, fits.GroupsHDU):
         return _unpack_hdu(value, name)
+    if isinstance(value, fits.GroupsHDU | fits.BinTableHDU | fits.TableHDU):
+        raise TypeError(f"{name} is no image, but {describe_other(value)}")
+    if columns := getattr(getattr(value, "dtype", None), "names", None):
+        raise TypeError(f"{name} is no image, but {describe_table(columns)}")
     if isinstance(value, fits.HDUList):
         raise TypeError(f"{name} is a whole HDUList: pass one image from it, such as hdul[0]")
     if isinstance(value, str | PathLike):
@@ -164,8 +174,8 @@ def _unpack_hdu(hdu: Any, name: str) -> Contents:
             masks += (_Mapped(plane, is_blank, np.dtype(bool)),)
         if not is_offset and (scale, zero) != (1, 0):
             plane = _Mapped(plane, partial(np.polyval, [float(scale), zero]), np.dtype(float))
-    unit = header_unit(hdu.header) or contents.unit
-    return Contents(plane, unit, masks, wcs=hdu.header, header=hdu.header)
+    header = full_header(hdu)
+    return Contents(plane, header_unit(header) or contents.unit, masks, wcs=header, header=header)
 
 
 @dataclass(frozen=True, eq=False)

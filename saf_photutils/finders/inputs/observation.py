@@ -1,6 +1,7 @@
 """Turn the arguments of a finder's call into the engine's frame, with units and WCS set aside."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -10,9 +11,11 @@ import numpy as np
 from saf_photutils.engine import Band, Defects, Frame, Layer
 from saf_photutils.finders.inputs.containers import Contents, unpack
 from saf_photutils.finders.inputs.shapes import MapShape, read_bands
-from saf_photutils.finders.inputs.units import unit_factor, unit_text
+from saf_photutils.finders.inputs.units import linear_unit, unit_factor, unit_text
 from saf_photutils.finders.inputs.wcs import common_wcs, warn_of_another_grid
-from saf_photutils.io.headers import Beam, card_value, header_beam
+from saf_photutils.io.beams import Beam, header_beam
+from saf_photutils.io.headers import card_value
+from saf_photutils.io.units import is_rayleigh_jeans
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,10 @@ class Observation:
     beams: tuple[Beam | None, ...] = ()
     #: The unit that each band came in.
     band_units: tuple[u.UnitBase | None, ...] = ()
+    #: The first band's header, or its container's ``meta``.
+    header: Mapping[str, Any] = field(default_factory=dict)
+    #: Whether a band's unit says that it is a Rayleigh-Jeans temperature.
+    is_rayleigh_jeans: bool = False
 
     @property
     def is_beam_map(self) -> bool:
@@ -57,6 +64,8 @@ def read_inputs(
     all or one a band. Plain numbers are in the unit of the band that they belong to.
     """
     images, indices = read_bands(data, ndim, n_bands)
+    is_rj = any(is_rayleigh_jeans(image.unit) for image in images)
+    images = [replace(image, unit=linear_unit(image.unit, "data")) for image in images]
     grid = MapShape(images[0].plane.shape, n_bands)
     masks = grid.read_masks(mask)
     errors = grid.read(error, "error")
@@ -101,8 +110,10 @@ def read_inputs(
         wcs,
         min(boxes, default=None),
         tuple(image.psf for image in images),
-        tuple(header_beam(image.header) if image.header else None for image in images),
+        tuple(header_beam(image.header or {}, image.plane_number) for image in images),
         tuple(image.unit for image in images),
+        images[0].header or {},
+        is_rj,
     )
 
 

@@ -94,6 +94,13 @@ def _read_image(data: Any, name: str, ndim: int) -> tuple[Contents, Index]:
     found = _nonempty_shape(contents, name)
     index = _squeeze(found, ndim)
     shape = _kept(found, index)
+    if (len(shape), ndim) == (3, 2) and (shape[0] == 3 or shape[-1] in (3, 4)):
+        stack = "" if shape[0] == 3 else "move the colours to the first axis and "
+        raise ValueError(
+            f"{name} has the shape {found}, like an RGB colour image, but ndim={ndim}. Search one "
+            f"plane or their sum, or {stack}pass sed=[1,1,1] to search the three as bands. A cube "
+            "needs ndim=3"
+        )
     if len(shape) != ndim:
         raise ValueError(
             f"{name} has the shape {found}, but ndim={ndim}. Pass ndim=1 for a spectrum, ndim=2 "
@@ -112,8 +119,8 @@ def _read_stack(stack: Contents, ndim: int, n_bands: int) -> tuple[list[Contents
             f"{n_bands} arrays with ndim={ndim}, or a stack of them along the first axis"
         )
     grid = MapShape(shape[1:], n_bands)
-    bands = range(n_bands)
-    return [grid.fit(stack, "data", band) for band in bands], [_at_band(index, 0)] * n_bands
+    bands = [replace(grid.fit(stack, "data", band), plane_number=band) for band in range(n_bands)]
+    return bands, [_at_band(index, 0)] * n_bands
 
 
 def _nonempty_shape(contents: Contents, name: str) -> tuple[int, ...]:

@@ -1,10 +1,13 @@
-"""Factors that bring maps and levels to the data's unit."""
+"""The data's unit, and the factors that bring maps and levels to it."""
 
+import warnings
 from typing import Any
 
 import astropy.units as u
+from astropy.utils.exceptions import AstropyUserWarning
 
 from saf_photutils.finders.arguments import as_numbers, describe
+from saf_photutils.io.units import unmarked
 
 
 def in_data_unit(value: Any, name: str, unit: u.UnitBase | None) -> float:
@@ -33,3 +36,21 @@ def unit_factor(
 def unit_text(unit: u.UnitBase | None) -> str:
     """Return a unit, or the lack of one, as it appears in a message."""
     return "no unit" if unit is None else f"the unit '{unit}'"
+
+
+def linear_unit(unit: Any, name: str) -> Any:
+    """Return an image's unit as catalogues are to have it, or raise if fluxes do not add in it."""
+    bases = {base.name for base in getattr(unit, "bases", ())}
+    if bases == {"mag"}:
+        warnings.warn(
+            f"{name} is in magnitudes, which are summed as they are. That suits a map of "
+            "extinction, but brightness must first be converted to a linear flux.",
+            AstropyUserWarning,
+            stacklevel=2,
+        )
+    elif hasattr(unit, "physical_unit") or bases & {"mag", "dex", "dB"}:
+        raise u.UnitConversionError(
+            f"{name} has {unit_text(unit)}, which is logarithmic, so its pixels do not add up to a "
+            "flux. Convert it to a linear unit first: magnitudes m become 10**(-0.4 * m)"
+        )
+    return unmarked(unit)

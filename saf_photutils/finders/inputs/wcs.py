@@ -18,7 +18,7 @@ from saf_photutils.finders.arguments import describe
 from saf_photutils.finders.geometry.celestial import WCS_LOCK
 from saf_photutils.finders.geometry.grid import Geometry, grid_offset
 from saf_photutils.finders.inputs.containers import Contents, Index
-from saf_photutils.io.headers import header_wcs
+from saf_photutils.io.wcs import header_wcs, without_stale_sip
 
 # Bands share a grid if their pixels agree to this many pixels. Tighter refuses headers that
 # differ only by rounding; looser lets a misalignment bias amplitudes.
@@ -35,7 +35,8 @@ def common_wcs(images: list[Contents], indices: list[Index], given: Any) -> Any:
     bands = sorted(band for band in distinct.values() if images[band].wcs is not None)
     own = {}
     if given is None or len(bands) > 1:
-        own = {band: _reduce_wcs(images[band].wcs, indices[band]) for band in bands}
+        own = {band: without_stale_sip(images[band].wcs, images[band].header) for band in bands}
+        own = {band: _reduce_wcs(wcs, indices[band]) for band, wcs in own.items()}
         own = {band: wcs for band, wcs in own.items() if wcs is not None}
     if len(own) > 1:
         _check_one_grid(own, images[0].plane.shape)

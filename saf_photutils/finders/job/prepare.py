@@ -1,9 +1,12 @@
 """A finder's settings and a call's arguments, checked against each other and made a job."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
+import astropy.units as u
 import numpy as np
+from astropy.utils.exceptions import AstropyUserWarning
 
 from saf_photutils._arrays import Array
 from saf_photutils.engine import (
@@ -21,6 +24,7 @@ from saf_photutils.finders.inputs.observation import (
     with_defects,
 )
 from saf_photutils.finders.inputs.units import in_data_unit
+from saf_photutils.finders.job.beam_units import beam_factors, rescaled
 from saf_photutils.finders.job.job import Job
 from saf_photutils.finders.job.request import daofind_kernel, flux_per_amplitude, make_request
 from saf_photutils.finders.settings.constructor import (
@@ -30,6 +34,9 @@ from saf_photutils.finders.settings.constructor import (
     has_shape,
     source_profile,
 )
+from saf_photutils.io.headers import card_value
+from saf_photutils.io.units import is_rayleigh_jeans
+from saf_photutils.spectra.models import in_unit_of_data
 
 # An image with no star has no catalogue, and its maps are for a Gaussian of this FWHM.
 ASSUMED_FWHM = 3.0
@@ -53,6 +60,7 @@ def prepare(
         )
     n_bands = None if settings.sed is None else len(settings.sed)
     observation = read_inputs(data, mask, ndim=settings.ndim, n_bands=n_bands, **maps)
+    _check_temperature_scale(settings.sed, observation)
     frame = observation.frame
     if settings.statistic == "poisson":
         # A container's uncertainty is mostly the root of the counts, which would mask the zeros.
@@ -80,6 +88,11 @@ def prepare(
         scheduler = Scheduler(settings.workers)
         psfs = measure_psfs(frame, request.signs, request.sed, scheduler)
         request, origin = (with_psfs(request, psfs), "measured") if psfs else (request, "assumed")
+    if set(factors := beam_factors(observation, request.shape)) != {1}:
+        frame = rescaled(frame, factors)
+        observation = replace(observation, frame=rescaled(observation.frame, factors))
+    if request.spectrum is not None:
+        request = replace(request, spectrum=in_unit_of_data(request.spectrum, observation.unit))
     flux_per_amplitude(settings, request.shape, geometry, np.array(request.span))
     footprint = daofind_kernel(settings, request.shape, geometry)
     if settings.threshold is not None:
@@ -109,9 +122,23 @@ def prepare(
     )
 
 
+def _check_temperature_scale(sed: Any, observation: Observation) -> None:
+    """Warn of an SED in kelvins, as `thermal_sz` gives by default, on Rayleigh-Jeans maps."""
+    unit = getattr(sed, "unit", u.one)
+    if observation.is_rayleigh_jeans and unit.is_equivalent(u.K) and not is_rayleigh_jeans(unit):
+        warnings.warn(
+            f"The data is a Rayleigh-Jeans temperature, but sed is in {unit}, which for thermal_sz "
+            "means CMB temperature. Give it the unit 'K_RJ', or that of the image.",
+            AstropyUserWarning,
+            stacklevel=2,
+        )
+
+
 def has_fixed_beam(observation: Observation) -> bool:
     """Return whether this is an interferometer's image, whose beam is the same on every pixel."""
-    axes = getattr(getattr(observation.wcs, "wcs", None), "ctype", ())
+    # A sliced WCS hides its projection, but the header still names it.
+    stated = [str(card_value(observation.header, "CTYPE1"))]
+    axes = getattr(getattr(observation.wcs, "wcs", None), "ctype", stated)
     return observation.is_beam_map and any(axis.endswith(("-SIN", "-NCP")) for axis in axes)
 
 

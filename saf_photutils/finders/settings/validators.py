@@ -7,7 +7,7 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.nddata import NDData
+from astropy.nddata import Cutout2D, NDData
 from numpy.typing import NDArray
 from photutils.background import Background2D
 
@@ -85,13 +85,13 @@ def axis_ratio(value: Any, name: str) -> Any:
 
 
 def angle(value: Any, name: str) -> Any:
-    """Check a number of degrees or an angle."""
+    """Check an angle, or a number of degrees, which is taken modulo 360 as in DAOStarFinder."""
     number, unit = _scalar(value, name)
     if unit is not None and not unit.is_equivalent(u.deg):
         raise u.UnitConversionError(f"{name} must be in degrees or an angle, not {describe(value)}")
     if not np.isfinite(number):
         raise ValueError(f"{name} must be finite, not {describe(value)}")
-    return deepcopy(value)
+    return deepcopy(value) if unit is not None or 0 <= number < 360 else number % 360
 
 
 def length(value: Any, name: str) -> Any:
@@ -192,7 +192,7 @@ def backgrounds(value: Any, name: str) -> Any:
             None if item is None else backgrounds(item, f"{name}[{band}]")
             for band, item in enumerate(value)
         ]
-    if isinstance(value, (Background2D, NDData, *IMAGE_HDUS)):
+    if isinstance(value, (Background2D, Cutout2D, NDData, *IMAGE_HDUS)):
         return value
     kept = level_or_map(value, name)
     if getattr(kept, "shape", ()) == () and not np.isfinite(kept):

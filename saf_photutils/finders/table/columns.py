@@ -15,6 +15,7 @@ from saf_photutils.finders.settings.constructor import snr_cut
 from saf_photutils.finders.table.flux_density import jansky_per_flux
 from saf_photutils.finders.table.meta import catalog_meta
 from saf_photutils.io.catalog_table import Catalog, installed_name
+from saf_photutils.io.units import unmarked
 
 _AXES = ("major_fwhm", "minor_fwhm", "orientation")
 
@@ -26,7 +27,7 @@ def amplitude_unit(job: Job) -> u.UnitBase | None:
     for divisor in (observation.exposure_unit, getattr(job.settings.sed, "unit", None)):
         # An SED's unit says nothing about data that has none.
         if divisor is not None and (unit is not None or divisor is observation.exposure_unit):
-            unit = (u.one if unit is None else unit) / divisor
+            unit = (u.one if unit is None else unit) / unmarked(divisor)
     return unit
 
 

@@ -1,5 +1,7 @@
 """A catalogue's ``meta``: the versions, the settings and what the search measured."""
 
+from collections.abc import Mapping
+from datetime import date
 from typing import Any
 
 import astropy
@@ -7,6 +9,8 @@ import astropy.units as u
 import numpy as np
 import photutils
 import scipy
+from astropy.io import fits
+from astropy.time import Time
 
 from saf_photutils._version import __version__
 from saf_photutils.engine import Plan, psf_widths
@@ -14,6 +18,7 @@ from saf_photutils.finders.arguments import describe
 from saf_photutils.finders.job.job import Job
 from saf_photutils.finders.settings.constructor import FinderSettings, as_dict, snr_cut
 from saf_photutils.io.description import CATALOG_FORMAT_VERSION, VERSION_KEY
+from saf_photutils.io.headers import OBSERVATION_KEYS, card_value
 
 # Each setting's key in ``meta``. Those that cannot change a result are left out.
 _KEYS = {
@@ -59,6 +64,12 @@ def settings_meta(settings: FinderSettings) -> dict[str, Any]:
     return {_KEYS[name]: _card(v) for name, v in values.items() if name in _KEYS and v is not None}
 
 
+def observation_meta(header: fits.Header | Mapping[str, Any]) -> dict[str, Any]:
+    """Return the cards that say when and of what the image was taken."""
+    values = {key: card_value(header, key) for key in OBSERVATION_KEYS}
+    return {key: _card(value) for key, value in values.items() if value is not None}
+
+
 def catalog_meta(job: Job, plan: Plan | None) -> dict[str, Any]:
     """Return a catalogue's ``meta``."""
     meta: dict[str, Any] = {
@@ -67,7 +78,7 @@ def catalog_meta(job: Job, plan: Plan | None) -> dict[str, Any]:
         "VERSION": __version__,
     }
     meta |= {key: module.__version__ for key, module in _VERSIONS.items()}
-    meta |= settings_meta(job.settings)
+    meta |= observation_meta(job.observation.header) | settings_meta(job.settings)
     if plan is not None:
         meta["SPECFROM"] = plan.origin
     if plan is not None and job.request.deproject is not None:
@@ -85,6 +96,8 @@ def catalog_meta(job: Job, plan: Plan | None) -> dict[str, Any]:
 
 def _card(value: Any) -> Any:
     """Return a setting as something that every format holds in one card."""
+    if isinstance(value, Time | date):
+        value = value.isot if isinstance(value, Time) else value.isoformat()
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, bool | int | str) or (isinstance(value, float) and np.isfinite(value)):
