@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 from saf_photutils._version import __version__
 from saf_photutils.cli import values
 from saf_photutils.cli.settings import FINDERS, PROFILES, SIGNS
+from saf_photutils.io.atomic import expanded
 
 _EPILOG = """\
 A length L is in pixels, or an angle such as 10arcmin. Lists take commas, and a unit
@@ -113,7 +114,7 @@ def _check_source(options: argparse.Namespace, given: set[str]) -> None:
             raise UsageError(f"--profile {options.profile} needs its size: give --scales")
     elif "profile_option" in given:
         raise UsageError(f"--profile-option needs --profile with one of {', '.join(PROFILES)}")
-    elif "profile" in given and not Path(options.profile).expanduser().is_file():
+    elif "profile" in given and not expanded(options.profile).is_file():
         raise UsageError(
             f"--profile {options.profile} is neither a file nor one of {', '.join(PROFILES)}"
         )

@@ -11,7 +11,7 @@ from typing import Any, Literal
 from saf_photutils.cli.options import MAP_OPTIONS, UsageError, flag
 from saf_photutils.cli.settings import PROFILES
 from saf_photutils.cli.values import ImageName
-from saf_photutils.io.atomic import check_writable
+from saf_photutils.io.atomic import check_writable, expanded
 from saf_photutils.io.catalog_files import SUFFIXES
 
 DEFAULT_CATALOG = "{name}_sources.ecsv"
@@ -60,9 +60,7 @@ def plan(options: Namespace) -> list[Job]:
     jobs = []
     for group in groups:
         name = _name(images[group][0], images)
-        outputs = [
-            (kind, Path(text.replace("{name}", name)).expanduser()) for kind, text in templates
-        ]
+        outputs = [(kind, expanded(text.replace("{name}", name))) for kind, text in templates]
         jobs.append(Job(images[group], {key: maps[key][group] for key in maps}, outputs))
     _check_distinct(jobs, _tables_and_shapes(options))
     return jobs
@@ -93,7 +91,7 @@ def _name(image: ImageName, images: list[ImageName]) -> str:
 
 def _templates(options: Namespace) -> Iterator[tuple[Kind, str]]:
     for text in options.output or [DEFAULT_CATALOG]:
-        if text.endswith("/") or Path(text).expanduser().is_dir():
+        if text.endswith("/") or expanded(text).is_dir():
             yield "catalog", str(Path(text, DEFAULT_CATALOG))
         else:
             _check_suffix("output", text, (*_CATALOG_SUFFIXES, ".reg"))
@@ -136,7 +134,7 @@ def _tables_and_shapes(options: Namespace) -> list[Path]:
     named = [options.spectrum, options.cl, options.positions, *(options.psf or ())]
     if options.profile is not None and options.profile not in PROFILES:
         named.append(Path(options.profile))
-    paths = [path.expanduser() for path in named if isinstance(path, Path)]
+    paths = [expanded(path) for path in named if isinstance(path, Path)]
     for path in paths:
         if not path.is_file():
             raise UsageError(f"there is no file {path}")

@@ -30,6 +30,7 @@ from saf_photutils import (
 )
 from saf_photutils.finders.geometry.beams import beam_as_source, beams_as_psfs, describe_beam
 from saf_photutils.finders.geometry.grid import Geometry
+from saf_photutils.io.atomic import expanded
 from saf_photutils.io.beams import header_beam
 from saf_photutils.io.catalog_files import format_of_content
 from saf_photutils.io.image import NoImageError
@@ -126,7 +127,7 @@ def _sz_signal(frequencies: Any, images: list[NDData], say: Say) -> u.Quantity:
 
 def _profile(options: Namespace) -> Any:
     if options.profile not in PROFILES:
-        return options.profile and _shape_from_file(Path(options.profile).expanduser())
+        return options.profile and _shape_from_file(expanded(options.profile))
     kind, keywords = PROFILES[options.profile], dict(options.profile_option or ())
     _, *known = inspect.signature(kind).parameters
     for name in keywords:

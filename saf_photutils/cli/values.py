@@ -9,6 +9,7 @@ import astropy.units as u
 import numpy as np
 from astropy.nddata import interpret_bit_flags
 
+from saf_photutils.io.atomic import expanded
 from saf_photutils.io.image import HDUKey
 from saf_photutils.io.units import parse_unit
 
@@ -137,8 +138,8 @@ def image_name(text: str) -> ImageName:
     """``FILE``, ``FILE[HDU]`` or ``[HDU]``."""
     match = _HDU_SUFFIX.fullmatch(text)
     if match is None or Path(text).exists():
-        return ImageName(Path(text).expanduser(), None)
-    return ImageName(Path(match[1]).expanduser() if match[1] else None, hdu_key(match[2]))
+        return ImageName(expanded(text), None)
+    return ImageName(expanded(match[1]) if match[1] else None, hdu_key(match[2]))
 
 
 def image_or_number(text: str) -> ImageName | float | u.Quantity:
@@ -155,4 +156,4 @@ def beams(text: str) -> list[Any]:
     items = text.split(",")
     if all(map(is_quantity, items)):
         return list(lengths(text))
-    return [length(item) if is_quantity(item) else Path(item).expanduser() for item in items]
+    return [length(item) if is_quantity(item) else expanded(item) for item in items]

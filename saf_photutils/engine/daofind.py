@@ -1,7 +1,7 @@
 """DAOFIND's footprint, fitted height and shape statistics (Stetson 1987, PASP 99, 191)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -20,6 +20,10 @@ MIN_RADIUS = 2
 # Footprints of up to this many pixels are convolved as one matrix product. The matrix grows as
 # the square of this, so above it FFTs are faster; below it their overhead dominates.
 MAX_MATRIX_FOOTPRINT = 17 * 17
+
+# Beyond both this many pixels and this many σ, a footprint holds only sky, and its arrays are not
+# made. Less would change the shape columns from DAOFIND's; more costs time and memory as radius².
+_CORE_RADIUS, _CORE_SIGMAS = 64, 6.0
 
 # Cutout pixels handled at once. More spills out of the cache and raises peak memory; fewer
 # spends the time in Python.
@@ -116,7 +120,16 @@ class DaofindKernel:
     @cached_property
     def rel_err(self) -> float:
         """The error of the fitted height, for white noise of unit deviation."""
-        return math.sqrt(np.sum(self.data**2))
+        core = core_of(self)
+        if core is self:
+            return math.sqrt(np.sum(self.data**2))
+        # rel_err⁻² = Σg² - (Σg)² / n. The Gaussian g is 0 outside the core, so only the number n
+        # of pixels is missing, which is the ellipsoid's volume unless it is thinner than a pixel.
+        gaussian = np.exp(-core._exponent)
+        ball = math.pi ** (self.ndim / 2) / math.gamma(self.ndim / 2 + 1)
+        volume = ball * (self.sigma_radius * self.x_sigma) ** self.ndim * self.ratio
+        count = max(volume, core.n_pixels * self.sigma_radius / core.sigma_radius)
+        return float(np.sum(gaussian**2) - np.sum(gaussian) ** 2 / count) ** -0.5
 
     @property
     def relerr(self) -> float:
@@ -160,6 +173,12 @@ class DaofindKernel:
         xx, xy, yy = self._ellipse
         y, x = self._offsets
         return xx * x**2 + 2 * xy * x * y + yy * y**2
+
+
+def core_of(kernel: DaofindKernel) -> DaofindKernel:
+    """Return a kernel cut to the radius that measures shapes, or itself if it is within that."""
+    sigmas = max(_CORE_SIGMAS, _CORE_RADIUS / kernel.x_sigma)
+    return kernel if kernel.sigma_radius <= sigmas else replace(kernel, sigma_radius=sigmas)
 
 
 def shape_statistics(cutouts: NDArray[Any], kernel: DaofindKernel) -> tuple[Floats, Floats, Floats]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from saf_photutils._arrays import Array, Index, lattice
-from saf_photutils.engine.daofind import DaofindKernel, shape_statistics
+from saf_photutils.engine.daofind import DaofindKernel, core_of, shape_statistics
 from saf_photutils.engine.data.cutouts import batches, gather
 from saf_photutils.engine.data.patch import Patch
 from saf_photutils.engine.measure import Columns
@@ -29,6 +29,7 @@ def footprint_columns(
         columns["threshold"] = patch.threshold[at].astype(float)
     if patch.ndim != 2:
         return columns
+    kernel = core_of(kernel)
     radii = tuple(2 * radius for radius in kernel.radii)
     shape = tuple(2 * radius + 1 for radius in radii)
     statistics = np.empty((3, len(centres)))

@@ -302,7 +302,8 @@ class Solver:
 
 def _constrained_minimum(gram: Array, constraints: Array, targets: Array) -> Array:
     """Return the c that minimises ``c @ gram @ c`` subject to ``constraints @ c == targets``."""
-    scales = 1 / np.sqrt(np.diag(gram))
+    # A basis vector may be zero: a template that lights one pixel has no derivative by scale.
+    scales = 1 / np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
     # The ridge keeps nearly parallel basis vectors from getting huge opposite weights.
     correlations = gram * np.outer(scales, scales) + 1e-10 * np.eye(len(gram))
     root = np.linalg.inv(np.linalg.cholesky(correlations)).T * scales[:, np.newaxis]

@@ -47,6 +47,11 @@ _SPHERE_SURFACE = {1: 2.0, 2: 2 * math.pi, 3: 4 * math.pi}
 _CUSP_CELLS, _CUSP_SAMPLES = 3, {1: 64, 2: 16, 3: 6}
 
 
+# The least FWHM, in samples, whose sum gives a profile's flux to about 1%. More broadens the thin
+# sources that are widened to it.
+_LEAST_SAMPLES = 1.2
+
+
 def as_matrix(values: Array) -> Matrix:
     """Return a matrix that can be hashed."""
     return tuple(map(tuple, values.tolist()))
@@ -337,6 +342,8 @@ def _unit_beam(beam: Component, offsets: list[Array]) -> Array:
 def _cell_means(component: Component, half: int, steps: int) -> Array:
     """Sample a component so that a convolution keeps its flux, even if it has a narrow cusp."""
     ndim = len(component.stretch)
+    if _falls_between_samples(component, steps):
+        return _widened(component, half, steps)
     values = np.array(component.sample(_fine_offsets(half, steps, ndim)))
     if component.fwhm * steps < 8:
         cells, n = min(half, _CUSP_CELLS), _CUSP_SAMPLES[ndim]
@@ -345,6 +352,31 @@ def _cell_means(component: Component, half: int, steps: int) -> Array:
         samples = component.sample(list(np.ix_(*[axis] * ndim))).reshape((width, n) * ndim)
         resized(values, cells, ndim)[...] = samples.mean(axis=tuple(range(1, 2 * ndim, 2)))
     return values
+
+
+def _falls_between_samples(component: Component, steps: int) -> bool:
+    """Return whether a component is too thin for the fine grid, and for its finer central cells."""
+    ndim = len(component.stretch)
+    thinnest = steps * component.fwhm / np.linalg.cond(component.stretch)
+    is_central = component.extent * steps < _CUSP_CELLS + 0.5
+    if thinnest * (_CUSP_SAMPLES[ndim] if is_central else 1) >= _LEAST_SAMPLES:
+        return False
+    # A cusp's FWHM is tiny too, but its flux is in wide wings that the grid resolves.
+    core, total = component.integral(1, np.array([3 * component.profile.relative_fwhm, math.inf]))
+    return bool(core > 0.9 * total)
+
+
+def _widened(component: Component, half: int, steps: int) -> Array:
+    """Sample a component with its flux kept, and with its thin axes as wide as the grid needs."""
+    left, stretches, right = np.linalg.svd(component.stretch)
+    widths = steps * component.fwhm * stretches.min() / stretches
+    # If every axis is thin, all the flux is in the central sample.
+    factors = np.minimum(widths / _LEAST_SAMPLES, 1) if widths.max() > _LEAST_SAMPLES else 1
+    stretch = left * (stretches * factors) @ right
+    wider = replace(component, stretch=as_matrix(stretch))
+    values = wider.sample(_fine_offsets(half, steps, len(stretch)))
+    flux = component.integral(component.scale, math.inf) * steps ** len(stretch)
+    return np.asarray(values * flux / values.sum())
 
 
 def _contour(fine: Array, offsets: list[Array], steps: int) -> Array:

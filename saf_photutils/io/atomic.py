@@ -14,6 +14,11 @@ PathLike = str | os.PathLike[str]
 _ENDING = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
+def expanded(path: PathLike) -> Path:
+    """A path with ``~`` replaced by the home folder, or left as it is if there is no such user."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111 (Path.expanduser raises for "~name")
+
+
 def check_writable(path: PathLike, *, overwrite: bool) -> None:
     """Raise the `OSError` that writing ``path`` would, before any work is spent on it."""
     target = _target(path)
@@ -101,7 +106,7 @@ def _removed_afterwards(temporary: Path) -> Iterator[None]:
 
 def _target(path: PathLike) -> Path:
     # Resolved, so that writing through a symbolic link keeps the link.
-    return Path(path).expanduser().resolve()
+    return expanded(path).resolve()
 
 
 def _temporary_beside(target: Path) -> Path:

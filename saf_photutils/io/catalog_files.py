@@ -5,7 +5,7 @@ from pathlib import Path
 from astropy.table import Table
 
 from saf_photutils.io import table_formats
-from saf_photutils.io.atomic import PathLike, atomic_path
+from saf_photutils.io.atomic import PathLike, atomic_path, expanded
 from saf_photutils.io.catalog_table import Catalog
 from saf_photutils.io.description import CATALOG_FORMAT_VERSION, VERSION_KEY, check_version
 from saf_photutils.io.ecsv import read_ecsv, write_ecsv
@@ -108,7 +108,7 @@ def read_catalog(path: PathLike, *, format: str | None = None) -> Catalog:
     ...     float(read_catalog(f"{folder}/sources.ecsv")["xcentroid"][0])
     7.5
     """
-    path = Path(path).expanduser()
+    path = expanded(path)
     found = format_of_content(path)
     format = _named_format(format) if format else found or format_of_suffix(path)
     try:

@@ -4,6 +4,7 @@ import zlib
 from collections.abc import Sequence
 from contextlib import suppress
 from importlib.util import find_spec
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -42,6 +43,10 @@ def open_fits(path: Path) -> fits.HDUList:
     except OSError:
         hdulist.close()
         raise
+    for hdu, key in product(hdulist, ("EXTNAME", "EXTVER")):
+        # astropy raises at every look-up of an HDU if one of these cannot be parsed.
+        if card_value(hdu.header, key) is None:
+            hdu.header.remove(key, ignore_missing=True, remove_all=True)
     return hdulist
 
 

@@ -1,14 +1,13 @@
 """HEALPix maps in FITS files, and what their headers say of them."""
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.io import fits
 
-from saf_photutils.io.atomic import PathLike
+from saf_photutils.io.atomic import PathLike, expanded
 from saf_photutils.io.fits_files import is_healpix, open_fits
 from saf_photutils.io.headers import card_value, full_header, quietly
 from saf_photutils.io.image import HDUKey
@@ -40,7 +39,7 @@ class StoredMap:
 
 def holds_healpix(path: PathLike, hdu: HDUKey | None = None) -> bool:
     """Whether a file's chosen HDU is a HEALPix map or, with none chosen, its first with data."""
-    with quietly(), open_fits(Path(path).expanduser()) as hdulist:
+    with quietly(), open_fits(expanded(path)) as hdulist:
         try:
             filled = (each for each in hdulist if each.size)
             return is_healpix(next(filled, hdulist[0]) if hdu is None else hdulist[hdu])
@@ -50,7 +49,7 @@ def holds_healpix(path: PathLike, hdu: HDUKey | None = None) -> bool:
 
 def open_healpix(path: PathLike, hdu: HDUKey | None = None) -> StoredMap:
     """Return the first map of a file or of one of its HDUs, memory-mapped if that is possible."""
-    path = Path(path).expanduser()
+    path = expanded(path)
     # This names what is wrong with a file, but leaves an image's values unscaled.
     open_fits(path).close()
     with quietly(), fits.open(path) as hdulist:

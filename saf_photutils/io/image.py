@@ -13,7 +13,7 @@ from astropy.nddata import (
 )
 from astropy.wcs import WCS
 
-from saf_photutils.io.atomic import PathLike
+from saf_photutils.io.atomic import PathLike, expanded
 from saf_photutils.io.beams import beam_cards
 from saf_photutils.io.companions import (
     MASK_NAMES,
@@ -93,7 +93,7 @@ def open_image(
     >>> image.data.shape, image.unit
     ((20, 30), Unit("Jy / beam"))
     """
-    path = Path(path).expanduser()
+    path = expanded(path)
     bits = None if bad_bits is None else as_bits(bad_bits)
     with open_fits(path) as hdulist:
         with quietly():

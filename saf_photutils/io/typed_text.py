@@ -5,6 +5,7 @@ import csv
 import re
 import warnings
 from collections.abc import Mapping, Sequence
+from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -30,6 +31,8 @@ _SUMMARY_LABEL = re.compile(r"((grand|sub) ?)?(totals?|sum)|mean|average|median"
 _BRACKETED_UNIT = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")
 _NUMERIC = re.compile(r"[-+]?[.,]?\d[-+\d.,:\shmsde°'\"′″]*|[-+]?(nan|inf)", re.IGNORECASE)
 _SEXAGESIMAL_PARTS = 3
+# Such as "2 X_IMAGE Object position along x [pixel]". The next number skips a vector's elements.
+_LISTED_COLUMN = re.compile(r"(\d{1,6}) ([A-Z][A-Z0-9_]+)(?: [^\[]*(?:\[(.*)\])?)?")
 _TAKEN_FOR_COMMENT = "a comment: put its name in double quotes to keep it"
 
 
@@ -61,7 +64,8 @@ def read_lines(path: Path) -> list[Line]:
     """The lines of a text file in any common encoding, without blank lines and rules."""
     lines = []
     for number, text in enumerate(_decode(path.read_bytes()).splitlines(), start=1):
-        line = text.translate(_LOOKALIKES).strip(" ")
+        # Runs of spaces mean no more than one, and would make the patterns here backtrack.
+        line = re.sub(" +", " ", text.translate(_LOOKALIKES)).strip(" ")
         start = line.lstrip('\t"')
         is_comment = start.startswith(_COMMENT_STARTS) and not _FAILED_FORMULA.match(start)
         content = line.lstrip("#%!/ \t") if is_comment else line
@@ -122,6 +126,8 @@ def _plain(name: str) -> str:
 
 def cells_under_header(lines: list[Line], layouts: Sequence[Layout]) -> dict[str, Cells] | None:
     """The columns of the first layout that a header row names, or `None` if no row does."""
+    if listed := _listed_columns(lines):
+        return _listed_cells(lines, listed, layouts)
     header, start = None, 0
     for index, line in enumerate(lines):
         # The last before the data, since a title may mention the columns too.
@@ -140,6 +146,8 @@ def cells_under_header(lines: list[Line], layouts: Sequence[Layout]) -> dict[str
     places = header.places
     if units := _as_unit_row(_split(body[0].text, separator), places):
         places, body = units, body[1:]
+        if not body:
+            raise ValueError("it has no rows below its headings and their units")
     rows = [_row(line, separator, header) for line in body]
     where = [f"line {line.number}" for line in body]
     if _SUMMARY_LABEL.fullmatch(label := rows[-1][0].rstrip(":")):
@@ -147,6 +155,39 @@ def cells_under_header(lines: list[Line], layouts: Sequence[Layout]) -> dict[str
     return {
         key: Cells([row[at] for row in rows], where, unit) for key, (at, unit) in places.items()
     }
+
+
+def _listed_columns(lines: list[Line]) -> dict[int, re.Match[str]]:
+    """The columns, by position, that Source Extractor lists one a line at the top of its tables."""
+    matches = (_LISTED_COLUMN.fullmatch(line.text) for line in lines if line.is_comment)
+    listed = {int(match[1]) - 1: match for match in takewhile(bool, matches) if match}
+    return listed if 0 in listed and len(listed) > 1 else {}
+
+
+def _listed_cells(
+    lines: list[Line], listed: dict[int, re.Match[str]], layouts: Sequence[Layout]
+) -> dict[str, Cells]:
+    names = [match[2] for match in listed.values()]
+    places = next(filter(None, (find_columns(names, layout) for layout in layouts)), None)
+    if places is None:
+        raise no_such_columns(layouts, f"has {', '.join(names)}")
+    rows = {f"line {line.number}": line.text.split() for line in lines if not line.is_comment}
+    if not rows:
+        raise ValueError("it holds no rows")
+    for where, row in rows.items():
+        if len(row) <= max(listed):
+            raise ValueError(f"{where} has {len(row)} values for {max(listed) + 1} columns")
+    columns = {key: list(listed)[index] for key, (index, _) in places.items()}
+    return {
+        key: Cells([row[at] for row in rows.values()], list(rows), listed[at][3] or "")
+        for key, at in columns.items()
+    }
+
+
+def no_such_columns(layouts: Sequence[Layout], found: str) -> ValueError:
+    """The error for a table that has none of the layouts. ``found`` says what it has."""
+    wanted = ", or ".join(" and ".join(layout) for layout in layouts)
+    return ValueError(f"it needs columns headed {wanted}, but {found}")
 
 
 def _data_lines(lines: list[Line], header: _Header, headings: str) -> list[Line]:

@@ -113,5 +113,5 @@ def _sexagesimal(key: str, text: str, place: str, unit: u.UnitBase) -> float:
     try:
         with quietly():
             return float(Angle(spelled, unit=unit).deg)
-    except (ValueError, u.UnitsError):
+    except (ValueError, OverflowError, u.UnitsError):
         raise ValueError(f"{key} on {place} is {text!r}, which is not a valid angle") from None

@@ -1,9 +1,11 @@
 """Units as headers and people spell them."""
 
 import re
+from numbers import Real
 from typing import Any
 
 import astropy.units as u
+import numpy as np
 from astropy.io import fits
 
 from saf_photutils.io.headers import card_value, quietly
@@ -131,5 +133,15 @@ def parse_unit(text: str) -> u.UnitBase | None:
         except (ValueError, TypeError, ArithmeticError):
             continue
         # Logarithmic units cannot be filtered linearly or multiplied by a solid angle.
-        return unit if isinstance(unit, u.UnitBase) else None
+        return unit if isinstance(unit, u.UnitBase) and _has_usable_scale(unit) else None
     return None
+
+
+def _has_usable_scale(unit: u.UnitBase) -> bool:
+    """Whether a unit's size in SI is a positive number, which that of "1e400 m" is not."""
+    try:
+        with np.errstate(all="ignore"):
+            scale = unit.decompose().scale
+    except (ValueError, ArithmeticError):
+        return False
+    return isinstance(scale, Real) and bool(0 < float(scale) < np.inf)

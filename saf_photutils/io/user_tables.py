@@ -1,6 +1,5 @@
 """Positions, profiles and spectra from the tables that users bring."""
 
-import codecs
 import re
 import warnings
 from collections.abc import Iterator, Sequence
@@ -15,10 +14,9 @@ from astropy.table import Table
 from astropy.utils.exceptions import AstropyUserWarning
 from numpy.typing import NDArray
 
-from saf_photutils.io.atomic import PathLike
+from saf_photutils.io.atomic import PathLike, expanded
 from saf_photutils.io.catalog_files import format_of_content, read_catalog
 from saf_photutils.io.frames import COLUMN_FRAME_KEY, stated_frame
-from saf_photutils.io.headers import quietly
 from saf_photutils.io.typed_text import (
     Cells,
     Layout,
@@ -26,6 +24,7 @@ from saf_photutils.io.typed_text import (
     bare_rows,
     cells_under_header,
     find_columns,
+    no_such_columns,
     read_lines,
 )
 from saf_photutils.io.typed_values import SEXAGESIMAL, Values, parse_angles, parse_numbers
@@ -65,7 +64,6 @@ _SOURCE_EXTRACTOR: Layout = {
     f"{axis}_image": tuple(f"{axis}{kind}_image" for kind in ("win", "psf", "model", "peak"))
     for axis in "xy"
 }
-_SOURCE_EXTRACTOR_HEADER = re.compile(rb"\s*#\s*1\s+[A-Z]\w*( [^\n]*)?\r?\n#\s*\d+\s+[A-Z]")
 
 # A heading that names its own frame, which then holds whatever the file says of its other columns.
 _MODERN_HEADING = re.compile(r"2000|icrs", re.IGNORECASE)
@@ -78,7 +76,7 @@ def read_columns(path: PathLike, columns: Layout) -> dict[str, Values]:
     do not matter. A text table with no headings must hold just these columns, in this order.
     A column with a unit comes back as a `~astropy.units.Quantity`.
     """
-    path = Path(path).expanduser()
+    path = expanded(path)
     table = _read_structured(path)
     with _naming(path):
         if table is not None:
@@ -97,7 +95,7 @@ def read_positions(
     """
     if ndim != 2:
         return _positions(read_columns(path, dict(list(_VOXEL.items())[:ndim])))
-    path = Path(path).expanduser()
+    path = expanded(path)
     sky, pixel = [_EQUATORIAL, _GALACTIC], [_PIXEL, _SOURCE_EXTRACTOR]
     layouts = sky + pixel if prefer_sky else pixel + sky
     table = _read_structured(path)
@@ -139,24 +137,14 @@ def _read_structured(path: Path) -> Table | None:
     if format_of_content(path):
         return read_catalog(path)
     with path.open("rb") as file:
-        start = (file.readline() + file.readline()).removeprefix(codecs.BOM_UTF8)
-    if b",saf_photutils FORMATV" in start.partition(b"\n")[0]:
-        return read_catalog(path, format="csv")
-    if _SOURCE_EXTRACTOR_HEADER.match(start):
-        with _naming(path), quietly():
-            return Table.read(path, format="ascii.sextractor", encoding="utf-8-sig")
-    return None
-
-
-def _no_such_columns(layouts: Sequence[Layout], found: str) -> ValueError:
-    wanted = ", or ".join(" and ".join(layout) for layout in layouts)
-    return ValueError(f"it needs columns headed {wanted}, but {found}")
+        is_own_csv = b",saf_photutils FORMATV" in file.readline()
+    return read_catalog(path, format="csv") if is_own_csv else None
 
 
 def _table_columns(table: Table, layouts: Sequence[Layout]) -> dict[str, Values]:
     places = next(filter(None, (find_columns(table.colnames, each) for each in layouts)), None)
     if places is None:
-        raise _no_such_columns(layouts, f"has {', '.join(table.colnames)}")
+        raise no_such_columns(layouts, f"has {', '.join(table.colnames)}")
     if len(table) == 0:
         raise ValueError("it holds no rows")
     cells = {}
@@ -174,13 +162,13 @@ def _unnamed_cells(lines: list[Line], layouts: Sequence[Layout]) -> dict[str, Ce
     if rows is None:
         first = next(i for i, line in enumerate(lines) if not line.is_comment)
         start = " / ".join(line.text[:80] for line in lines[max(first - 1, 0) : first + 1])
-        raise _no_such_columns(layouts, f"starts with {start!r}")
+        raise no_such_columns(layouts, f"starts with {start!r}")
     if "ra" in keys and all(len(row) == 6 for _, row in rows):
         rows = [(number, [" ".join(row[:3]), " ".join(row[3:])]) for number, row in rows]
     for number, row in rows:
         if len(row) != len(keys):
             found = f"has no such headings, and {len(row)} values on line {number}"
-            raise _no_such_columns(layouts, found)
+            raise no_such_columns(layouts, found)
     places = [f"line {number}" for number, _ in rows]
     return {key: Cells([row[at] for _, row in rows], places, "") for at, key in enumerate(keys)}
 

@@ -1,11 +1,9 @@
 """Measured PSFs to and from FITS files."""
 
-from pathlib import Path
-
 from astropy.io import fits
 
 from saf_photutils._version import __version__
-from saf_photutils.io.atomic import PathLike, atomic_path
+from saf_photutils.io.atomic import PathLike, atomic_path, expanded
 from saf_photutils.io.description import VERSION_KEY, check_version
 from saf_photutils.io.headers import quietly
 from saf_photutils.psf.samples import PSFSamples
@@ -40,7 +38,7 @@ def write_psf(psf: PSFSamples, path: PathLike, *, overwrite: bool = False) -> No
 
 def read_samples(path: PathLike) -> PSFSamples:
     """Return what `write_psf` wrote."""
-    path = Path(path).expanduser()
+    path = expanded(path)
     with path.open("rb") as file:
         try:
             with quietly(), fits.open(file, memmap=False) as hdus:

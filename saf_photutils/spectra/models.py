@@ -9,6 +9,9 @@ from numpy.typing import ArrayLike
 from saf_photutils._values import FloatArray, as_curve, as_number
 from saf_photutils.spectra.base import Spectrum, Stored, as_wavenumbers
 
+# A steeper power law overflows a float at the wavenumbers of a large image.
+_STEEPEST = 50
+
 
 class PowerLawSpectrum(Spectrum):
     r"""A power law on white noise, :math:`P(q) = D \, q^{-\gamma} + W`.
@@ -33,6 +36,8 @@ class PowerLawSpectrum(Spectrum):
 
     def __init__(self, gamma: float, amplitude: float | None = None, white: float = 0) -> None:
         self.gamma = as_number(gamma, "gamma")
+        if abs(self.gamma) > _STEEPEST:
+            raise ValueError(f"gamma must be between -{_STEEPEST} and {_STEEPEST}, not {gamma:g}.")
         self.white = as_number(white, "white", at_least=0)
         self.amplitude = (
             None if amplitude is None else as_number(amplitude, "amplitude", at_least=0)

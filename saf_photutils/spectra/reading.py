@@ -1,11 +1,9 @@
 """Spectra from the package's ECSV files, and from users' tables."""
 
-from pathlib import Path
-
 import numpy as np
 from astropy.table import Table
 
-from saf_photutils.io.atomic import PathLike
+from saf_photutils.io.atomic import PathLike, expanded
 from saf_photutils.io.catalog_files import format_of_content
 from saf_photutils.io.description import VERSION_KEY, check_version
 from saf_photutils.io.ecsv import read_ecsv
@@ -41,7 +39,7 @@ def read_spectrum(path: PathLike) -> Spectrum:
     ...     read_spectrum(f"{folder}/cirrus.ecsv")
     PowerLawSpectrum(gamma=3.0, amplitude=2.0, white=0.0)
     """
-    path = Path(path).expanduser()
+    path = expanded(path)
     try:
         table = read_ecsv(path) if format_of_content(path) == "ecsv" else Table()
         if KIND_KEY in table.meta:

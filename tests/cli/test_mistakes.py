@@ -50,6 +50,7 @@ def files(tmp_path):
         ("a.fits --fwhm 3 --positions text.fits", 1, "y on line 2 is 'two'"),
         ("a.fits --profile beta --scale 2 --profile-option index=1", 1, "has no option index"),
         ("none.fits --fwhm 3", 1, "does not exist"),
+        ("~nobody_at_all.fits --fwhm 3", 1, "does not exist"),
         ("cut.fits --fwhm 3", 1, "truncated"),
         ("text.fits --fwhm 3", 1, "not a FITS file"),
         ("table.fits --fwhm 3", 1, "holds no image"),

@@ -62,6 +62,12 @@ def test_a_source_that_does_not_exist(index):
         Scene(canvas(), DESIGN, [0, 0, 0]).measure([index])
 
 
+@pytest.mark.parametrize("number", [-1, 1, 10**6])
+def test_a_filtered_map_that_does_not_exist(number):
+    with pytest.raises(ValueError, match="there is no filtered map"):
+        Scene(canvas(), DESIGN, [0, 0, 0]).noise_cells(number, 0.5)
+
+
 @given(st.lists(st.floats(), min_size=6, max_size=6))
 def test_any_peak_leaves_its_source_on_the_canvas(values):
     residual = np.random.default_rng(0).standard_normal(SHAPE, np.float32)

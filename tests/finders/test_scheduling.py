@@ -99,6 +99,18 @@ def test_maps_of_dask_input_are_lazy(da, image, result):
     assert reads
 
 
+def local_cluster(distributed, folder, **size):
+    return distributed.LocalCluster(
+        threads_per_worker=1,
+        host="127.0.0.1",
+        protocol="tcp://",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        local_directory=str(folder),
+        **size,
+    )
+
+
 def test_a_cluster_that_loses_a_worker(da, image, result, tmp_path):
     distributed = pytest.importorskip("distributed")
     parent, trigger = os.getpid(), tmp_path / "trigger"
@@ -116,22 +128,40 @@ def test_a_cluster_that_loses_a_worker(da, image, result, tmp_path):
     da.to_npy_stack(tmp_path / "image", da.from_array(image, 500))
     data = da.from_npy_stack(tmp_path / "image")
     with (
-        distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            processes=True,
-            host="127.0.0.1",
-            protocol="tcp://",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            local_directory=str(tmp_path),
-        ) as cluster,
+        local_cluster(distributed, tmp_path, n_workers=2, processes=True) as cluster,
         distributed.Client(cluster),
     ):
         assert_same(make()(data), result.catalog)
         trigger.touch()
         assert_same(make()(data.map_blocks(die_once, meta=image[:0])), result.catalog)
     assert not trigger.exists()
+
+
+def test_a_search_inside_a_task_of_a_one_thread_worker(da, image, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    part = image[:300, :300]
+
+    def search():
+        return make()(da.from_array(part, 150))
+
+    with (
+        local_cluster(distributed, tmp_path, n_workers=1, processes=False) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        assert_same(client.submit(search).result(timeout=60), make()(part))
+
+
+@pytest.mark.parametrize("name", ["mask", "error"])
+def test_beside_dask_data_a_lazy_map_is_read_by_the_tasks(da, image, result, name):
+    from dask.callbacks import Callback
+
+    events = []
+    plane = Watched(np.full(SHAPE, name == "error", "f4"), lambda: events.append("read"))
+    with Callback(start=lambda _: events.append("start"), finish=lambda *_: events.append("end")):
+        found = make()(da.from_array(image, 700), **{name: plane})
+    assert len(found) == len(result.catalog)
+    # The user's callback sees every pass, and outside them only one pixel is read, for its type.
+    assert re.fullmatch(r"read(start(read)*end)+", "".join(events))
 
 
 def test_a_file_from_open_image(image, result, tmp_path):

@@ -27,6 +27,7 @@ from saf_photutils.io.wcs import header_wcs
         ("K_CMB", u.K),
         ("1e-17 erg/s/cm2", u.Unit("1e-17 erg/(s cm2)")),
         ("COMPTON-Y", None),
+        ("1e400 m", None),
         ("erg/s/cm2/A", u.erg / u.s / u.cm**2 / u.AA),
         ("ERG/CM2/S/A/ARCSEC2", u.erg / u.s / u.cm**2 / u.AA / u.arcsec**2),
         ("erg s-1 cm-2 A-1", u.erg / u.s / u.cm**2 / u.AA),

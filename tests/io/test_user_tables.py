@@ -74,6 +74,8 @@ def test_numbers_are_exact(tmp_path_factory, rows, separator):
     [
         ("", "no rows"),
         ("r,value\n", "no rows"),
+        ("r,value\narcmin,Jy\n", "no rows below its headings and their units"),
+        ("#  1 RADIUS\n#  99999 VALUE\n1 2\n", "line 3 has 2 values for 99999 columns"),
         ("size,height\n1,2\n", "headed radius and value.*size,height"),
         ("1 2 3\n", "3 values on line 1"),
         ("r,value\n1,2\n2,abc\n", "value on line 3 is 'abc'"),

@@ -83,6 +83,7 @@ def test_from_cl_gives_white_noise_its_variance(pixel):
         (lambda: PowerLawSpectrum(3, -1), "amplitude must be at least 0, not -1"),
         (lambda: PowerLawSpectrum(3, 0), "amplitude must be greater than 0"),
         (lambda: PowerLawSpectrum(3, 1 * u.Jy**2), "amplitude must be a plain number"),
+        (lambda: PowerLawSpectrum(1e300), "gamma must be between -50 and 50"),
         (lambda: PowerLawSpectrum(3, white=1), "needs an amplitude"),
         (lambda: TabulatedSpectrum([1, 2], [1, 0]), "power must be positive, but is 0 at 2"),
         (lambda: TabulatedSpectrum([0, 2], [1, 1]), "at least 2 rows"),

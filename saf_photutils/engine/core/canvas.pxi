@@ -66,6 +66,8 @@ cdef class Canvas:
         if not 1 <= ndim <= 3 or residual.shape[1 : 4 - ndim] != (1,) * (3 - ndim):
             raise ValueError(f"residual of shape {residual.shape} cannot have ndim={ndim}")
         self.ndim, self.n_bands, self.shape = ndim, len(residual), residual.shape[1:]
+        if np.shape(rounding) != (3, 3) or not 1e-3 < abs(np.linalg.det(rounding)) < 1e3:
+            raise ValueError(f"rounding must be 3 x 3, with a determinant near 1, not {rounding}")
         self.trusted, self.inside, self.rounding = trusted, inside, rounding
         for axis in range(3):
             if not (0 <= self.inside[0][axis] <= self.trusted[0][axis] < self.trusted[1][axis]

@@ -48,8 +48,12 @@ cdef int collect_rings(
         place = field.library.peaks[x] * field.library.tint(guess.tints, x)
         if fabs(place) > peak:
             peak, band = fabs(place), x
-    rings.places = <float *>reserve(&field.weights, 3 * box.size * sizeof(float))
-    rings.values, rings.variances = rings.places + box.size, rings.places + 2 * box.size
+    # Only the pixels on the canvas need room: the rings of a very bright source reach far beyond.
+    cdef ptrdiff_t size = 1
+    for x in range(3):
+        size *= max(box.upper[x] - box.lower[x], 1)
+    rings.places = <float *>reserve(&field.weights, 3 * size * sizeof(float))
+    rings.values, rings.variances = rings.places + size, rings.places + 2 * size
     rings.count = 0
     memset(rings.weights, 0, sizeof(rings.weights))
     for z in range(box.lower[0], box.upper[0]):

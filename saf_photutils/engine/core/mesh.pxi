@@ -85,8 +85,8 @@ def shrunk_levels(levels, counts, double start, widths, leaps, double evidence):
     cdef const double[:, :, ::1] number = checked(counts, "counts", np.float64, levels.shape)
     cdef const int[::1] spans = np.array(widths, np.intc)
     cdef const double[::1] limits = checked(np.array(leaps, float), "leaps", float, (len(widths),))
-    if min(widths) < 1:
-        raise ValueError(f"widths must be positive, not {widths}")
+    if not 1 <= min(widths) <= max(widths) <= 2**16:
+        raise ValueError(f"widths must be from 1 to 65536 cells, not {widths}")
     cdef int shape[3]
     shape = levels.shape
     cdef ptrdiff_t i, size = levels.size

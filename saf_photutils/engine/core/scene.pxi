@@ -1,5 +1,11 @@
 # The core's interface to Python: the steps of one tile's search, which run without the GIL.
 
+cdef list as_floors(floors):
+    if len(floors) != 2:
+        raise ValueError(f"floors must hold one value for each sign, not {floors}")
+    return list(floors)
+
+
 @cython.final
 cdef class Scene:
     """One tile's search: its sources (a `Field`) and its filtered maps (`sweeps`).
@@ -24,6 +30,11 @@ cdef class Scene:
         self.field.tries_pixels = tries_pixels
         for i, each in enumerate(design.sweeps):
             self.steps[i] = each.steps
+
+    cdef Sweep sweep_at(self, int number):
+        if not 0 <= number < len(self.sweeps):
+            raise ValueError(f"there is no filtered map {number}")
+        return self.sweeps[number]
 
     cdef int locate(
         self, Guess *guess, const double *position, double height, double steps
@@ -78,7 +89,7 @@ cdef class Scene:
         infinity if it is unusable. The statistics are the samples' median, their count, and the
         number of positive minus negative sources within a factor of 2 of the kernel's FWHM.
         """
-        cdef Sweep sweep = self.sweeps[number]
+        cdef Sweep sweep = self.sweep_at(number)
         shape = np.shape(sweep.levels)
         result, every = np.zeros((3, *shape)), np.empty((*shape, CELL_SIZE), np.float32)
         cdef double[:, ::1] out = result.reshape(3, -1)
@@ -117,7 +128,7 @@ cdef class Scene:
 
         See `Sweep.cover` for the first two.
         """
-        cdef Sweep sweep = self.sweeps[number]
+        cdef Sweep sweep = self.sweep_at(number)
         cdef const int[:, ::1] at = checked(pixels, "pixels", np.intc, (-1, 3))
         if pixels.min() < 0 or np.any(pixels >= sweep.canvas.shape):
             raise ValueError("pixels must lie on the canvas")
@@ -145,7 +156,7 @@ cdef class Scene:
         cdef Source *source
         self.has_new_levels = False
         memset(&scan, 0, sizeof(Scan))
-        scan.floors, scan.least_height = floors, least_height
+        scan.floors, scan.least_height = as_floors(floors), least_height
         try:
             with nogil:
                 for number in range(self.field.n_sweeps):
@@ -182,7 +193,7 @@ cdef class Scene:
         cdef double least[2]
         cdef double floor
         cdef Guess guess
-        least = floors
+        least = as_floors(floors)
         with nogil:
             for i in range(count):
                 number = <int>clipped(peak[i].sweep, 0, self.field.n_sweeps - 1)

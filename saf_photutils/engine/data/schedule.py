@@ -1,11 +1,12 @@
 """Run a pure function on every tile, on threads or with dask. The results never depend on it."""
 
 import os
+import pickle
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -130,19 +131,18 @@ class Scheduler:
         from dask.callbacks import Callback
 
         keys = {task.key for task in tasks}
-        with self._progress(label, len(tasks)) as advance:
-            client = getattr(dask.base.get_scheduler(), "__self__", None)
-            if hasattr(client, "gather"):
+        with self._progress(label, len(tasks)) as advance, _client() as client:
+            if client is not None:
                 from distributed import as_completed as as_finished
 
-                futures = client.compute(tasks, optimize_graph=False)  # type: ignore[union-attr]
+                futures = client.compute(tasks, optimize_graph=False)
                 try:
                     for future in as_finished(futures):
                         future.result()
                         advance()
-                    return list(client.gather(futures))  # type: ignore[union-attr]
+                    return list(client.gather(futures))
                 finally:
-                    client.cancel(futures)  # type: ignore[union-attr]
+                    client.cancel(futures)
             # dask's form of a callback: (start, start_state, pretask, posttask, finish). Passed to
             # one call and not registered, it counts no tasks of other threads.
             counter = (None, None, None, lambda key, *_: key in keys and advance(), None)
@@ -174,6 +174,28 @@ class Scheduler:
             yield advance
         finally:
             sys.stderr.write("\n")
+
+
+@contextmanager
+def _client() -> Iterator[Any]:
+    """Yield the client of the cluster that dask is set to use, or `None` if it runs locally."""
+    import dask
+
+    client = getattr(dask.base.get_scheduler(), "__self__", None)
+    if not hasattr(client, "gather"):
+        yield None
+        return
+    from distributed import get_worker, worker_client
+
+    try:
+        get_worker()
+    except ValueError:  # this is no task of a worker
+        context: Any = nullcontext(client)
+    else:
+        # A task that waits for others must give up its thread, or they may never get one.
+        context = worker_client()
+    with context as own:
+        yield own
 
 
 def _usable_cores() -> int:
@@ -213,11 +235,38 @@ def _delay(
     common = dask.delayed(
         _Opaque((function, frame.map_planes(lambda _: None), shared)), traverse=False
     )
-    planes = frame.planes()
+    readers = [_reader(plane) for plane in frame.planes()]
     return [
-        dask.delayed(_run)(common, _Opaque(tile), *(plane[tile.region] for plane in planes))
+        dask.delayed(_run)(common, _Opaque(tile), *(read(tile.region) for read in readers))
         for tile in tiles
     ]
+
+
+def _reader(plane: Any) -> Callable[[Region], Any]:
+    """Return the function that gives a plane's region to a task, reading nothing if it can."""
+    import dask
+
+    if isinstance(plane, np.ndarray) or is_dask(plane) or not _reaches_workers(plane):
+        return lambda region: plane[region]
+    source = dask.delayed(_Opaque(plane), traverse=False)
+    return lambda region: dask.delayed(_read)(source, _Opaque(region))
+
+
+def _reaches_workers(plane: Any) -> bool:
+    """Return whether tasks can use a plane: an open HDF5 file cannot go to another process."""
+    import dask.threaded
+
+    if dask.base.get_scheduler() in (None, dask.threaded.get, dask.local.get_sync):
+        return True
+    try:
+        pickle.dumps(plane)
+    except (TypeError, AttributeError, NotImplementedError, pickle.PicklingError):
+        return False
+    return True
+
+
+def _read(plane: _Opaque, region: _Opaque) -> Any:
+    return plane.value[region.value]
 
 
 def _call(common: _Opaque, item: _Opaque, *arrays: Any) -> Any:

@@ -98,7 +98,8 @@ def _widest_places(values: Array, top: Array, gaps: Array, level: float) -> tupl
     """Return the centres and radii of the largest circles in a top, ignoring bleed trails."""
     depths = np.asarray(ndimage.distance_transform_edt(ndimage.binary_fill_holes(top)))
     # Along a bleed trail the depth is constant, and the wings show where the source is.
-    light = ndimage.gaussian_filter(np.where(top, 1, ~gaps * (values / level).clip(0, 1)), 1.5)
+    shares = (values / (level or 1)).clip(0, 1)
+    light = ndimage.gaussian_filter(np.where(top, 1, ~gaps * shares), 1.5)
     scores = np.where(top, ndimage.gaussian_filter(depths, 0.7) + 3 * light, 0)
     places = np.argwhere(top & (scores == ndimage.maximum_filter(scores, 3)))
     kept: list[Array] = []

@@ -34,7 +34,7 @@ _VALIDATORS: dict[str, Validator] = {
     "fwhm": optional(check.widths),
     "ratio": check.axis_ratio,
     "theta": check.angle,
-    "sigma_radius": check.positive,
+    "sigma_radius": check.footprint_radius,
     "n_sigma": optional(check.positive),
     "profile": check.shapes,
     "psf": check.shapes,

@@ -22,7 +22,8 @@ theta : float or `~astropy.units.Quantity`, optional
 sigma_radius : float, optional
     The radius of DAOFIND's footprint, in standard deviations of a Gaussian with the template's
     FWHM. It serves ``threshold``, ``exclude_border``, ``peak``, ``n_pixels`` and the shape
-    columns, and never truncates the filter.
+    columns, and never truncates the filter. The shape columns use at most 64 pixels or 6 sigma
+    of it, whichever is more.
 n_sigma : float, optional
     The least local signal-to-noise ratio. With ``threshold``, both cuts apply; with neither,
     this is 5.

@@ -31,6 +31,12 @@ MAX_SCALES = 64
 # No survey that this method suits has more.
 MAX_BANDS = 32
 
+# Below this axis ratio, rounding errors swamp the ellipse's quadratic form.
+LEAST_RATIO = 1e-6
+
+# With this many sigmas, the widest source's footprint has as many pixels as 64 bits can count.
+MAX_SIGMA_RADIUS = 1e5
+
 # Maps of up to this many pixels are copied, so that later edits to the original cannot reach the
 # finder. Copying larger ones would double the memory that an image takes.
 MAX_COPIED_PIXELS = 512 * 512
@@ -77,10 +83,19 @@ def positive(value: Any, name: str) -> Any:
     return deepcopy(value)
 
 
+def footprint_radius(value: Any, name: str) -> Any:
+    """Check a radius in standard deviations."""
+    if positive(value, name) > MAX_SIGMA_RADIUS:
+        raise ValueError(f"{name}={describe(value)} is above the limit of {MAX_SIGMA_RADIUS:g}")
+    return deepcopy(value)
+
+
 def axis_ratio(value: Any, name: str) -> Any:
     """Check the ratio of a minor to a major axis."""
     if not 0 < _plain_number(value, name) <= 1:
         raise ValueError(f"{name} must be above 0 and at most 1, not {describe(value)}")
+    if value < LEAST_RATIO:
+        raise ValueError(f"{name}={describe(value)} is below the limit of {LEAST_RATIO:g}")
     return deepcopy(value)
 
 

@@ -1,5 +1,6 @@
 """The engine's columns as a catalogue, with units, sky positions and the settings."""
 
+import math
 from itertools import product
 from typing import Any
 
@@ -56,7 +57,7 @@ def build_table(
         table[installed_name(f"{axis}_centroid") if ndim == 2 else f"{axis}_centroid"] = values
     if ndim == 2:
         table |= {name: columns[name] for name in ("sharpness", "roundness1", "roundness2")}
-    table[installed_name("n_pixels")] = np.full(n, job.footprint.data.size)
+    table[installed_name("n_pixels")] = np.full(n, math.prod(job.footprint.shape))
     table["peak"] = in_unit(columns["peak"], job.observation.unit)
     table["flux"] = in_unit(columns["flux"], unit)
     table["mag"] = _magnitudes(np.asarray(table["flux"]))

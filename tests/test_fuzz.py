@@ -1,0 +1,22 @@
+"""A quick, seeded run of the fuzzers, in a process of its own so that a crash is a failure."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+QUICK = [
+    "tables:0:300",
+    "units:0:300",
+    "headers:0:30",
+    "command:0:30",
+    "search:0:25",
+    "border:0:300",
+]
+# A source whose rings reach far beyond the image, and two saturation levels at that of the sky.
+HARD = ["search:278:1", "search:80:1", "search:163:1"]
+
+
+def test_random_input_works_or_is_refused():
+    command = [sys.executable, Path(__file__).parent / "helpers" / "fuzzing.py", *QUICK, *HARD]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stdout + done.stderr
