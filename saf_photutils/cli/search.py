@@ -151,6 +151,7 @@ def _background(image: NDData, mask: NDData | None, box: int) -> Background2D:
             if flags.shape != bad.shape:
                 raise ValueError(f"--mask has the shape {flags.shape}, the image {bad.shape}")
             bad |= np.asarray(flags) != 0
+    box = min(box, max(pixels.shape))
     return Background2D(pixels, box, mask=bad, exclude_percentile=_EXCLUDE_PERCENTILE)
 
 
