@@ -222,7 +222,7 @@ def _data_lines(lines: list[Line], header: _Header, headings: str) -> list[Line]
 
 
 def _reads_as_row(line: Line, header: _Header, headings: str) -> bool:
-    """Whether a line has a name that starts with its comment sign, and then the wanted numbers."""
+    """Whether a line has a name that starts with its comment sign, and a number where one is due."""
     wanted = [at for at, _ in header.places.values()]
     if 0 in wanted or not re.match(r'\s*"?[#%!/]+[^#%!/\s]', line.text):
         return False
@@ -230,7 +230,7 @@ def _reads_as_row(line: Line, header: _Header, headings: str) -> bool:
         cells = _row(line, _separator(line.text, header.width, headings), header)
     except ValueError:
         return False
-    return all(_NUMERIC.fullmatch(cells[at]) for at in wanted)
+    return any(_NUMERIC.fullmatch(cells[at]) for at in wanted)
 
 
 def _as_header(line: Line, layouts: Sequence[Layout]) -> _Header | None:

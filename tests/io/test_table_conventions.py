@@ -179,3 +179,9 @@ def test_typed_names_that_start_with_a_comment_sign(tmp_path, rows, xs, message,
     )
     with pytest.warns(AstropyUserWarning, match=message) if message else nullcontext():
         assert read_positions(tmp_path / "a.txt")[:, 0].tolist() == xs
+
+
+def test_a_bad_value_does_not_turn_a_numbered_row_into_a_comment(tmp_path):
+    (tmp_path / "a.txt").write_text("name,x,y\n#1,n/a,9\n#2,2,9\n")
+    with pytest.raises(ValueError, match="x on line 2 is 'n/a'"):
+        read_positions(tmp_path / "a.txt")
