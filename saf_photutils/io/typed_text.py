@@ -222,7 +222,7 @@ def _data_lines(lines: list[Line], header: _Header, headings: str) -> list[Line]
 
 
 def _reads_as_row(line: Line, header: _Header, headings: str) -> bool:
-    """Whether a line has a name that starts with its comment sign, and a number where one is due."""
+    """Whether a line has a name that starts with its comment sign, and a number in its place."""
     wanted = [at for at, _ in header.places.values()]
     if 0 in wanted or not re.match(r'\s*"?[#%!/]+[^#%!/\s]', line.text):
         return False
