@@ -33,7 +33,7 @@ def check_writable(path: PathLike, *, overwrite: bool) -> None:
             raise PermissionError(f"cannot write {path}: the file is read-only")
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: there is no folder {target.parent}")
-    # Only trying tells: access rights say nothing of read-only mounts or quotas.
+    # Create a file as a test: permissions do not reveal read-only mounts or quotas.
     probe = _temporary_beside(target)
     try:
         with _removed_afterwards(probe):
@@ -67,7 +67,7 @@ def atomic_path(path: PathLike, *, overwrite: bool) -> Iterator[Path]:
 
 @contextmanager
 def _naming(path: PathLike, temporary: Path) -> Iterator[None]:
-    """Make a failure name the file that the user asked for."""
+    """Re-raise an `OSError` with the user's ``path`` in place of the temporary file's name."""
     try:
         yield
     except OSError as error:
@@ -80,10 +80,10 @@ def _naming(path: PathLike, temporary: Path) -> Iterator[None]:
 
 @contextmanager
 def _removed_afterwards(temporary: Path) -> Iterator[None]:
-    """Remove a file on the way out, even if a batch system or a closed terminal ends the process.
+    """Remove ``temporary`` on exit, even if SIGTERM or SIGHUP ends the process.
 
-    Those signals skip ``finally``. They are caught only where the program has no handler of its
-    own, and only in the main thread, since Python allows no other to.
+    Those signals skip ``finally``. They are caught only if the program has no handler for them, and
+    only in the main thread, where alone Python can set handlers.
     """
 
     def remove_and_end(number: int, _: object) -> None:
@@ -98,7 +98,7 @@ def _removed_afterwards(temporary: Path) -> Iterator[None]:
             signal.signal(number, remove_and_end)
         yield
     finally:
-        with suppress(OSError):  # if the folder refuses this too, the first error says why
+        with suppress(OSError):  # a failure here must not hide the original error
             temporary.unlink(missing_ok=True)
         for number in caught:
             signal.signal(number, signal.SIG_DFL)

@@ -35,7 +35,8 @@ class Beam(NamedTuple):
 def header_beam(header: fits.Header | Mapping[str, Any], plane: int | None = None) -> Beam | None:
     """The beam in ``BMAJ``, ``BMIN`` and ``BPA``, or `None` where there is none.
 
-    For a ``plane`` of a cube, counted from 0, its own cards come first: ``BMAJ1`` and so on.
+    For a ``plane`` of a cube, counted from 0, numbered cards take precedence: ``BMAJ1`` and so on
+    for plane 0. Without ``BMAJ``, the beam is sought in AIPS's ``HISTORY`` cards.
     """
     has_own = plane is not None and card_value(header, f"BMAJ{plane + 1}") is not None
     keys = [f"{key}{plane + 1}" for key in _KEYS] if plane is not None and has_own else _KEYS
@@ -52,7 +53,10 @@ def header_beam(header: fits.Header | Mapping[str, Any], plane: int | None = Non
 
 
 def beam_cards(table: fits.BinTableHDU) -> dict[str, float]:
-    """The cards that say what CASA's ``BEAMS`` table does: one beam, or one for each plane."""
+    """Convert CASA's ``BEAMS`` table to ``BMAJ``, ``BMIN`` and ``BPA`` cards in degrees.
+
+    If the planes' beams differ, the cards are numbered from 1: ``BMAJ1``, ``BMAJ2`` and so on.
+    """
     names = {name.upper() for name in table.columns.names}
     if not names >= set(_KEYS) or len(table.data) == 0:
         return {}
@@ -75,12 +79,12 @@ def beam_cards(table: fits.BinTableHDU) -> dict[str, float]:
 
 
 def _card_degrees(header: Any, key: str) -> float:
-    """A card's angle, which is in degrees unless its own unit or its comment says otherwise."""
+    """A card's angle in degrees. A Quantity, or "arcsec" in the comment, gives another unit."""
     value = card_value(header, key)
     if isinstance(value, u.Quantity) and value.unit.is_equivalent("deg"):
         return _finite(value.to_value("deg"))
     comment = header.comments[key] if isinstance(header, fits.Header) and key in header else ""
-    # A figure in the comment is the same beam again, as in "= 12.0 arcsec".
+    # A comment with a number only restates the beam, as in "= 12.0 arcsec": it is not the unit.
     in_arcsec = "arcsec" in comment.lower() and not re.search(r"deg|\d", comment.lower())
     return _finite(value) / (3600 if in_arcsec and not key.startswith("BPA") else 1)
 
@@ -99,7 +103,7 @@ def _history_beam(header: Any) -> tuple[float, float, float]:
 
 
 def _finite(value: Any) -> float:
-    """``value`` as a number, with 0 for anything that is none."""
+    """``value`` as a float, or 0 if it is not a finite number."""
     try:
         number = float(value)
     except (TypeError, ValueError):

@@ -130,7 +130,7 @@ def format_of_suffix(path: PathLike) -> str:
 
 
 def format_of_content(path: Path) -> str | None:
-    """The format that a file's first bytes announce. Plain text announces none."""
+    """The format that a file's first bytes identify, or `None`, as for CSV and plain text."""
     with path.open("rb") as file:
         start = file.read(64).removeprefix(b"\xef\xbb\xbf").lstrip()
     return next((name for name, starts in _SIGNATURES.items() if start.startswith(starts)), None)

@@ -1,6 +1,6 @@
-"""A table that answers to the column names of both photutils 2 and photutils 3."""
+"""A table that accepts the column names of both photutils 2 and photutils 3."""
 
-# Every method here ends in one of astropy's, which have no annotations.
+# Every method here calls one of astropy's, which have no annotations.
 # mypy: allow-untyped-calls
 
 from collections.abc import Iterable

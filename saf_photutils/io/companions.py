@@ -21,7 +21,8 @@ from saf_photutils.io.units import header_unit
 MASK_NAMES = ("DQ", "MASK")
 
 
-# Weights are inverse variances up to a factor. That is enough, since the image sets the level.
+# Weights are inverse variances up to a factor, which does not matter: the noise level is measured
+# on the image.
 _WEIGHT_NAMES = ("WHT", "WEIGHT", "WEIGHTS", "WGT")
 UNCERTAINTY_NAMES: dict[str, Any] = {
     "ERR": StdDevUncertainty,
@@ -41,8 +42,8 @@ _POWER_OF_DATA_UNIT: dict[Any, int] = {
     InverseVariance: -2,
 }
 
-# The DQ bits that leave a Hubble pixel usable, by INSTRUME and DETECTOR. They mark what the
-# calibration has corrected, or only describe the pixel. Saturation is never among them.
+# The DQ bits that leave a Hubble pixel usable, by INSTRUME and DETECTOR. They mark defects that the
+# calibration has corrected, or are only informative. Saturation is never among them.
 _HOT_OR_WARM = 16 | 64  # with a stable dark current, which is subtracted
 _USABLE_BITS = {
     ("ACS", None): _HOT_OR_WARM,
@@ -66,7 +67,10 @@ def is_companion(hdu: Any) -> bool:
 
 
 def find_companion(images: list[Any], science: Any, names: Collection[str]) -> Any:
-    """The first image with one of ``names`` that fits ``science``, or `None`. Weights come last."""
+    """The first image named one of ``names`` with the EXTVER and shape of ``science``, or `None`.
+
+    An error or variance extension is preferred to a weight.
+    """
     if is_companion(science):
         return None
     wanted = (science.ver, science.shape)
@@ -85,7 +89,7 @@ def as_bits(value: Any) -> int:
 
 
 def default_bad_bits(header: fits.Header, flags: Any) -> int:
-    """The bits of the extension ``flags`` that spoil a pixel of the image with this header."""
+    """The bits of the DQ or MASK extension ``flags`` that mask a pixel, for this instrument."""
     telescope, instrument, detector = (
         str(card_value(header, key)).strip().upper() for key in ("TELESCOP", "INSTRUME", "DETECTOR")
     )
@@ -100,7 +104,10 @@ def default_bad_bits(header: fits.Header, flags: Any) -> int:
 
 
 def as_uncertainty(hdu: Any, values: Any, data_unit: Any) -> NDUncertainty:
-    """An extension's values as the kind of uncertainty that its name stands for."""
+    """Wrap ``values`` in the uncertainty class that the extension's ``UTYPE`` or name implies.
+
+    The extension's ``BUNIT`` is ignored unless it converts to the right power of ``data_unit``.
+    """
     # CCDData calls every kind UNCERT, and names the class in UTYPE.
     by_class_name = {kind.__name__: kind for kind in _POWER_OF_DATA_UNIT}
     kind: Callable[..., NDUncertainty]

@@ -1,4 +1,9 @@
-"""What FITS, VOTable and CSV cannot say about a table, as one line of text beside its columns."""
+"""A table's description: the metadata that FITS, VOTable and CSV would lose.
+
+It is a dictionary of ``meta``, ``columns`` (each one's type, unit, format, description and whether
+it is masked) and ``sky`` (each SkyCoord's frame and component columns). It is stored in the file as
+one line of percent-encoded YAML.
+"""
 
 import re
 import string
@@ -12,7 +17,7 @@ from astropy.io.misc import yaml
 from astropy.table import Column, MaskedColumn, Table
 from astropy.utils.masked import Masked
 
-#: The layout of the catalogue files that this release writes.
+#: The version of the catalogue file format that this release writes.
 CATALOG_FORMAT_VERSION = 1
 VERSION_KEY = "FORMATV"
 
@@ -37,7 +42,7 @@ def check_version(version: Any, newest: int = CATALOG_FORMAT_VERSION) -> None:
 
 
 def to_text(description: Description) -> str:
-    """One line of ASCII."""
+    """Encode a description as one line of ASCII, prefixed with the format version."""
     text = yaml.dump(description, default_flow_style=True, sort_keys=False, width=2**30)
     line = quote(text.strip(), safe=_SAFE_CHARACTERS).replace(",", "|")
     return f"saf_photutils {VERSION_KEY} {CATALOG_FORMAT_VERSION} {line}"
@@ -100,7 +105,7 @@ def _split_sky(name: str, sky: SkyCoord) -> tuple[dict[str, u.Quantity], dict[st
 
 
 def put_together(bare: Table, description: Description) -> Table:
-    """Restore types, units, sky positions and ``meta``. Columns since removed are passed over."""
+    """Restore types, units, sky positions and ``meta``. Missing columns are skipped."""
     table = Table(meta={**bare.meta, **description["meta"]})
     for name, column in bare.columns.items():
         facts = description["columns"].get(name)

@@ -1,4 +1,4 @@
-"""Opening a FITS file, and saying what it holds where that is no image."""
+"""Open and check FITS files, and describe HDUs that are not images for error messages."""
 
 import zlib
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ _MOST_COLUMNS = 6
 
 
 def open_fits(path: Path) -> fits.HDUList:
-    """Open a whole FITS file with its images unscaled, or say plainly why it cannot be."""
+    """Open a FITS file with all its headers read and its images unscaled, or raise `OSError`."""
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder, not a FITS file")
     if not path.exists():
@@ -62,7 +62,7 @@ def _check_codec(path: Path) -> None:
 
 
 def _check_complete(path: Path, hdulist: fits.HDUList) -> None:
-    """Refuse a cut file, of which astropy would return the first HDUs with only a warning."""
+    """Raise for a truncated file, whose first HDUs astropy would return with only a warning."""
     if not hasattr(hdulist[-1], "fileinfo"):
         raise OSError(f"{path} is not a standard FITS file, or has a damaged header")
     last = hdulist[-1].fileinfo()
@@ -89,7 +89,7 @@ def is_healpix(hdu: Any) -> bool:
 
 
 def describe_other(hdu: Any) -> str | None:
-    """What an HDU holds in place of an image and what to do with it, or `None` if it is empty."""
+    """Describe a table or visibility HDU, with advice, for an error message; else `None`."""
     if isinstance(hdu, fits.GroupsHDU) or hdu.name in ("UV_DATA", "AIPS UV"):
         return "interferometer visibilities: image them first, with CASA, AIPS or WSClean"
     if not isinstance(hdu, fits.BinTableHDU | fits.TableHDU) or isinstance(hdu, fits.CompImageHDU):
@@ -103,7 +103,7 @@ def describe_other(hdu: Any) -> str | None:
 
 
 def describe_table(columns: Sequence[str], name: str = "") -> str:
-    """What a table is, to judge by its columns and its name, and what to do with it."""
+    """Describe a table as an event list or by its columns, with advice, for an error message."""
     upper = {column.upper() for column in columns}
     has_photons = {"X", "Y"} <= upper and "TIME" in upper and upper & {"PI", "PHA", "ENERGY"}
     if has_photons or name.upper() in ("EVENTS", "STDEVT"):

@@ -37,7 +37,7 @@ _FIRST_FK5_YEAR = 1984
 
 
 def frame_cards(frame: BaseCoordinateFrame) -> dict[str, Any]:
-    """A frame's ``RADESYS`` and ``EQUINOX``, as far as it has them."""
+    """A frame's ``RADESYS`` and ``EQUINOX`` cards, omitting any that do not apply to it."""
     system = next((name for kind, name, _ in _FRAMES if type(frame) is kind), None)
     cards = {"RADESYS": system, "EQUINOX": _equinox_year(frame)}
     return {key: value for key, value in cards.items() if system and value is not None}

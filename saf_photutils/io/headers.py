@@ -1,4 +1,4 @@
-"""The cards of FITS headers that bend the standard, and those that an extension inherits."""
+"""Read and repair non-standard FITS cards, and inherit cards from the primary header."""
 
 import re
 import threading
@@ -10,7 +10,7 @@ from typing import Any
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyUserWarning
 
-#: The cards that say when and of what an image was taken.
+#: The cards that give the time, exposure, filter and target of an observation.
 OBSERVATION_KEYS = ("MJD-OBS", "DATE-OBS", "TIME-OBS", "TIMESYS", "EXPTIME", "FILTER", "OBJECT")
 
 #: Cards that describe a whole file, so every extension gets them, whatever its INHERIT says.
@@ -36,7 +36,7 @@ _WARNINGS_LOCK = threading.RLock()
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """Silence astropy's remarks on a file that bends the standard."""
+    """Suppress all warnings, such as astropy's about non-standard files."""
     # The warning filters are global: two threads that swap them at once leave the wrong ones.
     with _WARNINGS_LOCK, warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -66,10 +66,10 @@ def repaired_header(header: fits.Header) -> fits.Header:
 
 
 def with_inherited(header: fits.Header, primary: fits.Header) -> fits.Header:
-    """A repaired copy of an extension's header, with the cards that it takes from the primary.
+    """A repaired copy of an extension's header, plus the cards inherited from ``primary``.
 
-    With ``INHERIT = T`` that is every card that it lacks, as the convention has it. Otherwise it is
-    only those that describe the whole file.
+    With ``INHERIT = T`` it inherits every card that it lacks, except commentary, storage cards and
+    a second form of the WCS matrix. Otherwise it inherits only ``_WHOLE_FILE_KEYS``.
     """
     header = repaired_header(header)
     inherits = header.get("INHERIT") is True
@@ -89,9 +89,10 @@ def with_inherited(header: fits.Header, primary: fits.Header) -> fits.Header:
 
 
 def full_header(hdu: Any) -> fits.Header:
-    """The header of a lone HDU, with what it inherits if it still knows its file.
+    """An HDU's header, plus the cards inherited from its file's primary header.
 
-    It warns if the HDU inherits a celestial frame that cannot be looked up.
+    If the file cannot be read, the header is returned as it is, with a warning if it has ``INHERIT
+    = T`` and a WCS but states no celestial frame.
     """
     header: fits.Header = hdu.header
     if isinstance(hdu, fits.PrimaryHDU):

@@ -23,11 +23,11 @@ _FRAMES = {
 
 @dataclass(frozen=True)
 class StoredMap:
-    """A map as a file holds it. What its header leaves unsaid is `None`."""
+    """A HEALPix map as stored in a file. Fields that the header does not give are `None`."""
 
-    #: One value a pixel, in rows of any equal length.
+    #: One value for each pixel. It is 2-D if each table row holds a vector of pixels.
     values: Any
-    #: The index of each value, where the file lists only some pixels.
+    #: The HEALPix index of each value, or `None` if the file has no column of indices.
     pixels: Any
     nside: int | None
     is_nested: bool | None
@@ -38,7 +38,7 @@ class StoredMap:
 
 
 def holds_healpix(path: PathLike, hdu: HDUKey | None = None) -> bool:
-    """Whether a file's chosen HDU is a HEALPix map or, with none chosen, its first with data."""
+    """Whether the HDU ``hdu``, or by default the first one with data, is a HEALPix map."""
     with quietly(), open_fits(expanded(path)) as hdulist:
         try:
             filled = (each for each in hdulist if each.size)
@@ -50,7 +50,7 @@ def holds_healpix(path: PathLike, hdu: HDUKey | None = None) -> bool:
 def open_healpix(path: PathLike, hdu: HDUKey | None = None) -> StoredMap:
     """Return the first map of a file or of one of its HDUs, memory-mapped if that is possible."""
     path = expanded(path)
-    # This names what is wrong with a file, but leaves an image's values unscaled.
+    # Opened only for its error messages: open_fits does not apply BSCALE and BZERO to images.
     open_fits(path).close()
     with quietly(), fits.open(path) as hdulist:
         return stored_map(hdulist if hdu is None else hdulist[hdu], str(path))

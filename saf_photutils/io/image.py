@@ -30,14 +30,15 @@ from saf_photutils.io.pixels import CompressedPixels, Encoding, LazyPixels, Plai
 from saf_photutils.io.units import header_unit
 from saf_photutils.io.wcs import header_wcs
 
-# Larger images stay on disk. Lower, and everyday frames lose the convenience of a plain array;
-# higher, and an image with its mask and uncertainty takes a good part of a gigabyte.
+# Images larger than this are read from disk a slice at a time. Lower, and everyday frames are not
+# plain arrays; higher, and an image with its mask and uncertainty takes much of a gigabyte.
 LAZY_ABOVE_BYTES = 64 * 2**20
 
 HDUKey = int | str | tuple[str, int]
 
 _STORED_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
-# Many files put these in an empty primary header and mean them for the image, with no INHERIT.
+# Many files put these cards in an empty primary header and mean them for the image, with no
+# INHERIT.
 _USUALLY_INHERITED = ("BUNIT", "BMAJ", "BMIN", "BPA")
 _STORAGE_KEYS = ("BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM")
 
@@ -144,7 +145,7 @@ def _choose_hdu(path: Path, hdulist: fits.HDUList, images: list[Any], key: HDUKe
 
 
 def _science_header(path: Path, hdulist: fits.HDUList, science: Any) -> fits.Header:
-    """The image's header, with what the primary header and a table of beams add to it."""
+    """The image's header, plus inherited primary cards and the beams of a ``BEAMS`` table."""
     primary = hdulist[0].header
     header = with_inherited(science.header, primary)
     for key in _STORAGE_KEYS:
@@ -184,7 +185,7 @@ def _pixels(path: Path, hdulist: fits.HDUList, hdu: Any, encoding: Encoding, laz
     shape = tuple(int(hdu.shape[axis]) for axis in axes)
     location = hdu.fileinfo()
     if location["file"].compression:
-        # A gzip stream cannot be entered in the middle.
+        # A compressed file has no random access, so the image is read whole.
         return encoding.decode(hdu.data.reshape(shape))
     pixels: LazyPixels
     if isinstance(hdu, fits.CompImageHDU):

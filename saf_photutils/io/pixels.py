@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from saf_photutils.io.headers import quietly
 
-# Decompressed strips kept for the next read. With one, two threads at the turn of a row of tiles
+# The number of decompressed strips that are cached. With one, two threads on adjacent rows of tiles
 # evict each other's strip; more only hold memory.
 _STRIPS_KEPT = 2
 
@@ -23,7 +23,10 @@ Box = tuple[slice, ...]
 
 @dataclass(frozen=True)
 class Encoding:
-    """How stored numbers become values, or a mask where ``bad_bits`` is given."""
+    """The FITS scaling of an HDU: value = ``scale`` * stored + ``zero``, and NaN at ``blank``.
+
+    With ``bad_bits``, the result is a boolean mask instead: True where any of those bits is set.
+    """
 
     stored: np.dtype[Any]
     scale: float = 1
@@ -32,7 +35,7 @@ class Encoding:
     bad_bits: int | None = None
 
     def decode(self, stored: NDArray[Any]) -> NDArray[Any]:
-        """A new array in native byte order, with NaN for blank pixels."""
+        """Return the scaled values, or the mask, as a new array in native byte order."""
         values = self._values(stored)
         if self.bad_bits is None:
             return values
@@ -47,7 +50,7 @@ class Encoding:
         if self.scale == 1 and self.blank is None:
             if self.zero == 0:
                 return np.array(stored, dtype=self.stored.newbyteorder("="))
-            # FITS stores the integer types that it lacks shifted by half their range.
+            # FITS stores int8 and the wider unsigned integers with a BZERO of half their range.
             if kind != "f" and self.zero == -np.iinfo(self.stored).min - 128 * (kind == "u"):
                 shifted = stored.astype(f"u{size}")
                 shifted ^= shifted.dtype.type(1 << (8 * size - 1))
@@ -138,7 +141,7 @@ class PlainPixels(LazyPixels):
         self._offset = offset
 
     def _stored(self, box: Box) -> NDArray[Any]:
-        # Mapped anew for each read: a lasting map would keep every page it touched resident.
+        # Mapped again for each read: a lasting memory map would keep every page read in memory.
         rows, stored = box[0], self._encoding.stored
         mapped = np.memmap(
             self.path,
@@ -151,10 +154,10 @@ class PlainPixels(LazyPixels):
 
 
 class CompressedPixels(LazyPixels):
-    """A tile-compressed image in HDU ``index``, seen through its axes ``axes``.
+    """A tile-compressed image in HDU ``index``. ``axes`` are the array axes that are kept.
 
-    Compression tiles are usually whole rows, so the boxes along one row of the image all need the
-    same strip. Keeping it saves decompressing it once for each of them.
+    A strip is a requested box, widened to whole compression tiles. Those tiles are usually whole
+    rows, so boxes side by side need the same strip, which is cached and decompressed only once.
     """
 
     def __init__(
@@ -203,7 +206,7 @@ class CompressedPixels(LazyPixels):
     def _decompress(self, box: Box) -> NDArray[Any]:
         parts = dict(zip(self._axes, box, strict=True))
         index = tuple(parts.get(axis, 0) for axis in range(len(self._tile_shape)))
-        # Opened anew for each read: threads that share one section read each other's bytes.
+        # Opened again for each read: threads that share a file handle move each other's position.
         try:
             with quietly(), fits.open(self.path, do_not_scale_image_data=True) as hdulist:
                 return hdulist[self._index].section[index]

@@ -1,4 +1,8 @@
-"""A writer and a reader for each catalogue format."""
+"""Writers and readers of FITS, VOTable and CSV catalogues.
+
+Each file carries a description (see ``description.py``): one line of text with the types, units,
+frames and ``meta`` that the format itself may lose.
+"""
 
 import csv
 import io
@@ -29,7 +33,8 @@ _UCDS = {
     "sky_centroid.l": "pos.galactic.lon",
     "sky_centroid.b": "pos.galactic.lat",
 }
-# A spreadsheet runs a cell that starts with one of these. An apostrophe before it makes it text.
+# A spreadsheet takes a cell that starts with one of these for a formula, so an apostrophe is put
+# before it. A leading apostrophe is escaped too, since reading removes one.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
 
@@ -71,7 +76,7 @@ def _check_ascii(column: Any) -> None:
 
 
 def _card(key: Any, value: Any) -> fits.Card | None:
-    """The card as a reader will see it, or `None` where FITS has none for this."""
+    """The card as it will be read back, or `None` if FITS cannot hold this key or value."""
     if not _FITS_KEY.fullmatch(str(key)) or _FITS_STRUCTURE_KEY.fullmatch(str(key)):
         return None
     if isinstance(value, str):
@@ -115,7 +120,7 @@ def write_votable(table: Table, path: Path) -> None:
     bare, description = take_apart(table, keep_mixins=False)
     _label_units(bare, description, "vounit")
     for name, column in list(bare.columns.items()):
-        # VOTable's only unsigned type is the byte, and it has no signed one.
+        # VOTable has no int8, and no unsigned integer wider than a byte.
         if column.dtype.kind in "iu" and (column.dtype.kind == "u") != (column.dtype.itemsize == 1):
             bare[name] = column.astype(np.int64)
         if name in _UCDS:
@@ -157,7 +162,7 @@ def read_votable(path: Path) -> Table:
 
 
 def _label_units(bare: Table, description: Description, standard: str) -> None:
-    """Give other programs each unit that the standard can spell."""
+    """Set each column's unit in ``bare``, for other programs, if ``standard`` can express it."""
     for name, facts in description["columns"].items():
         try:
             unit = u.Unit(facts.get("unit", ""))
@@ -169,7 +174,7 @@ def _label_units(bare: Table, description: Description, standard: str) -> None:
 
 
 def write_csv(table: Table, path: Path) -> None:
-    """Plain CSV. The description heads a last, empty column, since CSV has no comments."""
+    """Plain CSV. It has no comments, so the description is the heading of an empty last column."""
     bare, description = take_apart(table, keep_mixins=False)
     columns = [_cells(column) for column in bare.itercols()]
     with path.open("w", newline="", encoding="utf-8") as file:

@@ -1,4 +1,4 @@
-"""Text tables as people type them and spreadsheets save them, cut into named cells."""
+"""Split hand-typed and spreadsheet text tables into named columns of strings."""
 
 import codecs
 import csv
@@ -13,10 +13,10 @@ from astropy.utils.exceptions import AstropyUserWarning
 
 from saf_photutils.io.units import parse_unit
 
-# The columns wanted, each with the headings that it may have.
+# A layout maps each column wanted to the other headings that it may have.
 Layout = Mapping[str, Sequence[str]]
 
-# In order of precedence: beside any other, a comma is more likely a decimal sign.
+# In order of precedence. Next to a tab, semicolon or bar, a comma is more likely a decimal sign.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _COMMENT_STARTS = ("#", "%", "!", "//")
 _LOOKALIKES = str.maketrans(
@@ -25,19 +25,20 @@ _LOOKALIKES = str.maketrans(
     | dict.fromkeys("\u200b\ufeff\x1a", "")
 )
 _RULE_OR_EMPTY = re.compile(r"[-=+|_:,;\s\"]*|```\w*")
-# What a spreadsheet leaves of a failed formula. It starts like a comment, but stands for a value.
+# A spreadsheet's error value, such as #N/A. It starts like a comment, but is a cell.
 _FAILED_FORMULA = re.compile(r"#(N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?)")
 _SUMMARY_LABEL = re.compile(r"((grand|sub) ?)?(totals?|sum)|mean|average|median", re.IGNORECASE)
 _BRACKETED_UNIT = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")
 _NUMERIC = re.compile(r"[-+]?[.,]?\d[-+\d.,:\shmsde°'\"′″]*|[-+]?(nan|inf)", re.IGNORECASE)
 _SEXAGESIMAL_PARTS = 3
-# Such as "2 X_IMAGE Object position along x [pixel]". The next number skips a vector's elements.
+# A line of Source Extractor's header, such as "2 X_IMAGE Object position along x [pixel]". The
+# column numbers jump after a vector column.
 _LISTED_COLUMN = re.compile(r"(\d{1,6}) ([A-Z][A-Z0-9_]+)(?: [^\[]*(?:\[(.*)\])?)?")
 _TAKEN_FOR_COMMENT = "a comment: put its name in double quotes to keep it"
 
 
 class Line(NamedTuple):
-    """A line that holds something, without its comment sign."""
+    """A non-blank line and its number. ``text`` has any leading comment sign removed."""
 
     number: int
     text: str
@@ -47,7 +48,7 @@ class Line(NamedTuple):
 
 
 class Cells(NamedTuple):
-    """One column's text, where in the file each cell is, and the unit in its heading."""
+    """One column: its cells' text, their places (such as "line 3") and its heading's unit."""
 
     texts: list[str]
     places: list[str]
@@ -61,7 +62,7 @@ class _Header(NamedTuple):
 
 
 def read_lines(path: Path) -> list[Line]:
-    """The lines of a text file in any common encoding, without blank lines and rules."""
+    """The lines of a text file in any common encoding, without blank or ruled lines."""
     lines = []
     for number, text in enumerate(_decode(path.read_bytes()).splitlines(), start=1):
         # Runs of spaces mean no more than one, and would make the patterns here backtrack.
@@ -111,7 +112,7 @@ def find_columns(names: Sequence[str], layout: Layout) -> dict[str, tuple[int, s
 
 
 def _readings(heading: str) -> dict[str, str]:
-    """The names that a heading may stand for, each with the unit that the rest of it gives."""
+    """Map each normalised name that a heading may mean to its unit, as "ra" to "deg"."""
     readings = {_plain(heading): ""}
     if match := _BRACKETED_UNIT.fullmatch(heading.strip()):
         readings[_plain(match[1])] = match[2].strip()
@@ -130,7 +131,7 @@ def cells_under_header(lines: list[Line], layouts: Sequence[Layout]) -> dict[str
         return _listed_cells(lines, listed, layouts)
     header, start = None, 0
     for index, line in enumerate(lines):
-        # The last before the data, since a title may mention the columns too.
+        # Take the last heading row before the data, since a title may mention the columns too.
         if (candidate := _as_header(line, layouts)) is not None:
             if header is None or not line.is_comment or lines[start - 1].is_comment:
                 header, start = candidate, index + 1
@@ -158,7 +159,7 @@ def cells_under_header(lines: list[Line], layouts: Sequence[Layout]) -> dict[str
 
 
 def _listed_columns(lines: list[Line]) -> dict[int, re.Match[str]]:
-    """The columns, by position, that Source Extractor lists one a line at the top of its tables."""
+    """Parse Source Extractor's header of one line for each column, keyed by zero-based column."""
     matches = (_LISTED_COLUMN.fullmatch(line.text) for line in lines if line.is_comment)
     listed = {int(match[1]) - 1: match for match in takewhile(bool, matches) if match}
     return listed if 0 in listed and len(listed) > 1 else {}
@@ -191,10 +192,10 @@ def no_such_columns(layouts: Sequence[Layout], found: str) -> ValueError:
 
 
 def _data_lines(lines: list[Line], header: _Header, headings: str) -> list[Line]:
-    """The lines that are rows, with those whose name starts with a comment sign, as in ``#1``.
+    """The data rows, including those whose first cell starts with a comment sign, as in ``#1``.
 
-    Such a line may also be a row that was commented out. Where the file does not show which, a
-    warning says how it was taken.
+    Such a line may instead be a row that was commented out. If that is ambiguous, a warning says
+    which was assumed.
     """
     plain = [line for line in lines if not line.is_comment]
     has_integer_ids = any(re.match(r"\d+\b(?!\.)", line.text) for line in plain)
@@ -222,7 +223,7 @@ def _data_lines(lines: list[Line], header: _Header, headings: str) -> list[Line]
 
 
 def _reads_as_row(line: Line, header: _Header, headings: str) -> bool:
-    """Whether a line has a name that starts with its comment sign, and a number in its place."""
+    """Whether a comment line parses as a row: a name like ``#1``, and a number where wanted."""
     wanted = [at for at, _ in header.places.values()]
     if 0 in wanted or not re.match(r'\s*"?[#%!/]+[^#%!/\s]', line.text):
         return False
@@ -295,7 +296,7 @@ def _row(line: Line, separator: str, header: _Header) -> list[str]:
         cells = _split(text, separator)
         if separator == " " and set(header.layout) == {"ra", "dec"}:
             cells = _join_sexagesimal(cells, header)
-        # Between spaces, a missing cell would shift the ones after it unnoticed.
+        # With spaces as separators, a missing cell would silently shift the later ones.
         last_wanted = max(at for at, _ in header.places.values())
         least = header.width if separator == " " else last_wanted + 1
         if least <= len(cells) <= header.width:
@@ -314,7 +315,7 @@ def _join_sexagesimal(cells: list[str], header: _Header) -> list[str]:
 
 
 def bare_rows(lines: list[Line]) -> list[tuple[int, list[str]]] | None:
-    """The numbered rows of a table with no headings, or `None` if it has some."""
+    """The (line number, cells) of each row of a table, or `None` if the table has headings."""
     body = [
         line._replace(text=_without_comment(line.text)) for line in lines if not line.is_comment
     ]

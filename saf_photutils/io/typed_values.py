@@ -32,7 +32,10 @@ _ANGLE_SIGNS = str.maketrans({"º": "°", "’": "'", "”": '"', ",": "."})
 
 
 def parse_numbers(key: str, table: dict[str, Cells]) -> Values:
-    """One column as finite numbers with its unit. The others show what a comma means."""
+    """Parse the column ``key`` as finite numbers, with its unit if it has one.
+
+    All the columns of ``table`` decide whether a comma is a decimal or a thousands separator.
+    """
     cells = table[key]
     comma = _meaning_of_comma(table)
     values = np.array(
@@ -46,7 +49,7 @@ def parse_numbers(key: str, table: dict[str, Cells]) -> Values:
 
 
 def _meaning_of_comma(table: dict[str, Cells]) -> str | None:
-    """What a comma within a number is to be replaced by, or `None` if the table does not tell."""
+    """Return "." if commas are decimal signs, "" if they group thousands, or `None` if unclear."""
     texts = [text for cells in table.values() for text in cells.texts]
     if any("," in text and not _THOUSANDS.fullmatch(text) for text in texts):
         return "."
@@ -96,7 +99,7 @@ def _angle_unit(key: str, label: str) -> u.UnitBase | None:
         return u.Unit("hourangle" if "h" in label.lower() else "deg")
     if re.fullmatch(r"-*|J?2000(\.0)?|ICRS", label, re.IGNORECASE):
         return None
-    # Another equinox is no unit, though astropy reads B1950 as a power of bytes.
+    # Refuse an equinox such as B1950, which astropy would parse as a power of bytes.
     unit = None if re.match(r"[BJ]\d{4}", label) else parse_unit(label)
     if unit is None or not unit.is_equivalent("deg"):
         raise ValueError(f"{key} is in {label!r}: give J2000 or Galactic angles, such as degrees")
@@ -105,7 +108,7 @@ def _angle_unit(key: str, label: str) -> u.UnitBase | None:
 
 def _sexagesimal(key: str, text: str, place: str, unit: u.UnitBase) -> float:
     spelled = text.lower().translate(_ANGLE_SIGNS).replace("''", '"')
-    # With no m for the minutes, a last S is the south and not the seconds.
+    # A final S means south, unless an m marks the minutes and no other s marks the seconds.
     if hemisphere := re.fullmatch(r"([^m]+?|.+s)\s*([ns])", spelled):
         if key not in ("dec", "b") or spelled[0] in "+-":
             raise ValueError(f"{key} on {place} is {text!r}, which cannot take N or S")

@@ -1,4 +1,4 @@
-"""Units as headers and people spell them."""
+"""Parse the non-standard spellings of units in ``BUNIT`` and in table headings."""
 
 import re
 from numbers import Real
@@ -56,7 +56,7 @@ _MISREAD_LETTERS = {
     r"\b(erg\b.*)\ba\b": r"\1Angstrom",
     r"\b[cC](?=\s*/\s*s\b)": "ct",
     r"(?<=Jy)\s*/\s*[bB]\b": "/beam",
-    # With no lower case anywhere, MJY could be milli or mega. Only per steradian is it mega.
+    # In capitals, MJY could be milli- or megajansky: it is mega per steradian and milli per beam.
     r"\bMJY(?=\s*/\s*sr)": "MJy",
     r"\bMJY(?=\s*/\s*beam)": "mJy",
     # Radio moment maps mean (Jy/beam)(km/s), which the standard would read as Jy/(beam km s).
@@ -108,17 +108,17 @@ def temperature_scale(text: str) -> str | None:
 
 
 def is_rayleigh_jeans(unit: Any) -> bool:
-    """Whether `image_unit` has marked a unit as a Rayleigh-Jeans temperature."""
+    """Whether a unit is one of `image_unit`'s Rayleigh-Jeans temperatures, such as ``K_RJ``."""
     return isinstance(unit, u.Unit) and unit.name.endswith(_RAYLEIGH_JEANS)
 
 
 def unmarked(unit: Any) -> Any:
-    """A unit without the mark of `image_unit`, so that any program can read it from a file."""
+    """Replace a unit such as ``K_RJ`` by the plain kelvin unit, which other programs can read."""
     return unit.represents if is_rayleigh_jeans(unit) else unit
 
 
 def parse_unit(text: str) -> u.UnitBase | None:
-    """The linear unit that a person or an old pipeline meant by ``text``, or `None`."""
+    """Parse ``text``, in any common spelling, as a linear unit. Return `None` if it is not one."""
     # Respelled first: as written, astropy would take the S of COUNTS/S for siemens.
     respelled = _TEMPERATURE.sub(lambda match: f"{match[1].lower()}K", text)
     respelled = _UNIT_WORD.sub(lambda word: _UNIT_WORDS.get(word[0].lower(), word[0]), respelled)

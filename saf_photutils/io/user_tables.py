@@ -59,13 +59,13 @@ _PIXEL: Layout = {
     "y": ("y_centroid", "y_fit", "y_0", "y_init", "ypos"),
 }
 _VOXEL: Layout = {**_PIXEL, "z": ("z_centroid", "zpos")}
-# Its pixels count from 1.
+# Source Extractor's pixel coordinates start at 1.
 _SOURCE_EXTRACTOR: Layout = {
     f"{axis}_image": tuple(f"{axis}{kind}_image" for kind in ("win", "psf", "model", "peak"))
     for axis in "xy"
 }
 
-# A heading that names its own frame, which then holds whatever the file says of its other columns.
+# A heading such as RAJ2000 or RA_ICRS is read as ICRS, whatever frame the table's meta states.
 _MODERN_HEADING = re.compile(r"2000|icrs", re.IGNORECASE)
 
 
@@ -91,7 +91,8 @@ def read_positions(
 ) -> SkyCoord | NDArray[np.float64]:
     """Read sky positions, or zero-based pixel positions as an array of (x, y) rows.
 
-    ``prefer_sky`` decides where a table has both. Other dimensions have only pixel positions.
+    ``prefer_sky`` chooses between them if a table has both. With ``ndim`` of 1 or 3, only pixel
+    positions are read.
     """
     if ndim != 2:
         return _positions(read_columns(path, dict(list(_VOXEL.items())[:ndim])))
@@ -133,7 +134,7 @@ def _naming(path: Path) -> Iterator[None]:
 
 
 def _read_structured(path: Path) -> Table | None:
-    """The table, if the file is in a format that says what its columns are."""
+    """Read a FITS, ECSV or VOTable file, or a CSV from `write_catalog`; else return `None`."""
     if format_of_content(path):
         return read_catalog(path)
     with path.open("rb") as file:

@@ -1,4 +1,4 @@
-"""A WCS from a FITS header as it really comes."""
+"""Build a WCS from a FITS header that may be non-standard or partly broken."""
 
 import re
 import warnings
@@ -33,8 +33,10 @@ _UNMARKED_SIP = (
 def header_wcs(header: fits.Header, hdulist: fits.HDUList | None = None) -> WCS | None:
     """The WCS of all the header's axes, or `None` where it is missing or broken.
 
-    ``hdulist`` supplies distortion tables. Where the whole WCS fails and its first two axes
-    work, as with SIP on a four-axis image or a broken spectral axis, those two are returned.
+    ``hdulist`` supplies distortion tables; if they are missing or broken, the WCS is built without
+    them. Where the whole WCS fails and its first two axes work, as with SIP on a four-axis image or
+    a broken spectral axis, those two are returned.
+
     SIP coefficients that ``CTYPE`` does not announce get a warning, and are not applied if the
     image has been drizzled.
     """
@@ -45,7 +47,7 @@ def header_wcs(header: fits.Header, hdulist: fits.HDUList | None = None) -> WCS 
         for key in filter(_SIP_KEY.fullmatch, list(header) if drizzled else ()):
             header.remove(key, ignore_missing=True, remove_all=True)
     for key in filter(_PLANE_KEY.fullmatch, list(header)):
-        # wcslib would skip a value in quotes or in words, and quietly use its default.
+        # wcslib silently uses its default for a card whose value is a string.
         try:
             header[key] = float(header[key])
         except (TypeError, ValueError):
@@ -70,7 +72,7 @@ def is_drizzled(header: Any) -> bool:
 
 
 def without_stale_sip(wcs: Any, header: Any) -> Any:
-    """A WCS that astropy built from ``header``, less the SIP terms that drizzling has outdated."""
+    """Return ``wcs`` without its SIP terms if ``header`` is drizzled and CTYPE lacks ``-SIP``."""
     has_sip = isinstance(wcs, WCS) and wcs.sip is not None
     if not (has_sip and header and not wcs.wcs.ctype[0].endswith("-SIP") and is_drizzled(header)):
         return wcs
