@@ -1,4 +1,4 @@
-"""Settings in, tables out: units, WCS, NDData and DAOStarFinder's names."""
+"""The finders' public interface, which handles units, WCS, NDData and DAOStarFinder's names."""
 
 from saf_photutils.finders.classes import MatchedFinder, ScaleAdaptiveFinder, WaveletFinder
 from saf_photutils.finders.psf import estimate_psf

@@ -1,4 +1,4 @@
-"""Users' arguments as numbers, and as they appear in messages."""
+"""Convert users' arguments to numbers, and format them for error messages."""
 
 from typing import Any
 
@@ -8,7 +8,8 @@ from astropy.io import fits
 from astropy.utils.masked import Masked
 from numpy.typing import NDArray
 
-# Values shown in a message or a repr. More buries the message; fewer hides a list of scales.
+# The most values shown in a message or a repr. More buries the message; fewer hides a list of
+# scales.
 MAX_SHOWN_VALUES = 12
 
 

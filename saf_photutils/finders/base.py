@@ -1,4 +1,4 @@
-"""What the three finders share: every call."""
+"""The base class of the three finders, with their methods for searching and measuring."""
 
 import copy
 from abc import abstractmethod
@@ -27,7 +27,7 @@ from saf_photutils.finders.settings.constructor import (
 from saf_photutils.finders.settings.validators import positive
 from saf_photutils.finders.table.columns import build_table
 
-# With no image, a kernel is limited by nothing.
+# The image size assumed for ``kernel``, which has no image: large enough never to limit it.
 _ANY_SIZE = 2**30
 
 
@@ -158,7 +158,7 @@ class Finder(FinderSettings, StarFinderBase):
         """Measure sources at given positions and sizes, jointly with their neighbours.
 
         The neighbours are the other positions and the sources that a search finds. Positions
-        within a quarter of a FWHM of each other are alternatives, and are measured in turn.
+        within a quarter of a FWHM of each other are not fitted jointly, but one at a time.
 
         Parameters
         ----------
@@ -217,7 +217,7 @@ def prepare_job(
 
 
 def check_is_finder(finder: Any) -> None:
-    """Refuse what is not one of the three finders."""
+    """Raise `TypeError` unless ``finder`` is one of the three finders."""
     if not isinstance(finder, Finder):
         raise TypeError(
             "finder must be a MatchedFinder, ScaleAdaptiveFinder or WaveletFinder, not "

@@ -56,7 +56,7 @@ class FinderResult:
 
     @cached_property
     def artifacts(self) -> QTable:
-        """What was set aside, with the columns in :ref:`artifacts`. It may be empty."""
+        """The rejected defects, with the columns in :ref:`artifacts`. The table may be empty."""
         return artifact_table(self._search.outcome.artifacts, len(self._search.job.frame.shape))
 
     @cached_property
@@ -71,7 +71,7 @@ class FinderResult:
 
     @property
     def psf(self) -> MeasuredPSF | tuple[MeasuredPSF, ...] | None:
-        """The PSF that was learnt, or with ``sed`` each band's; `None` if the stated one served."""
+        """The learnt PSF, or with ``sed`` one for each band. It is `None` if none was learnt."""
         psfs = self._search.job.psfs
         return (psfs[0] if self._search.job.settings.sed is None else psfs) if psfs else None
 
@@ -84,7 +84,7 @@ class FinderResult:
     def gain(self) -> float:
         """The image's standard deviation over the filtered noise of a source's height.
 
-        With ``scales``, it is for the one nearest to the profile's own.
+        With ``scales``, it is for the searched scale nearest to the profile's scale.
         """
         plan, meshes, request = (
             self._search.usable_plan,
@@ -95,7 +95,7 @@ class FinderResult:
         scale = int(bank.nearest_scale(bank.to_steps(request.shape.leading.scale)))
         level = meshes[scale].typical if meshes else 1.0
         if plan.calibration.is_counts:
-            # Counts are white, so the image's own deviation is the level.
+            # Poisson noise is white, so the noise level is the image's standard deviation.
             level = plan.deviation / plan.calibration.units[0]
         return float(
             plan.deviation / (bank.kernels[scale].noise * level * bank.unit * abs(request.sed[0]))
@@ -113,7 +113,7 @@ class FinderResult:
 
     @cached_property
     def snr(self) -> NDData:
-        """The significance at each pixel's best scale, with the sources in and the defects out."""
+        """The S/N at each pixel's best scale, of the image with sources but without defects."""
         return self._map("snr")
 
     @cached_property

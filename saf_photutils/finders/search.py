@@ -15,11 +15,12 @@ from saf_photutils.finders.table.columns import build_table
 
 @dataclass(frozen=True)
 class Search:
-    """A finished search. ``plan`` is `None` if no pixel was usable, and ``catalog`` if no row."""
+    """A finished search. ``plan`` is `None` with no usable pixel, ``catalog`` with no source."""
 
     job: Job
     plan: Plan | None
-    #: Its columns are the catalogue's sources, then the other halves of any on a projection's seam.
+    #: The engine's output. Its columns hold the catalogue's sources, followed by the weaker parts
+    #: of any that an all-sky projection's seam cuts in two, which the model map needs.
     outcome: Outcome
     catalog: QTable | None
 
@@ -37,7 +38,7 @@ class Search:
 
 
 def run_search(job: Job) -> Search:
-    """Plan a job and run it, with a warning for each piece of advice."""
+    """Plan a job, run it and build its catalogue. Warn if the settings do not suit the data."""
     job, plan = job.planned()
     outcome, rows, halves = found_rows(job, plan)
     job.give_advice(plan, outcome)
@@ -48,7 +49,7 @@ def run_search(job: Job) -> Search:
 
 
 def warn_if_empty(search: Search) -> Search:
-    """Return a search, after photutils' warning if it found nothing."""
+    """Return ``search``, with a `~photutils.utils.NoDetectionsWarning` if it found nothing."""
     if search.catalog is None:
         reason = f": there is {NO_STAR}" if search.job.psf_origin == "assumed" else ""
         if search.plan is None:

@@ -43,7 +43,7 @@ def _direction(beam: Beam, geometry: Geometry) -> float:
 
 
 def _as_psf(beam: Beam, geometry: Geometry) -> Any:
-    """A round beam's FWHM, or an elliptical one's image, since ``ratio`` spares the ``psf``."""
+    """A round beam's FWHM, or an image of an elliptical one: ``ratio`` does not affect ``psf``."""
     if beam.major == beam.minor:
         return beam.major.to("arcsec")
     major, minor = (geometry.to_pixels(width, "BMAJ") for width in (beam.major, beam.minor))

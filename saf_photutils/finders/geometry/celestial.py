@@ -21,13 +21,18 @@ Floats = NDArray[np.float64]
 # wcslib writes to a WCS even while it evaluates it, so threads that share one take turns.
 WCS_LOCK = threading.RLock()
 
-# The directions in which the sky is sought from a pixel on the limb.
+# Eight directions in which to look for a valid pixel, from one beyond the projection's limb.
 _COMPASS = np.array([(np.cos(turn), np.sin(turn)) for turn in np.arange(8) * np.pi / 4])
 
 
 @dataclass(frozen=True)
 class Celestial:
-    """The celestial part of a low-level WCS."""
+    """The celestial part of a low-level WCS.
+
+    Positions are (n, ndim) pixel coordinates in array-axis order. The limb is the boundary of the
+    projection, beyond which pixels have no sky position, and ``reach`` is how many pixels beyond it
+    a position is still accepted.
+    """
 
     wcs: Any
     world_axes: tuple[int, int]  # longitude, latitude
@@ -52,7 +57,10 @@ class Celestial:
         return angles
 
     def sides(self, positions: Floats) -> Floats:
-        """Return each pixel's two sides as vectors on the unit sphere, as (n, 2, 3)."""
+        """Return the Jacobian d(unit vector) / d(pixel) at each position, as (n, 2, 3).
+
+        Its two rows are the pixel's sides, as vectors tangent to the unit sphere.
+        """
         ndim = positions.shape[1]
         steps = 0.5 * np.eye(ndim)[[ndim - 1 - axis for axis in self.pixel_axes]]
         probes = positions[:, None, None] + np.stack([steps, -steps])
@@ -60,13 +68,13 @@ class Celestial:
         return vectors[:, 0] - vectors[:, 1]
 
     def gram(self, positions: Floats, reach: Any = 0.0) -> Floats:
-        """Return the dot products of each pixel's two sides, in steradians, as (n, 2, 2)."""
+        """Return the Gram matrix J Jᵀ of the Jacobian J of `sides`, in steradians, as (n, 2, 2)."""
         sides = self.nearest_sides(positions, reach)[1]
         gram: Floats = sides @ sides.transpose(0, 2, 1)
         return gram
 
     def nearest_sides(self, positions: Floats, reach: Any) -> tuple[Floats, Floats]:
-        """Return the offset to a pixel within ``reach`` that is all on the sky, and its sides."""
+        """Return the offset to a pixel within ``reach`` wholly inside the limb, and its `sides`."""
         ndim, reach = positions.shape[1], np.broadcast_to(reach, len(positions))
         offsets, sides = np.zeros(positions.shape), self.sides(positions)
         steps = _COMPASS @ np.eye(ndim)[[ndim - 1 - axis for axis in self.pixel_axes]]
@@ -81,7 +89,7 @@ class Celestial:
         return offsets, sides
 
     def directions(self, positions: Floats, reach: Any) -> Floats:
-        """Return unit vectors, which carry on for ``reach`` pixels past the projection's limb."""
+        """Return unit vectors, extrapolated linearly up to ``reach`` pixels beyond the limb."""
         vectors, reach = (
             unit_vectors(self.angles(positions)),
             np.broadcast_to(reach, len(positions)),
@@ -95,7 +103,10 @@ class Celestial:
         return vectors
 
     def invert(self, angles: Floats, centre: Floats) -> Floats:
-        """Return the image positions of longitudes and latitudes, unchecked."""
+        """Return the pixel positions of (2, n) angles in radians, without checking convergence.
+
+        Any other world coordinates take their values at the pixel ``centre``.
+        """
         world = [np.full(angles.shape[1], value[0]) for value in self.world(centre[None])]
         for axis, angle, factor in zip(self.world_axes, angles, self.to_radians, strict=True):
             world[axis] = angle / factor
@@ -123,7 +134,11 @@ def find_celestial(wcs: Any) -> Celestial | None:
 
 
 def _fits_sky(wcs: WCS) -> tuple[int, int, BaseCoordinateFrame | None] | None:
-    """Avoid the common interface, which is slow and can warn about spectral or time axes."""
+    """Return a FITS WCS's longitude axis, latitude axis and frame, or `None` if it has no sky.
+
+    This avoids astropy's common WCS interface, which is slow and can warn about spectral or time
+    axes.
+    """
     if not wcs.has_celestial:
         return None
     try:
@@ -139,7 +154,7 @@ def _fits_sky(wcs: WCS) -> tuple[int, int, BaseCoordinateFrame | None] | None:
 def _other_frame(frame: BaseRADecFrame, *, is_ecliptic: bool) -> BaseCoordinateFrame | None:
     """Return the true frame of axes that astropy takes for equatorial ones.
 
-    It goes by RADESYS, which wcslib sets for ecliptic and helioecliptic axes too.
+    astropy goes by RADESYS, which wcslib sets for ecliptic and helioecliptic axes too.
     """
     equinox = getattr(frame, "equinox", "J2000")
     return BarycentricMeanEcliptic(equinox=equinox) if is_ecliptic else None

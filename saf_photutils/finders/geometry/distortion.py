@@ -1,4 +1,8 @@
-"""What a wide projection does to sources: it stretches them, and cuts them on its seam."""
+"""The distortion of sources by a wide-field projection, and their duplicates on its seam.
+
+The seam is where an all-sky projection cuts the sphere, so that a source on it appears at two edges
+of the image.
+"""
 
 import numpy as np
 from scipy import ndimage
@@ -8,20 +12,22 @@ from saf_photutils._arrays import Array
 from saf_photutils.filters.warp import Warp, within_stretch
 from saf_photutils.finders.geometry.grid import Geometry
 
-# A template follows the WCS if that stretches it by this share anywhere. Less slows ordinary
-# images for nothing; more biases fluxes by about as much.
+# Templates are warped if the WCS stretches them by at least this fraction anywhere. Lower slows
+# ordinary images for nothing; higher biases fluxes by about that fraction.
 _LEAST_DISTORTION = 0.005
 
-# Nodes are added until they interpolate the stretch to this share, or lie this many pixels apart
-# on an image that leaves the sky, up to this many along an axis.
+# The grid of nodes is refined until it interpolates the stretch to _NODE_ERROR or, if part of the
+# image is off the sky, as far as it can be: to a spacing of _LIMB_SPACING pixels, or _MOST_NODES
+# nodes along an axis.
 _NODE_ERROR, _LIMB_SPACING, _MOST_NODES = 0.002, 2.0, 513
 
 # A template is stretched by at most this factor, which plate carrée reaches 5° from a pole. More
 # takes gigabytes to draw a source that no ellipse describes.
 _GREATEST_STRETCH = 12.0
 
-# Rows are halves of one source if they are within this many FWHM on the sky, and this many apart
-# in the image. One whose centre lies across the seam is only a wing, and may be twice as far.
+# Two detections are parts of one source if they are within _SAME_ON_SKY FWHM on the sky, but over
+# _APART_IN_IMAGE FWHM apart in the image. If the weaker one's centroid is off the image or the sky,
+# it is only a wing of the source, and may be twice as far away on the sky.
 _SAME_ON_SKY, _APART_IN_IMAGE = 1.0, 5.0
 
 # An image that spans fewer radians has no seam.
@@ -29,7 +35,10 @@ _LEAST_SPAN = 2.5
 
 
 def sky_warp(geometry: Geometry) -> Warp | None:
-    """Return how a shape on the sky changes from the image's centre, unless it hardly does."""
+    """Return the local stretch of the pixel grid relative to the image's centre, as a `Warp`.
+
+    It is `None` if the stretch is everywhere below ``_LEAST_DISTORTION``.
+    """
     sizes, counts = np.array(geometry.shape), np.array([5, 5])
     if sizes.min() < 2:
         return None
@@ -53,7 +62,10 @@ def sky_warp(geometry: Geometry) -> Warp | None:
 
 
 def seam_copies(geometry: Geometry, positions: Array, widths: Array, strengths: Array) -> Array:
-    """Return which sources are the weaker part of one that the projection's seam has cut."""
+    """Return which sources are the weaker part of one that the projection's seam has cut.
+
+    ``widths`` are FWHMs in pixels, and ``strengths`` are |S/N|.
+    """
     copies = np.zeros(len(positions), bool)
     if positions.shape[1] != 2 or not geometry.has_sky or geometry.span < _LEAST_SPAN:
         return copies

@@ -26,12 +26,12 @@ from saf_photutils.io.user_tables import sky_positions, source_extractor_positio
 # templates needlessly elliptical; looser, and wide templates are visibly wrong.
 SQUARE_TOLERANCE = 1e-4
 
-# An inverted position must land this many pixels from the sky position asked for. Tighter
+# A sky position converted to pixels must map back to within this many pixels of itself. Tighter
 # rejects approximate inverses; looser lets through iterations that have diverged.
 INVERSE_TOLERANCE = 0.5
 
-# Points a side at which to seek the sky when the image's centre lies off the projection. Fewer
-# can miss a sliver of sky; more only costs time.
+# If the image's centre is off the projection, a grid of this many points a side is searched for one
+# on the sky. Fewer can miss a sliver of sky; more only costs time.
 SEARCH_POINTS = 17
 
 _SPEED_OF_LIGHT = u.Quantity(299_792.458, "km/s")
@@ -80,9 +80,10 @@ class Geometry:
         return metric
 
     def local_metrics(self, positions: Floats, reach: float) -> Floats:
-        """Return an image's `metric` at some positions, towards the same square pixels.
+        """Return the local `metric` at each position, as (n, 2, 2), for a 2-D image.
 
-        It is NaN farther than ``reach`` pixels from the sky.
+        All map to square pixels of the central pixel's area, so the determinant is the local pixel
+        area over that one. It is NaN more than ``reach`` pixels beyond the projection's limb.
         """
         assert self._sky is not None
         gram = self._sky.gram(positions, reach) / self._pixel_radians**2
@@ -164,8 +165,8 @@ class Geometry:
     def to_positions(self, positions: Any, name: str) -> Floats:
         """Return positions from sky coordinates, from x, y pixel coordinates or from a table.
 
-        A table's ``sky_centroid`` wins where the image has a sky, since its pixel columns may
-        belong to another image. What does not project onto the image's plane is NaN.
+        A table's ``sky_centroid`` is preferred if the image has a celestial WCS, since its pixel
+        columns may belong to another image. Sky positions outside the projection give NaN.
         """
         if isinstance(positions, Table | Row):
             positions = self._position_columns(Table(positions, copy=False), name)
@@ -274,11 +275,14 @@ class Geometry:
 
 
 def grid_offset(wcs: Any, other: Any, shape: tuple[int, ...]) -> float:
-    """Return how many pixels apart two WCS put the same pixel, or 0 unless both have a sky."""
+    """Return the largest offset, in pixels, between two WCS's sky positions of the same pixel.
+
+    It is 0 unless both are celestial, and infinite if only ``wcs`` puts a tested pixel on the sky.
+    """
     first, second = Geometry(wcs, shape), Geometry(other, shape)
     if not (first.has_sky and second.has_sky):
         return 0.0
-    # The quarter points stand in for the corners where those lie off an all-sky map.
+    # Five points along each axis, since the corners of an all-sky map are off the sky.
     probes = np.array(list(product(*(np.linspace(0, size - 1, 5) for size in shape))))
     expected = first.to_sky(probes)
     found = second.to_sky(probes).transform_to(expected.frame)

@@ -1,1 +1,1 @@
-"""A call's images and maps, out of their containers and checked against each other."""
+"""Unpack a call's images, masks and maps, and check their shapes, units and WCS."""

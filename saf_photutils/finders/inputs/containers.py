@@ -1,4 +1,7 @@
-"""Take apart the containers that images come in, without copying or reading their pixels."""
+"""Unpack NDData, HDUs, masked arrays and other containers, without loading their pixels.
+
+A plane is any array-like object with ``shape``, ``dtype`` and slicing, which may be lazy.
+"""
 
 import sys
 import warnings
@@ -37,7 +40,11 @@ _DEVIATION_POWERS = {"std": 1.0, "var": 0.5, "ivar": -0.5}
 
 @dataclass(frozen=True)
 class Contents:
-    """A bare plane, and what its container knew about it. ``unit`` is the plane's own."""
+    """A container's pixel array and its metadata.
+
+    ``unit`` is that of ``plane`` as stored. For an uncertainty, ``plane ** power`` is the standard
+    deviation. ``masks`` are nonzero at missing pixels, and ``box`` is a Background2D's box size.
+    """
 
     plane: Plane
     unit: u.UnitBase | None = None
@@ -48,7 +55,7 @@ class Contents:
     box: tuple[int, ...] | None = None
     header: Any = None  # a FITS header, or a container's meta
     psf: Any = None
-    #: Its index in a stack of bands.
+    #: The plane's index, if it was cut from a stack of bands.
     plane_number: int | None = None
 
 
@@ -110,7 +117,7 @@ def _unpack_array(value: Any, name: str) -> Contents:
     if isinstance(value, Masked):
         return replace(_unpack_array(value.unmasked, name), masks=mask_planes(value.mask, name))
     if isinstance(value, np.ma.MaskedArray):
-        # A masked column holds its unit itself; a masked Quantity leaves it on its data.
+        # A MaskedColumn has the unit itself; a masked array of a Quantity has it on ``data``.
         unit = getattr(value, "unit", None) or getattr(value.data, "unit", None)
         return Contents(np.asarray(value), unit, mask_planes(value.mask, name))
     if isinstance(value, np.ndarray | np.generic):
@@ -136,7 +143,7 @@ def _unpack_lazy(plane: Any, name: str) -> Contents:
             masks = (dask_array.ma.getmaskarray(plane),)
             return Contents(dask_array.ma.getdata(plane), masks=masks)
         return Contents(plane, getattr(sample, "unit", None))
-    # Only a pixel can tell whether a reader returns masked arrays, as those of netCDF do.
+    # Read one pixel to learn whether slices are masked arrays, as those of netCDF are.
     sample = plane[(slice(0, 1),) * len(plane.shape)]
     if isinstance(sample, np.ma.MaskedArray):
         masks = (_Mapped(plane, np.ma.getmaskarray, np.dtype(bool)),)

@@ -31,7 +31,7 @@ class Observation:
     exposure_unit: u.UnitBase | None = None
     wcs: Any = None
     background_box: tuple[int, ...] | None = None
-    #: What each band's container says of its PSF and its beam, or `None`.
+    #: Each band's PSF from ``NDData.psf``, and its beam from the header, or `None`.
     psfs: tuple[Any, ...] = ()
     beams: tuple[Beam | None, ...] = ()
     #: The unit that each band came in.
@@ -60,8 +60,8 @@ def read_inputs(
 ) -> Observation:
     """Check a call's arguments against each other, and describe them without copying an image.
 
-    With ``n_bands``, ``data`` is a sequence or a stack of bands, and the other maps are one for
-    all or one a band. Plain numbers are in the unit of the band that they belong to.
+    With ``n_bands``, ``data`` is a sequence or a stack of bands, and each other map is either
+    shared or given for each band. A map with no unit is in the unit of its band.
     """
     images, indices = read_bands(data, ndim, n_bands)
     is_rj = any(is_rayleigh_jeans(image.unit) for image in images)
@@ -131,7 +131,7 @@ def with_defects(frame: Frame, **settings: Any) -> Frame:
 
 
 def as_layer(value: Any, name: str, observation: Observation) -> Layer:
-    """Return a scalar or a map of limits in the data's unit. Masked limits are infinite."""
+    """Return a threshold, as a scalar or a map, in the data's unit. It is infinite where masked."""
     contents = MapShape(observation.frame.shape, None).fit(unpack(value, name), name, 0)
     plane = contents.plane
     for mask in contents.masks:
@@ -142,7 +142,7 @@ def as_layer(value: Any, name: str, observation: Observation) -> Layer:
 def _layer(
     contents: Contents | None, name: str, unit: u.UnitBase | None, factor: float = 1.0
 ) -> Layer | None:
-    """Return a map converted to its band's unit, and then multiplied by the band's factor."""
+    """Return a map as a `Layer` that converts it to ``unit`` and multiplies it by ``factor``."""
     if contents is None:
         return None
     own_unit = contents.unit

@@ -12,13 +12,13 @@ from saf_photutils.finders.inputs.containers import Contents, Index, mask_planes
 
 @dataclass(frozen=True)
 class MapShape:
-    """The shape and the bands that every map must fit."""
+    """The image's shape and number of bands, which every mask and map must match."""
 
     shape: tuple[int, ...]
     n_bands: int | None
 
     def read(self, value: Any, name: str) -> list[Contents | None]:
-        """Return an optional map for each band."""
+        """Return a map for each band, in the image's shape, or `None` where none is given."""
         if self._is_one_a_band(value, name):
             single = replace(self, n_bands=None)
             return [single.read(item, f"{name}[{band}]")[0] for band, item in enumerate(value)]
@@ -146,7 +146,7 @@ def _at_band(index: Index, band: int) -> Index:
 
 
 def _check_constants(plane: Plane, value: Any, name: str) -> None:
-    """Refuse a constant that would silently mask a whole band."""
+    """Raise for a scalar error, exposure or background that would mask every pixel of a band."""
     numbers = np.asarray(plane)
     may_be_negative = name.startswith("background")
     if not np.all(np.isfinite(numbers) & (may_be_negative | (numbers > 0))):

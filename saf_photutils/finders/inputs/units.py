@@ -1,4 +1,4 @@
-"""The data's unit, and the factors that bring maps and levels to it."""
+"""Check the data's unit, and convert maps and scalar settings to it."""
 
 import warnings
 from typing import Any
@@ -39,7 +39,10 @@ def unit_text(unit: u.UnitBase | None) -> str:
 
 
 def linear_unit(unit: Any, name: str) -> Any:
-    """Return an image's unit as catalogues are to have it, or raise if fluxes do not add in it."""
+    """Return an image's unit, with ``K_RJ`` as plain kelvins, or raise if it is logarithmic.
+
+    Plain ``mag`` gets only a warning, since it suits a map of extinction.
+    """
     bases = {base.name for base in getattr(unit, "bases", ())}
     if bases == {"mag"}:
         warnings.warn(

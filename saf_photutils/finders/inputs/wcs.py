@@ -25,12 +25,13 @@ from saf_photutils.io.wcs import header_wcs, without_stale_sip
 GRID_TOLERANCE = 0.05
 
 
-# Other maps are smooth, and their headers often lack the last astrometric correction.
+# An error, background or exposure map gets a warning if its WCS is off by more pixels than this. It
+# is loose, since such maps are smooth and often lack the last astrometric correction.
 MAP_TOLERANCE = 1.0
 
 
 def common_wcs(images: list[Contents], indices: list[Index], given: Any) -> Any:
-    """Return the WCS given, or else the bands' own, which must agree with each other."""
+    """Return ``given``, or else the first band's WCS. Raise if the bands' grids differ."""
     distinct = {id(image.wcs): band for band, image in reversed(list(enumerate(images)))}
     bands = sorted(band for band in distinct.values() if images[band].wcs is not None)
     own = {}

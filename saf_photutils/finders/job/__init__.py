@@ -1,1 +1,1 @@
-"""One call in the engine's terms: its request, its run, and the cuts on the sources found."""
+"""One call of a finder: the request to the engine, its run, and the cuts on the sources found."""

@@ -13,7 +13,7 @@ from saf_photutils.finders.inputs.observation import Observation
 def beam_factors(observation: Observation, shape: SourceShape) -> list[float]:
     """Return the factor that takes each band to the first band's beam: Ω₀ / Ω for Jy/beam.
 
-    The areas Ω are the headers', or else those of the search's own PSFs.
+    The beam areas Ω come from the headers if every band has one, or else from ``shape.beams``.
     """
     unit, ones = observation.unit or u.one, [1.0] * len(observation.beams)
     power = dict(zip(unit.bases, unit.powers, strict=True)).get(u.beam)
@@ -26,7 +26,7 @@ def beam_factors(observation: Observation, shape: SourceShape) -> list[float]:
 
 
 def rescaled(frame: Frame, factors: list[float]) -> Frame:
-    """Return a frame with each band's values, errors and levels multiplied by its factor."""
+    """Return a frame with each band's data, error, background and saturation times its factor."""
     bands = zip(frame.bands, factors, strict=True)
     return replace(frame, bands=tuple(_rescaled(*each) for each in bands))
 

@@ -8,22 +8,27 @@ from saf_photutils.finders.job.job import Job
 from saf_photutils.finders.job.request import flux_per_amplitude, pixels_per_source
 from saf_photutils.finders.settings.constructor import snr_cut
 
-# The relative change of scale over which the flux's slope is taken.
+# The relative step in scale for the finite difference d ln(flux) / d ln(scale).
 _SLOPE_STEP = 0.01
 
 
-# Beyond this variance, the ends of the searched scales bound the trade, and not the noise.
+# The cap on the log-variance in `_trade_inflation`. Beyond it, the range of the searched scales
+# limits the scatter, and not the noise.
 _LARGEST_TRADE = 0.1
 
 
 def with_derived(job: Job, columns: Columns) -> Columns:
-    """Add the best S/N, the number of scales that pass, and the flux."""
+    """Return the columns with the best scale's ``snr``, ``n_scales``, and fluxes with errors.
+
+    Where the scale is fitted, the amplitude and the flux are corrected for the bias of that fit,
+    and ``flux_err`` includes the scale's error and its covariance with the amplitude.
+    """
     signs = np.where(columns["amplitude"] < 0, -1.0, 1.0)
     strengths = columns["snr"] * signs[:, np.newaxis]
     best = strengths.max(axis=1)
     passes = strengths >= (snr_cut(job.settings) or 0)
     if "threshold" in columns:
-        # A scale passes the threshold if its S/N would reach it at the best scale's noise.
+        # A scale passes if height * (S/N at that scale) / (best S/N) >= threshold.
         heights = np.abs(columns["height"]) * columns.get("exposure", 1)
         passes &= (
             heights[:, None] * strengths >= (np.maximum(columns["threshold"], 0) * best)[:, None]
@@ -76,10 +81,12 @@ def with_derived(job: Job, columns: Columns) -> Columns:
 
 
 def _nonlinearity(columns: Columns, amplitudes: Array, growth: Array, ratios: Array) -> Array:
-    """Return a flux's mean squared error under the scale's likelihood, over the linearised one.
+    """Return the factor that corrects the linearised flux variance for the scale's posterior.
 
-    ``ratios`` is the flux of unit amplitude at each node, over that at the reported scale, and
-    ``growth`` is the slope of that in the logarithms.
+    It is the flux's mean squared error over the nodes (trial scales, with posterior weights),
+    divided by the linearised variance. ``ratios``, of shape (source, node), is the flux per unit
+    amplitude at each node over that at the reported scale. ``growth`` is d ln(flux per unit
+    amplitude) / d ln(scale).
     """
     fixed = columns["fixed_err"][:, np.newaxis]
     fluxes = ratios * columns["node_amplitudes"] * columns["amplitude"][:, np.newaxis]
@@ -91,13 +98,17 @@ def _nonlinearity(columns: Columns, amplitudes: Array, growth: Array, ratios: Ar
 
 
 def gaussian_upper_limits(columns: Columns, sigmas: float, sign: int | str) -> Array:
-    """Return the absolute flux whose χ² is ``sigmas``² above the least for the sign sought."""
+    """Return upper limits on |flux|, where χ² is ``sigmas``² above its least allowed value.
+
+    With F the flux, counted positive for the sign sought, and σ its error, the limit is F +
+    √(min(F, 0)² + (``sigmas`` σ)²).
+    """
     fluxes = np.abs(columns["flux"]) if sign == "both" else int(sign) * columns["flux"]
     return np.asarray(fluxes + np.hypot(np.minimum(fluxes, 0), sigmas * columns["flux_err"]))
 
 
 def _passes_in_own_colours(job: Job, columns: Columns) -> Array:
-    """Return which sources pass the cuts with the colours that they have."""
+    """Return which sources pass the cuts with their fitted colours in place of ``sed``."""
     passes = np.abs(columns["colour_snr"]) > (snr_cut(job.settings) or 0)
     if "threshold" in columns:
         heights = np.abs(columns["model_height"]) * columns.get("exposure", 1)
@@ -106,9 +117,10 @@ def _passes_in_own_colours(job: Job, columns: Columns) -> Array:
 
 
 def _trade_inflation(columns: Columns, power: Array | float) -> Array:
-    """Return the factor by which fitting the scale raises the mean of amplitude · scale^power.
+    """Return the factor by which fitting the scale biases amplitude · scale^power upwards.
 
-    The errors of that trade are symmetric in the logarithm, so it is 1 + their variance / 2.
+    Amplitude and scale are correlated, and the resulting error is symmetric in the logarithm of
+    that product. With v its variance, the mean is high by 1 + v / 2.
     """
     spread = np.abs(columns["amplitude"]) * columns["log_scale_err"]
     deviation = np.divide(

@@ -1,4 +1,4 @@
-"""One call of a finder: its inputs resolved once, the engine's run, and the advice that follows."""
+"""A job: one call's settings and data, the engine's run on them, and warnings about the result."""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -30,11 +30,11 @@ from saf_photutils.finders.geometry.grid import Geometry
 from saf_photutils.finders.inputs.observation import Observation
 from saf_photutils.finders.settings.constructor import FinderSettings, snr_cut
 
-# The scale-adaptive filter warns below this share of the matched filter's S/N.
+# Warn if the scale-adaptive filter keeps less than this fraction of the matched filter's S/N.
 LEAST_EFFICIENCY = 0.3
 
-# A stated spectrum warns when the map's noise is this many times what it predicts. Sources and
-# chance stay well below that.
+# Warn if the filtered map's noise exceeds the prediction of a user's spectrum by this factor.
+# Sources and sample variance stay well below it.
 UNDERSTATED_NOISE = 1.5
 
 # A Background2D box narrower than this many source widths takes over 5% of the amplitude.
@@ -64,7 +64,8 @@ class Job:
     scale: Any
     #: Whether ``amplitude`` is a point source's height, and not its flux.
     reports_height: bool = False
-    #: Where the PSF is from: "stated", "refined", "measured", or "assumed" if there is no star.
+    #: The PSF's origin: "stated" by the user or the data's container, "refined" from ``fwhm`` on
+    #: the stars, "measured" on the stars alone, or "assumed" if there is no star.
     psf_origin: str = "stated"
     psfs: PSFs = ()
     may_refine: bool = False
@@ -75,7 +76,7 @@ class Job:
         return Scheduler(self.settings.workers, self.settings.progress_bar)
 
     def planned(self) -> tuple["Job", Plan | None]:
-        """Return the job with its final PSF, and its plan, which needs a usable pixel."""
+        """Return the job with its final PSF, and its plan, which is `None` with no usable pixel."""
         if not self.may_refine:
             return self, make_plan(self.frame, self.request, self.scheduler)
         plan, psfs = make_refined_plan(self.frame, self.request, self.scheduler)
@@ -88,7 +89,7 @@ class Job:
         return job, plan
 
     def with_final_psf(self) -> "Job":
-        """Return the job for searches that are all to use this image's PSF."""
+        """Return the job with its PSF refined if need be, for several searches that share it."""
         self.require_psf()
         return self.planned()[0] if self.may_refine else self
 
@@ -98,7 +99,7 @@ class Job:
             raise ValueError(f"data has {NO_STAR}")
 
     def reported_scales(self, scales: Array) -> Array:
-        """Return the ``scale`` column in pixels, which a refined PSF leaves as it was stated."""
+        """Return the ``scale`` column in pixels. With a learnt PSF, it is ``self.scale``."""
         return (
             np.full_like(scales, self.geometry.to_pixels(self.scale, "fwhm"))
             if self.psfs
@@ -106,26 +107,30 @@ class Job:
         )
 
     def amplitude_factors(self, positions: Array) -> Array:
-        """Return the ``amplitude`` of sources at some positions, if the engine's is 1."""
+        """Return the factor from the engine's amplitude to the ``amplitude`` column.
+
+        The engine's amplitude of a point source is its flux. With ``reports_height``, the factor is
+        the PSF's peak per unit flux at each position; otherwise it is 1.
+        """
         shape = self.request.shape
         if shape.source is not None or not self.reports_height:
             return np.ones(len(positions))
         return render(shape, shape.n_phases).height * relative_peaks(shape, positions)
 
     def execute(self, plan: Plan | None, targets: Targets | None) -> Outcome:
-        """Run the filters."""
+        """Search the image, or measure ``targets``. With no plan or no PSF, the result is empty."""
         if plan is None or self.psf_origin == "assumed":
             return Outcome({}, (None,) * len(plan.zones if plan else ()), np.nan)
         task = Task(plan, self.footprint, snr_cut(self.settings) or 0.0, targets)
         return run(self.frame, task, self.scheduler)
 
     def give_advice(self, plan: Plan | None, outcome: Outcome) -> None:
-        """Warn of each piece of `advice`."""
+        """Issue each message of `advice` as a warning."""
         for advice in self.advice(plan, outcome):
             warnings.warn(advice, AstropyUserWarning, stacklevel=4)
 
     def advice(self, plan: Plan | None, outcome: Outcome) -> list[str]:
-        """Return what a run has shown to be amiss in the settings."""
+        """Return a message for each way in which the settings did not suit the data."""
         if plan is None or self.psf_origin == "assumed":
             return []
         bank, advice = plan.bank, []

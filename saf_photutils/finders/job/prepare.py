@@ -1,4 +1,4 @@
-"""A finder's settings and a call's arguments, checked against each other and made a job."""
+"""Check a call's arguments against the finder's settings, and build its `Job`."""
 
 import warnings
 from dataclasses import replace
@@ -63,7 +63,7 @@ def prepare(
     _check_temperature_scale(settings.sed, observation)
     frame = observation.frame
     if settings.statistic == "poisson":
-        # A container's uncertainty is mostly the root of the counts, which would mask the zeros.
+        # A container's uncertainty is usually √counts, which would mask the pixels with no counts.
         frame = replace(frame, bands=tuple(replace(band, error=None) for band in frame.bands))
     geometry = Geometry(observation.wcs, frame.shape)
     asked = None if scale is None else asked_scales(settings, geometry, scale)
@@ -145,7 +145,7 @@ def has_fixed_beam(observation: Observation) -> bool:
 def _with_own_shape(
     settings: FinderSettings, observation: Observation, geometry: Geometry
 ) -> FinderSettings:
-    """Return the settings with the PSF or the beam that the data brings, if it brings one."""
+    """Return the settings with the shape from ``data.psf`` or else the header's beam, if any."""
     for name, found in (("psf", observation.psfs), ("beam (BMAJ)", observation.beams)):
         given = [each is not None for each in found]
         if any(given) and not all(given):

@@ -27,15 +27,16 @@ from saf_photutils.finders.settings.constructor import (
 )
 from saf_photutils.profiles import Profile
 
-# A source may be this many times as wide as the image, so that 3x3 cutouts work, and always
-# this many pixels. A wider one is only a sky level.
+# A source's FWHM may be up to the larger of this many image widths and this many pixels, so that
+# 3x3 cutouts work. A wider source cannot be told from the sky level.
 _WIDEST_IN_IMAGES, _ALWAYS_ALLOWED = 1.5, 12.0
 
-# The narrowest template, in pixels. Below it, sampling leaves nothing of the shape.
+# The least FWHM of a template, in pixels. Below it, sampling loses the shape.
 _NARROWEST = 0.2
 
-# A model must have this share of its flux within the image. Less means that its FWHM was taken
-# for another of its lengths; more refuses stars with wide wings on cutouts.
+# A non-radial model must have this fraction of its flux within one image width of its centre. Lower
+# misses models whose FWHM was confused with another of their lengths; higher refuses stars with
+# wide wings on cutouts.
 _LEAST_INSIDE = 0.1
 
 
@@ -48,7 +49,8 @@ def make_request(
 ) -> Request:
     """Return what the engine is to look for, or raise if the image cannot hold it.
 
-    A shape whose lengths are all angles follows the WCS over an image, unless it ``is_fixed``.
+    ``kind`` names the filter, and ``asked_scales`` are those of forced photometry, in pixels. A
+    shape given wholly in angles is stretched by the local WCS distortion, unless ``is_fixed``.
     """
     shape = source_shape(settings, geometry)
     if settings.ndim == 2 and is_on_sky(settings) and not is_fixed:
@@ -168,7 +170,7 @@ def flux_per_amplitude(
 
 
 def pixels_per_source(shape: SourceShape, positions: Array) -> Array:
-    """Return the factor on `flux_per_amplitude` at positions in a wide image."""
+    """Return the factor by which the projection's local pixel area changes `flux_per_amplitude`."""
     return np.ones(len(positions)) if shape.source is None else relative_areas(shape, positions)
 
 

@@ -13,7 +13,10 @@ from saf_photutils.finders.job.request import is_angle
 
 
 def found_rows(job: Job, plan: Plan | None) -> tuple[Outcome, Columns, Columns]:
-    """Search, and return the outcome, the rows, and the halves of those that lie across a seam."""
+    """Run the search, and return its outcome, the rows that pass the cuts, and the seam copies.
+
+    A seam copy is the weaker part of a source that the edge of an all-sky projection cuts in two.
+    """
     targets, halves = None, Columns()
     if job.settings.xycoords is not None:
         points = job.settings.xycoords[:, ::-1].astype(float)
@@ -54,7 +57,7 @@ def in_order_asked(columns: Columns, positions: Array, scales: Array) -> Columns
 
 
 def _split_at_seam(job: Job, columns: Columns) -> tuple[Columns, Columns]:
-    """Return the sources, and apart from them the lesser halves of those on a projection's seam."""
+    """Return the sources, and separately the weaker parts of those cut by a projection's seam."""
     strengths = np.abs(columns["snr"])
     copies = seam_copies(job.geometry, columns["position"], columns["fwhm"], strengths)
     if not copies.any():
@@ -100,7 +103,8 @@ def _select(job: Job, columns: Columns, *, were_given: bool) -> Columns:
 def _separated(positions: Array, brightness: Array, distance: float) -> Array:
     """Return which sources have no brighter one closer than ``distance``."""
     rank = np.argsort(np.argsort(-brightness, kind="stable"))
-    # Only the brightest in each small cell can stay, so the work does not grow with the distance.
+    # Grid cells have a diagonal of ``distance``, so only the brightest source in each can be kept.
+    # Testing only those keeps the work from growing with the distance.
     cells = np.floor(positions * np.sqrt(positions.shape[1]) / distance).astype(np.int64)
     order = np.lexsort((rank, *cells.T))
     leaders = order[np.r_[True, np.diff(cells[order], axis=0).any(axis=1)][: len(order)]]

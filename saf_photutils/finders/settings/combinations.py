@@ -26,7 +26,7 @@ _NOT_FOR_COUNTS = {
 # SEDs within this angle of each other, in radians, are one colour.
 _SAME_COLOUR = 1e-6
 
-# Settings that need an image, and the values at which they do nothing.
+# Settings that apply only with ndim=2, and the values at which they have no effect.
 _ONLY_2D = {"ratio": 1, "theta": 0, "sharpness_range": None, "roundness_range": None}
 
 
@@ -68,7 +68,7 @@ def check_combination(settings: Mapping[str, Any]) -> None:
 
 
 def _cannot_deproject(others: list[Any] | None, sed: Any) -> str | None:
-    """Return why a source of one SED cannot be told from those of others, if it cannot."""
+    """Return why the SEDs ``others`` cannot be deprojected from ``sed``, or `None` if they can."""
     if not others:
         return None
     if sed is None:

@@ -25,8 +25,8 @@ from saf_photutils.spectra.base import Spectrum
 Range = tuple[float, float]
 _Settings = TypeVar("_Settings", bound="FinderSettings")
 
-# The cut where none is given. Lower lets in more than one false source a megapixel; higher
-# loses real ones for nothing.
+# The S/N cut if neither n_sigma nor threshold is given. Lower lets in more than one false source a
+# megapixel; higher loses real ones for nothing.
 DEFAULT_N_SIGMA = 5.0
 
 _VALIDATORS: dict[str, Validator] = {
@@ -64,7 +64,7 @@ _VALIDATORS: dict[str, Validator] = {
     "roundness_range": optional(check.bounds),
 }
 
-# The spellings of photutils 2: the setting that each stands for, and which end of it.
+# photutils 2's names: the setting that each stands for and, for a range, which end (0 or 1).
 _RENAMED = {"brightest": "n_brightest", "peakmax": "peak_max"}
 _RANGE_ENDS = {
     "sharplo": ("sharpness_range", 0),
@@ -78,7 +78,7 @@ _DAOFIND_RANGES = {"sharpness_range": (0.2, 1.0), "roundness_range": (-1.0, 1.0)
 # milliseconds, so it happens when one of these is assigned rather than at every call.
 _SHAPE_SETTINGS = frozenset({"fwhm", "profile", "psf", "sed", "ndim"})
 
-# The settings that a learnt PSF cannot serve, and the values at which they ask for nothing.
+# A PSF is learnt only if these settings have these values. Any other needs fwhm, profile or psf.
 _NEED_A_SHAPE = {"statistic": "gaussian", "ndim": 2, "scales": None, "ratio": 1, "theta": 0}
 
 
@@ -259,7 +259,7 @@ _DEFAULTS = {
 }
 
 
-# These are functions, since a method would be one more public name on every finder.
+# The helpers below are not methods, since each would be one more public name on every finder.
 
 
 def as_dict(settings: FinderSettings) -> dict[str, Any]:
@@ -357,9 +357,10 @@ def _in_new_spellings(arguments: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _with_ends(name: str, bounds: Range | None, ends: Mapping[str, Any]) -> Range | None:
-    """Return a range with ends replaced, by their old names.
+    """Return the range ``name`` with the ``ends``, keyed by names such as ``sharplo``, replaced.
 
-    An end of `None` goes back to DAOFIND's default, and if that leaves both there the cut is off.
+    An end of `None` takes DAOFIND's default. If all the given ends are `None` and the range is then
+    the default one, the result is `None`, which turns the cut off.
     """
     if not ends:
         return bounds

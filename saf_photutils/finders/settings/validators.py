@@ -34,7 +34,8 @@ MAX_BANDS = 32
 # Below this axis ratio, rounding errors swamp the ellipse's quadratic form.
 LEAST_RATIO = 1e-6
 
-# With this many sigmas, the widest source's footprint has as many pixels as 64 bits can count.
+# The limit on sigma_radius, at which the widest source's footprint has as many pixels as a 64-bit
+# integer can count.
 MAX_SIGMA_RADIUS = 1e5
 
 # Maps of up to this many pixels are copied, so that later edits to the original cannot reach the

@@ -33,7 +33,7 @@ def amplitude_unit(job: Job) -> u.UnitBase | None:
 
 
 def in_unit(values: Any, unit: u.UnitBase | None) -> Any:
-    """Return values with a unit, which is freed of any factor such as that of mK / K."""
+    """Attach ``unit`` to values. A dimensionless ratio such as mK / K becomes a plain factor."""
     if unit is None:
         return values
     simple = unit.decompose() if unit.is_equivalent(u.one) and unit != u.one else None
@@ -48,7 +48,7 @@ def build_table(
     *,
     has_limits: bool = False,
 ) -> Catalog:
-    """Return the catalogue. ``scale_like`` has the unit of the scales, if not the settings'."""
+    """Return the catalogue. ``scale_like``, if given, sets the unit of the ``scale`` column."""
     settings, geometry = job.settings, job.geometry
     n, ndim = columns["position"].shape
     unit, axes = amplitude_unit(job), "xyz"[:ndim]
@@ -103,12 +103,15 @@ def empty_table(job: Job, plan: Plan | None) -> Catalog:
 
 
 def _reaches(columns: Columns) -> Array:
-    """Return how far past a projection's limb each centre may be. A given position may not be."""
+    """Return how many pixels beyond the projection's limb each centroid may lie.
+
+    It is two FWHM, or 0 for a row with no FWHM, such as a given position with no data.
+    """
     return 2 * np.nan_to_num(columns.get("fwhm", np.zeros(len(columns["position"]))))
 
 
 def _best_model(job: Job, columns: Columns) -> dict[str, Any]:
-    """Return the columns of size, of flux density and of each band, as far as they apply."""
+    """Return the columns of size, total flux, flux density and band flux that apply to the job."""
     (n, ndim), unit, observation = columns["position"].shape, amplitude_unit(job), job.observation
     table: dict[str, Any] = {}
 
@@ -139,7 +142,7 @@ def _best_model(job: Job, columns: Columns) -> dict[str, Any]:
 
 
 def artifact_table(artifacts: list[Artifact], ndim: int) -> QTable:
-    """Return what was set aside, the strongest first."""
+    """Return the table of rejected artifacts, in order of falling |S/N|."""
     artifacts = sorted(artifacts, key=lambda each: -abs(each.snr))
     positions = np.reshape([each.centre for each in artifacts], (-1, ndim))
     table = dict(zip("xyz", positions.T[::-1], strict=False))

@@ -13,7 +13,10 @@ from saf_photutils.finders.job.job import Job
 def jansky_per_flux(
     job: Job, unit: u.UnitBase | None, positions: Array, reaches: Array
 ) -> Array | None:
-    """Return the flux density of a sum over pixels of 1 in this unit, or `None` if it has none."""
+    """Return the factor from ``flux`` in ``unit`` to Jy at each position, or `None`.
+
+    ``reaches`` is how many pixels beyond the projection's limb each position may lie.
+    """
     if unit is None or positions.shape[1] != 2:
         return None
     for plain in (u.Jy, u.Jy / u.pix):
@@ -26,7 +29,7 @@ def jansky_per_flux(
 
 
 def _beam_in_pixels(job: Job, positions: Array) -> Array | None:
-    """Return the area of the header's beam, or else of the search's own PSF."""
+    """Return the area in pixels, at each position, of the header's beam or else of the PSF."""
     beam, shape = job.observation.beams[0], job.request.shape
     areas = relative_areas(shape, positions)
     if beam is not None and job.geometry.has_sky:

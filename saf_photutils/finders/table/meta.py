@@ -65,7 +65,7 @@ def settings_meta(settings: FinderSettings) -> dict[str, Any]:
 
 
 def observation_meta(header: fits.Header | Mapping[str, Any]) -> dict[str, Any]:
-    """Return the cards that say when and of what the image was taken."""
+    """Return the header's cards for the observation's time, exposure, filter and target."""
     values = {key: card_value(header, key) for key in OBSERVATION_KEYS}
     return {key: _card(value) for key, value in values.items() if value is not None}
 
@@ -95,7 +95,7 @@ def catalog_meta(job: Job, plan: Plan | None) -> dict[str, Any]:
 
 
 def _card(value: Any) -> Any:
-    """Return a setting as something that every format holds in one card."""
+    """Return a value as a bool, a finite number or a string, which every file format can hold."""
     if isinstance(value, Time | date):
         value = value.isot if isinstance(value, Time) else value.isoformat()
     if isinstance(value, np.generic):
