@@ -83,7 +83,7 @@ def run_sep(case):
 
 
 def run_ours(case, finder_class, workers):
-    finder = finder_class(fwhm=case.fwhm, scales=case.scales, workers=workers)
+    finder = finder_class(5.0, case.fwhm, scales=case.scales, workers=workers)
     return finder(case.image, mask=case.mask)
 
 

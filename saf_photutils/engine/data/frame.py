@@ -40,8 +40,12 @@ class Layer:
         values = np.asarray(self.plane)
         if self.factor == self.power == 1:
             return values
+        # A constant, such as a threshold, stays one broadcast number.
+        own = values if any(values.strides) else values.flat[:1]
         with np.errstate(all="ignore"):
-            return np.asarray(self.factor * np.power(values, self.power, dtype=float))
+            own = own if self.power == 1 else np.power(own, self.power, dtype=float)
+            scaled = np.multiply(own, self.factor, dtype=float)
+        return np.asarray(scaled) if any(values.strides) else np.broadcast_to(scaled, values.shape)
 
 
 @dataclass(frozen=True)
