@@ -1,4 +1,4 @@
-"""Searches of the whole sphere, in tiles that a finder searches one by one."""
+"""Source finding on HEALPix maps, which are resampled onto flat tiles and searched one by one."""
 
 from saf_photutils.sky.survey import find_on_sphere
 

@@ -1,4 +1,8 @@
-"""The HEALPix grid, and maps on it that are read a few pixels at a time."""
+"""The HEALPix grid, and maps on it of which only the requested pixels are read.
+
+A *cell* is a pixel of a coarser HEALPix grid. It holds 32 x 32 map pixels (fewer below Nside 32),
+which are consecutive in nested order. The pixels under a tile are selected by whole cells.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -14,17 +18,17 @@ from saf_photutils.engine import is_dask
 #: HEALPix's value for a pixel with no data.
 UNSEEN = -1.6375e30
 
-# Pixels are listed in square cells of this side. Smaller cells are slower to choose; larger ones
-# reach farther past a tile.
+# The side of a cell, in map pixels. With smaller cells, selecting a tile's cells is slower; larger
+# ones read more pixels outside the tile.
 _CELL_SIDE = 32
 
-# No point of a cell is farther from its centre than this many of its nominal sides.
+# No point of a HEALPix pixel or cell is farther from its centre than this times sqrt(its area).
 _CELL_REACH = 1.1
 
 
 @dataclass(frozen=True)
 class Grid:
-    """The pixels of one Nside, which are numbered in nested order."""
+    """The HEALPix grid of one Nside. Pixel indices are in nested order."""
 
     nside: int
 
@@ -35,22 +39,22 @@ class Grid:
 
     @property
     def resolution(self) -> float:
-        """The root of a pixel's solid angle, in radians."""
+        """The square root of a pixel's solid angle, in radians."""
         return math.sqrt(4 * math.pi / self.size)
 
     @cached_property
     def cells(self) -> "Grid":
-        """A coarser grid, each of whose pixels holds a run of this one's."""
+        """The coarser grid whose pixels are the cells of this one."""
         return Grid(max(self.nside // _CELL_SIDE, 1))
 
     @property
     def reach(self) -> float:
-        """The greatest angle from a pixel's centre to its corners."""
+        """An upper bound on the angle from a pixel's centre to its corners, in radians."""
         return _CELL_REACH * self.resolution
 
     @cached_property
     def centres(self) -> Array:
-        """Every pixel's unit vector. It is for coarse grids."""
+        """The unit vectors of all pixels, as (3, size). Use it only on coarse grids."""
         return self.vectors(np.arange(self.size))
 
     def vectors(self, pixels: Array) -> Array:
@@ -58,16 +62,19 @@ class Grid:
         return np.array(self._healpix.healpix_to_xyz(pixels))
 
     def in_ring_order(self, pixels: Array) -> Array:
-        """Return the numbers that pixels have in ring order."""
+        """Convert nested pixel indices to ring order."""
         return np.asarray(self._healpix.nested_to_ring(pixels))
 
     def neighbours(self, pixels: Array) -> Array:
-        """Return the eight pixels around each as a last axis, with -1 where there is none."""
+        """Return each pixel's eight neighbours along a new last axis, with -1 for a missing one."""
         with np.errstate(invalid="ignore"):
             return np.moveaxis(self._healpix.neighbours(pixels), 0, -1)
 
     def around_poles(self, pixels: Array) -> list[tuple[Array, Array]]:
-        """Return which of some sorted pixels touch each pole, with that pole's (3, 1) vector."""
+        """Return ``(rows, vector)`` for each pole that any of the sorted ``pixels`` touch.
+
+        ``rows`` indexes ``pixels``, and ``vector`` is the pole's unit vector, of shape (3, 1).
+        """
         corners = np.arange(1, 5) * self.nside**2 - 1, np.arange(8, 12) * self.nside**2
         found = []
         for wanted, z in zip(corners, (1.0, -1.0), strict=True):
@@ -77,15 +84,19 @@ class Grid:
         return found
 
     def within(self, cells: Array) -> Array:
-        """Return the pixels of some `cells`."""
+        """Return the indices of all pixels in the given cells."""
         count = self.size // self.cells.size
         return np.asarray((cells[:, np.newaxis] * count + np.arange(count)).ravel())
 
     def spans(self, cells: Array, *, is_nested: bool) -> Array:
-        """Return ranges of indices, as (2, n), that hold the pixels of some `cells`."""
+        """Return, as (2, n), a range of pixel indices that contains each of the given cells.
+
+        The indices are in nested order if ``is_nested``, and otherwise in ring order.
+        """
         if is_nested:
             return np.array([cells, cells + 1]) * (self.size // self.cells.size)
-        # Rings of equal area run from north to south, and none has more than 4 Nside pixels.
+        # In ring order, the index at colatitude θ is size * (1 - cos θ) / 2 to within one ring,
+        # which has at most 4 Nside pixels.
         colatitudes = np.arccos(self.cells.centres[2, cells])
         ends = np.clip(colatitudes + np.array([[-1], [1]]) * self.cells.reach, 0, np.pi)
         rings = np.array([[-4], [4]]) * self.nside
@@ -104,13 +115,13 @@ class Grid:
 
 @dataclass(frozen=True)
 class Chunks:
-    """Some chunks of a dask array, and the index at which each starts."""
+    """The computed chunks of a 1D dask array that a tile needs, and the first index of each."""
 
     starts: Array
     chunks: list[Array]
 
     def take(self, indices: Array) -> Array:
-        """Return the values at some indices, with NaN for those in other chunks."""
+        """Return the values at ``indices`` of the whole array, or NaN outside these chunks."""
         values = np.full(len(indices), np.nan)
         owners = np.maximum(np.searchsorted(self.starts, indices, "right") - 1, 0)
         for owner in np.flatnonzero(np.bincount(owners)).tolist():
@@ -127,12 +138,13 @@ class SkyMap:
     values: Any
     is_nested: bool = False
     unit: u.UnitBase | None = None
-    #: Where only some pixels are listed, their rising indices, and the place of each in ``values``.
+    #: For a partial map: the sorted HEALPix indices that it lists, and each one's row in
+    #: ``values``.
     listed: tuple[Array, Array] | None = None
     blank: float | None = None
 
     def read(self, pixels: "Pixels") -> Array:
-        """Return the values of pixels as floats, with NaN where there are none."""
+        """Return the pixels' values as floats, with NaN if masked, blank, infinite or unlisted."""
         if np.isscalar(self.values):
             return np.full(len(pixels.nested), self.values, float)
         indices = pixels.nested if self.is_nested else pixels.ring
@@ -145,13 +157,16 @@ class SkyMap:
         else:
             values = _floats(self.values[np.unravel_index(indices, self.values.shape)])
         for blank in {UNSEEN, UNSEEN if self.blank is None else self.blank}:
-            # Single precision rounds the blank.
+            # The tolerance allows for a blank value that was rounded to single precision.
             is_absent |= np.abs(values - blank) <= 1e-6 * abs(blank)
         values[is_absent | np.isinf(values)] = np.nan
         return values
 
     def chunks_under(self, grid: Grid, cells: Array) -> tuple[Array, list[Any]]:
-        """Return the starts and the lazy chunks that hold some cells, if it is a dask array."""
+        """Return the first indices and the lazy blocks of the dask chunks that cover ``cells``.
+
+        Both are empty unless the map is a dask array.
+        """
         if not is_dask(self.values):
             return np.empty(0, int), []
         starts = np.cumsum([0, *self.values.chunks[0][:-1]])
@@ -163,24 +178,24 @@ class SkyMap:
         return starts[chosen], [self.values.blocks[index] for index in chosen.tolist()]
 
     def without_graph(self) -> "SkyMap":
-        """Return the map without any dask array, which its `Chunks` are to replace."""
+        """Return the map with any dask array replaced by `None`. Each tile supplies `Chunks`."""
         return replace(self, values=None) if is_dask(self.values) else self
 
 
 class Pixels:
-    """Some pixels of a grid, by their numbers in either order."""
+    """A set of HEALPix pixels: their nested indices and, on demand, their ring indices."""
 
     def __init__(self, grid: Grid, nested: Array) -> None:
         self._grid, self.nested = grid, nested
 
     @cached_property
     def ring(self) -> Array:
-        """Their numbers in ring order."""
+        """The pixels' indices in ring order."""
         return self._grid.in_ring_order(self.nested)
 
 
 def _floats(values: Any) -> Array:
-    """Return a copy as floats, with NaN for what is masked."""
+    """Return a copy as floats, with NaN for masked values."""
     floats = np.array(np.asarray(getattr(values, "unmasked", values)), float)
     floats[np.broadcast_to(getattr(values, "mask", False), floats.shape)] = np.nan
     return floats

@@ -1,4 +1,4 @@
-"""Single bad pixels, which must be found on the HEALPix grid, since resampling widens them."""
+"""Detection of single bad pixels on the HEALPix grid, before resampling makes them wider."""
 
 from collections.abc import Callable
 
@@ -7,18 +7,19 @@ import numpy as np
 from saf_photutils._arrays import Array, nan_median, scatter
 from saf_photutils.sky.healpix import Grid, Pixels
 
-# A block of 2 x 2 pixels is looked at if a - b - c + d is this many deviations. Lower only takes
-# longer; higher misses pixels that could make a peak.
+# A 2 x 2 block (a, b, c, d) is examined if |a - b - c + d| / 2, in which a sky plane cancels,
+# exceeds this many σ. Lower only takes longer; higher misses pixels that could make a detection.
 _SUSPECT = 4.0
 
-# A bad pixel stands this many deviations from its neighbours. Lower takes peaks of the noise.
+# A bad pixel differs from the median of its neighbours by at least this many σ. Lower flags noise
+# peaks.
 _LEAST_SNR = 6.0
 
-# A source lifts its neighbours above the next ring by some share of what its peak has over them.
-# A bad pixel lifts them by less than half of that share, and less than this.
+# Define rise = (neighbours - next ring) / (pixel - neighbours), with the median of each ring. A
+# pixel is bad only if its rise is below half that of the narrowest source, and below this limit.
 _GREATEST_RISE = 0.25
 
-# The distances of the neighbours and of the next ring, in pixels, where the grid is coarsest.
+# The radii of the eight neighbours and of the next ring, in pixels, where the grid is coarsest.
 _RINGS = np.array([1.4, 2.4])
 
 
@@ -31,10 +32,11 @@ def bad_pixels(
     *,
     is_counts: bool,
 ) -> tuple[Array, Array, Array]:
-    """Return the rows of bad pixels, their S/N, and the level around each.
+    """Return the bad pixels' indices in ``values``, their S/N, and their neighbours' medians.
 
-    ``values`` belong to whole cells of ``pixels``, and ``read`` gives those of any others.
-    ``fwhm`` is that of the narrowest source, in pixels.
+    ``values`` are the data at ``pixels``, which must be whole cells, so that every four consecutive
+    values form a 2 x 2 block. ``read`` returns the data at any other pixels. ``fwhm`` is that of
+    the narrowest source, in HEALPix pixels.
     """
     blocks = values.reshape(-1, 4)
     twists = (blocks[:, 0] - blocks[:, 1] - blocks[:, 2] + blocks[:, 3]) / 2
@@ -62,7 +64,7 @@ def bad_pixels(
         deviations = np.maximum(deviations, np.sqrt(np.abs(values[rows])) / 1.5)
     near, far = 0.5 ** np.square(2 * _RINGS / fwhm)
     share = min((near - far) / (1 - near) / 2, _GREATEST_RISE)
-    # The difference of the two medians has about half of a pixel's deviation.
+    # The error of levels - sky is about half a pixel's σ, so the margin of 1.5 is about 3 errors.
     is_bad = np.sign(excess) * (levels - sky) + 1.5 * deviations < share * np.abs(excess)
     is_bad &= np.abs(excess) > _LEAST_SNR * deviations
     return rows[is_bad], (excess / deviations)[is_bad], levels[is_bad]

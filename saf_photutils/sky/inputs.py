@@ -1,4 +1,4 @@
-"""The arguments of a search of the sphere, checked against each other."""
+"""Parsing and validation of the arguments of `find_on_sphere`."""
 
 import copy
 import math
@@ -22,7 +22,7 @@ from saf_photutils.io.beams import Beam, header_beam
 from saf_photutils.io.healpix import StoredMap, open_healpix, stored_map
 from saf_photutils.sky.healpix import Grid, SkyMap
 
-# Settings that speak of an image's rows and columns, and the values at which they do nothing.
+# Finder settings that apply only to flat images, each with the value at which it has no effect.
 _ONLY_FOR_IMAGES = {
     "threshold": None,
     "ratio": 1,
@@ -39,7 +39,7 @@ _DEFAULT_FRAME = "galactic"
 
 @dataclass(frozen=True)
 class SkyBand:
-    """One map, and what is known about it."""
+    """One band's data, with its optional mask, error, background and exposure maps."""
 
     data: SkyMap
     mask: SkyMap | None
@@ -55,13 +55,13 @@ class SkyBand:
 
 @dataclass(frozen=True)
 class Sky:
-    """The bands on one grid, and the beams that their headers state."""
+    """All bands on one HEALPix grid, with the coordinate frame and each band's header beam."""
 
     grid: Grid
     frame: BaseCoordinateFrame
     bands: tuple[SkyBand, ...]
     beams: tuple[Beam | None, ...]
-    #: What the first band's header says of the observation, for the catalogue's ``meta``.
+    #: Keywords that describe the observation, from the first header, for the catalogue's ``meta``.
     meta: dict[str, Any]
 
     def changed(self, function: Callable[[SkyMap], Any]) -> "Sky":
@@ -72,7 +72,11 @@ class Sky:
 def read_sky(
     maps: Any, others: dict[str, Any], n_bands: int | None, nested: Any, frame: Any
 ) -> Sky:
-    """Return the maps without reading them. ``others`` has the rest of a `SkyBand`, by name."""
+    """Validate the maps and return them as a `Sky`, without reading their pixels.
+
+    ``others`` holds the ``mask``, ``error``, ``background`` and ``exposure`` arguments, in that
+    order. ``n_bands`` is `None` for a finder with no ``sed``.
+    """
     names = ["maps"] if n_bands is None else [f"maps[{band}]" for band in range(n_bands)]
     items = [_opened(*each) for each in zip(_bands(maps, n_bands), names, strict=True)]
     stored = [item for item in items if isinstance(item, StoredMap)]
@@ -94,7 +98,10 @@ def read_sky(
 
 
 def settings_for(finder: Finder, sky: Sky) -> Finder:
-    """Return a copy of a finder, with the headers' beams if it has no shape. Raise for pixels."""
+    """Return a copy of the finder for the sphere, using the headers' beams if it has no shape.
+
+    Raise `ValueError` for lengths in pixels, and for settings that apply only to flat images.
+    """
     for name, idle in _ONLY_FOR_IMAGES.items():
         value = getattr(finder, name)
         if (value is not None) if idle is None else (value != idle):
@@ -120,14 +127,17 @@ def settings_for(finder: Finder, sky: Sky) -> Finder:
 
 @dataclass(frozen=True)
 class _Reader:
-    """The grid and the frame that every map must have, and the order of those with no header."""
+    """Converts inputs to `SkyMap`, and checks that each has this grid and frame.
+
+    ``is_nested`` is the ordering assumed for a map whose header states none.
+    """
 
     grid: Grid
     is_nested: bool
     frame: BaseCoordinateFrame
 
     def read_optional(self, item: Any, name: str) -> SkyMap | None:
-        """Return a map, one number for every pixel, or nothing."""
+        """Return a map, or a constant map if ``item`` is a number, or `None` if it is `None`."""
         if item is None:
             return None
         if isinstance(item, StoredMap) or np.ndim(item):
@@ -138,7 +148,7 @@ class _Reader:
         return SkyMap(value, unit=getattr(item, "unit", None))
 
     def read(self, item: Any, name: str) -> SkyMap:
-        """Return a map of the grid."""
+        """Return ``item`` as a `SkyMap`, after checking its Nside and frame."""
         if (nside := _nside(item, name)) != self.grid.nside:
             raise ValueError(f"{name} has an Nside of {nside}, but maps has {self.grid.nside}")
         if not isinstance(item, StoredMap):
@@ -157,7 +167,7 @@ class _Reader:
 
 
 def _is_equatorial(name: str, frame: BaseCoordinateFrame) -> bool:
-    """Return whether a header's frame is celestial, and the user has only said which."""
+    """Return whether the header says equatorial (read as ICRS) and ``frame`` is FK5 or FK4."""
     return name == "icrs" and frame.name in ("fk5", "fk4")
 
 
@@ -213,7 +223,10 @@ def _nside(item: Any, name: str) -> int:
 
 
 def _frame(given: Any, stored: list[StoredMap]) -> BaseCoordinateFrame:
-    """Return the headers' frame, or else the one that was given."""
+    """Return the coordinate frame: the headers' if ``given`` is the default, or else ``given``.
+
+    Raise `ValueError` if the two contradict each other.
+    """
     stated = next((item.frame for item in stored if item.frame), None)
     if isinstance(given, str):
         given = {"ecliptic": "barycentricmeanecliptic"}.get(given.lower(), given.lower())

@@ -1,8 +1,9 @@
-"""From HEALPix pixels to a tile's, with a smoothing that is known and the same everywhere.
+"""Resampling of HEALPix maps onto flat tiles, with a known and uniform smoothing.
 
-Interpolation would smooth each source by an amount that depends on where it falls. Instead, each
-HEALPix pixel is spread over the tile through a Gaussian that is wide enough to hide the grid.
-Counts are dealt at random to the four nearest pixels, which leaves them independent and Poisson.
+Interpolation would smooth each source by an amount that depends on its sub-pixel position. Instead,
+each HEALPix pixel is spread over the tile with a Gaussian kernel that is wide enough to hide the
+grid. For Poisson data, each count goes at random to one of the four nearest tile pixels, with
+bilinear probabilities, so the tile's pixels stay independent and Poisson.
 """
 
 import math
@@ -22,32 +23,35 @@ from saf_photutils.sky.tiles import SkyTile
 from saf_photutils.spectra import MeasuredSpectrum, Spectrum, TabulatedSpectrum
 from saf_photutils.spectra.base import TABULATED_Q
 
-# The Gaussian's deviation is at least this many HEALPix pixels, and this many of the tile's. With
-# less, the grid shows in a bright source, or noise is aliased. More only hides the finest scales.
+# The minimum σ of the Gaussian kernel, in HEALPix pixels and in tile pixels. With less, the grid
+# shows in a bright source, or noise is aliased. More only suppresses the finest scales.
 _BLUR_IN_HEALPIX, _BLUR_IN_TILE = 0.68, 0.55
 
-# A tile's pixels are as coarse as leaves this many in the narrowest FWHM, for Gaussian noise and
-# for counts. With fewer, the smoothing costs S/N; more only take longer.
+# Tile pixels across the narrowest FWHM, keyed by whether the data are counts; a tile pixel is never
+# smaller than a HEALPix pixel. With fewer, the smoothing costs S/N; more only take longer.
 _PIXELS_IN_FWHM = {False: 4.0, True: 6.0}
 
-# A pixel with less than this share of its weight on data is missing. With less, the rims of gaps
-# are one-sided means; with more, one masked pixel makes a wide hole.
+# A tile pixel is missing if less than this fraction of its kernel weight falls on valid data. With
+# less, pixels at the edge of a gap are one-sided means; with more, one masked pixel makes a wide
+# hole.
 _LEAST_SHARE = 0.8
 
-# No pixel is centred on a pole, so a sum over the rings lacks a third of a pixel there (by the
-# Euler-Maclaurin formula). The four pixels around it each stand in with this weight.
+# No HEALPix pixel is centred on a pole, so a sum over the rings lacks a third of a pixel's weight
+# there (by the Euler-Maclaurin formula). To restore it, each of the four pixels around the pole is
+# added again at the pole with this weight.
 _POLE_WEIGHT = 1 / 12
 
 # This many HEALPix pixels are read at once. More take memory; fewer spend the time in Python.
 _BATCH = 2**17
 
-# The Gaussian reaches this many pixels, and the compiled routine needs as many more.
+# Padding around a tile, in pixels: 3 for the reach of the Gaussian kernel, and 2 because
+# `spread_samples` skips points that close to the edge.
 _RIM = 3 + 2
 
 
 @dataclass(frozen=True)
 class Resampling:
-    """How a grid is carried onto tiles, for sources of at least ``fwhm`` radians."""
+    """The resampling of a HEALPix grid onto tiles, for sources at least ``fwhm`` radians wide."""
 
     grid: Grid
     fwhm: float
@@ -62,23 +66,27 @@ class Resampling:
 
     @property
     def ratio(self) -> float:
-        """The side of a HEALPix pixel, in a tile's."""
+        """The side of a HEALPix pixel divided by that of a tile pixel. It is at most 1."""
         return self.grid.resolution / self.pixel
 
     @property
     def blur(self) -> float:
-        """The deviation of the smoothing, in a tile's pixels."""
+        """The σ of the resampling kernel, in tile pixels. Bilinear weights have variance 1/6."""
         if self.is_counts:
             return 1 / math.sqrt(6)
         return max(_BLUR_IN_HEALPIX * self.ratio, _BLUR_IN_TILE)
 
     @property
     def whole_blur(self) -> float:
-        """The deviation of all smoothing: `blur`, and the map's pixels if they average the sky."""
+        """The total smoothing σ in tile pixels: `blur`, and the pixel window if `is_integrated`."""
         return math.hypot(self.blur, self.is_integrated * self.ratio / math.sqrt(12))
 
     def on_tile(self, spectrum: Spectrum) -> Spectrum:
-        """Return the spectrum of a tile, given that in radians a HEALPix pixel."""
+        """Convert a power spectrum P from radians per HEALPix pixel to that of a resampled tile.
+
+        The result is P(q * ratio) * ratio**2 * exp(-(q * blur)**2), with q in radians per tile
+        pixel.
+        """
         q = TABULATED_Q[1.5 * math.pi > TABULATED_Q]
         power = spectrum(q * self.ratio) * self.ratio**2 * np.exp(-np.square(q * self.blur))
         if spectrum.is_normalized and not isinstance(spectrum, MeasuredSpectrum):
@@ -86,17 +94,19 @@ class Resampling:
         return MeasuredSpectrum(q, np.moveaxis(power.reshape(*[spectrum.n_bands] * 2, -1), -1, 0))
 
     def cells(self, tile: SkyTile) -> Array:
-        """Return the grid's cells that reach a tile."""
+        """Return the indices of the HEALPix cells (`Grid.cells`) that overlap a padded tile."""
         cells = self.grid.cells
         return np.flatnonzero(tile.sees(cells.centres, cells.reach + _RIM * self.pixel))
 
     def images(
         self, tile: SkyTile, bands: tuple[SkyBand, ...], ceilings: list[float], *, rejects: bool
     ) -> tuple[list[dict[str, Any]], Array]:
-        """Return each band's ``data`` on a tile, with its other maps, by a finder's keywords.
+        """Resample the bands onto a tile, and return their images and the bad HEALPix pixels.
 
-        Pixels at a band's ceiling stay there. If it ``rejects`` bad pixels, they are returned too,
-        as rows of y, x and S/N.
+        Each band's images are a dictionary with ``data`` and any of ``error``, ``background`` and
+        ``exposure``. ``ceilings`` holds each band's saturation level, to which tile pixels that
+        draw on saturated data are set. If ``rejects``, bad pixels are removed first, and are
+        returned as rows of (y, x, S/N) in tile pixels.
         """
         sums = [
             _Counts(tile, band) if self.is_counts else _Means(tile, band, self, ceiling)
@@ -120,7 +130,10 @@ class Resampling:
         return [total.images() for total in sums], np.concatenate(marked)
 
     def _mend(self, band: SkyBand, pixels: Pixels, values: Array) -> tuple[Array, Array]:
-        """Replace the bad pixels among some values, and return their rows and S/N."""
+        """Replace bad pixels in ``values`` in place, and return their indices and S/N.
+
+        They become the median of their neighbours, or NaN for counts.
+        """
 
         def read(others: Pixels) -> Array:
             return _samples(band, others)["data"]
@@ -137,7 +150,11 @@ class Resampling:
 
 
 def _samples(band: SkyBand, pixels: Pixels) -> dict[str, Array]:
-    """Return a band's maps at some pixels. The data is NaN where any of them is of no use."""
+    """Return a band's maps at ``pixels``, by name and without the mask.
+
+    ``data`` is NaN where a pixel is masked, any map is NaN, or the error or exposure is not
+    positive.
+    """
     samples = {name: each.read(pixels) for name, each in vars(band).items() if each}
     is_missing = samples.pop("mask", 0) != 0
     for name, values in samples.items():
@@ -155,7 +172,7 @@ def _in_unit(values: Array, like: SkyMap | None) -> Any:
 
 
 class _Means:
-    """The weighted sums from which a band's means on a tile follow."""
+    """Accumulates the Gaussian-weighted means of one band's maps on a tile."""
 
     def __init__(
         self, tile: SkyTile, band: SkyBand, resampling: Resampling, ceiling: float
@@ -166,7 +183,7 @@ class _Means:
         self._sums = np.zeros((side, side, count))
 
     def add(self, points: Array, samples: dict[str, Array], weight: float = 1.0) -> None:
-        """Spread the samples that hold data."""
+        """Add the valid samples, which lie at (n, 2) ``points`` (y, x) of the padded tile."""
         planes = [samples[name] ** 2 if name == "error" else samples[name] for name in self._names]
         if math.isfinite(self._ceiling):
             planes.append(samples["data"] >= self._ceiling)
@@ -189,7 +206,7 @@ class _Means:
 
 
 class _Counts:
-    """A band's counts on a tile, with the exposure and the background that go with them."""
+    """Accumulates one band's counts, exposure and background on a tile."""
 
     def __init__(self, tile: SkyTile, band: SkyBand) -> None:
         self._band, self._side = band, tile.side + 2 * _RIM
@@ -198,7 +215,10 @@ class _Counts:
         self._sums = {name: np.zeros(self._side**2) for name in names}
 
     def add(self, points: Array, samples: dict[str, Array]) -> None:
-        """Deal the samples that hold data to the four pixels around each."""
+        """Share each valid sample among the four nearest tile pixels, with bilinear weights.
+
+        Counts are shared by a multinomial draw, and the exposure and background in proportion.
+        """
         is_used = ~np.isnan(samples["data"]) & ((points > 0) & (points < self._side - 1)).all(
             axis=1
         )
@@ -219,7 +239,7 @@ class _Counts:
             np.add.at(self._sums[name], targets.ravel(), (weights * values).ravel())
 
     def images(self) -> dict[str, Any]:
-        """Return the sums. The exposure makes a rate that of one HEALPix pixel."""
+        """Return the summed images, in which counts / exposure is a rate per HEALPix pixel."""
         inner = slice(_RIM, -_RIM)
         planes = {
             name: sums.reshape(self._side, -1)[inner, inner] for name, sums in self._sums.items()

@@ -26,15 +26,16 @@ from saf_photutils.sky.table import Rows, artifact_rows, sky_rows
 from saf_photutils.sky.tiles import SkyTile, flat_wcs, sky_tiles
 from saf_photutils.spectra.models import in_unit_of_data
 
-# A band takes no part in a tile where it has under this share of the pixels that any band has. With
-# fewer, the cross spectra cannot be measured.
+# A band is left out of a tile if it has less than this fraction of the valid pixels of the
+# best-covered band. With fewer, the cross spectra cannot be measured.
 _LEAST_BAND_SHARE = 0.05
 
-# A tile keeps the sources that lie this many FWHM past its core, so that none is lost on a border.
+# A tile keeps sources up to this many FWHM outside its core, so that none is lost on a border.
 SLACK_IN_WIDTHS = 1.0
 
-# A tile reaches this many of the widest kernel's radii farther. The engine needs 1.25 around what
-# it fits, and the rest holds neighbours. Less lets a bright one ring into the core; more is slow.
+# A tile's image extends beyond that margin by this many radii of the widest filter kernel. The
+# engine needs 1.25 around a fitted source, and the rest holds neighbours. With less, a bright
+# neighbour's sidelobes reach the core; more is slow.
 _HALO_IN_RADII = 1.8
 
 # The greatest FWHM in degrees. A tangent plane cannot hold the filter of a wider source.
@@ -45,13 +46,13 @@ _LACKS_BANDS = "Some tiles were not searched, since their bands alone cannot sho
 
 @dataclass(frozen=True)
 class Survey:
-    """What the searches of all tiles share."""
+    """The finder, maps and resampling that the searches of all tiles share."""
 
-    #: The finder of one tile.
+    #: The user's finder, with its settings adapted to a single resampled tile.
     finder: Finder
     sky: Sky
     resampling: Resampling
-    #: How many pixels past its core a tile's sources may be wanted.
+    #: The margin around a tile's core in which sources are still sought, in pixels.
     slack: int
 
     @classmethod
@@ -79,14 +80,15 @@ class Survey:
         return cls(finder, sky, resampling, slack), sky_tiles(resampling.pixel, halo)
 
     def job(self, finder: Finder, tile: SkyTile, images: list[dict[str, Any]]) -> Job:
-        """Return the search of a tile's images."""
+        """Return the `Job` that searches a tile, given the images from `Resampling.images`."""
         maps: dict[str, Any] = {"wcs": flat_wcs(tile.pixel, tile.side)}
         for name in ("data", "error", "background", "exposure"):
             planes = [each.get(name) for each in images]
             is_list = finder.sed is not None and any(plane is not None for plane in planes)
             maps[name] = planes if is_list else planes[0]
         job = prepare_job(finder, maps.pop("data"), None, maps)
-        # The projection keeps areas, so what little it stretches a source does not bias the flux.
+        # No warp is needed: the projection is equal-area, so its slight stretch does not bias
+        # fluxes.
         shape = replace(job.request.shape, blur=self.resampling.whole_blur, warp=None)
         frame = with_defects(job.frame, is_from_detector=False)
         ends = np.rint(tile.bounds() + np.array([[-self.slack], [self.slack + 1]]))
@@ -94,7 +96,7 @@ class Survey:
         return replace(job, request=replace(job.request, shape=shape, region=region), frame=frame)
 
     def looks_like_counts(self, sky: Sky, tile: SkyTile) -> bool:
-        """Return whether a tile's pixels are sparse counts that are taken for Gaussian."""
+        """Return whether a tile's data look like sparse counts, but are treated as Gaussian."""
         if self.resampling.is_counts:
             return False
         cells = self.resampling.cells(tile)
@@ -103,7 +105,10 @@ class Survey:
         return has_scattered_counts(values[~np.isnan(values)])
 
     def empty(self, tile: SkyTile) -> "Found":
-        """Return no rows, with every column and the settings. It raises for what cannot work."""
+        """Return a result with no rows, but with every column and the ``meta``.
+
+        It prepares a search of constant images, so invalid settings raise before any tile is read.
+        """
         images = [
             {
                 name: np.broadcast_to(1.0 * (each.unit or 1), (tile.side,) * 2, subok=True)
@@ -122,7 +127,7 @@ class Survey:
 
 @dataclass(frozen=True)
 class Found:
-    """A tile's sources and artifacts, its ``meta``, and what was amiss."""
+    """A tile's sources, artifacts and ``meta``, and in ``advice`` the warnings for the user."""
 
     rows: Rows
     artifacts: Rows
@@ -131,7 +136,11 @@ class Found:
 
 
 def search_tile(item: tuple[SkyTile, list[Array]], survey: Survey, *chunks: Array) -> Found | None:
-    """Search a tile, unless it has no data. Each dask map comes as chunks, with their starts."""
+    """Search one tile, or return `None` if it has no data.
+
+    ``chunks`` are the computed chunks of all dask maps, one map after another. ``item`` holds the
+    tile and, for each map, the first index of each of its chunks.
+    """
     (tile, starts), finder = item, survey.finder
     sky = _with_chunks(survey.sky, starts, chunks)
     level, first_unit = finder.saturation, sky.bands[0].data.unit
@@ -166,7 +175,10 @@ def search_tile(item: tuple[SkyTile, list[Array]], survey: Survey, *chunks: Arra
 
 
 def _sizes(finder: Finder, pixel: float) -> tuple[float, SourceShape]:
-    """Return the narrowest FWHM that a fit may meet, and the widest source, on such pixels."""
+    """Return the narrowest FWHM and the widest source's shape, in pixels of ``pixel`` radians.
+
+    The narrowest FWHM is the least beam's. A band with no beam gives that of the smallest source.
+    """
     size = round(math.pi / pixel)
     geometry = Geometry(flat_wcs(pixel, size), (size, size))
     shape = source_shape(finder, geometry)
@@ -188,7 +200,7 @@ def _with_chunks(sky: Sky, starts: list[Array], chunks: tuple[Array, ...]) -> Sk
 
 
 def _for_bands(finder: Finder, bands: Array) -> Finder:
-    """Return a finder of some of the bands."""
+    """Return a copy of the finder that is restricted to the bands with these indices."""
     changes = {
         "sed": np.asanyarray(finder.sed)[bands],
         "psf": finder.psf

@@ -1,4 +1,4 @@
-"""One catalogue from a HEALPix map."""
+"""`find_on_sphere`, which searches every tile of a HEALPix map and merges the results."""
 
 import re
 import warnings
@@ -33,15 +33,15 @@ def find_on_sphere(
     """Find the sources in a HEALPix map.
 
     The sphere is searched in overlapping tiles, each with its own spectrum and noise, and each
-    source gets one row. See :doc:`/surveys`. It needs the extra ``sphere``.
+    source gets one row. See :doc:`/surveys`. It needs the package's ``sphere`` extra.
 
     Parameters
     ----------
     finder : MatchedFinder, ScaleAdaptiveFinder or WaveletFinder
         Its lengths must be angles. Its ``workers`` and ``progress_bar`` apply to the tiles.
     maps : array, `~astropy.units.Quantity`, dask array, path or HDU
-        The map, or with ``sed`` a sequence of one a band. Of a FITS table, the first map is read,
-        and the header gives its ordering, frame and unit. Pixels that are masked, not finite,
+        The map, or with ``sed`` a sequence with one map per band. Of a FITS table, the first map is
+        read, and the header gives its ordering, frame and unit. Pixels that are masked, not finite,
         ``UNSEEN`` or not listed are missing.
     mask : optional
         A map that is true, or not zero, where a pixel is missing. Like the other maps, it may be
@@ -56,8 +56,9 @@ def find_on_sphere(
     Returns
     -------
     `~astropy.table.QTable` or None
-        One row a source, from south to north, with :ref:`these columns <sphere-columns>`. With no
-        sources, `None` and a `~photutils.utils.NoDetectionsWarning`.
+        One row per source, with :ref:`these columns <sphere-columns>`. Rows run from south to
+        north or, with ``n_brightest``, from bright to faint. With no sources, `None` and a
+        `~photutils.utils.NoDetectionsWarning`.
 
     Examples
     --------
@@ -103,7 +104,7 @@ def search_sphere(
     scheduler = Scheduler(finder.workers, finder.progress_bar)
     results = scheduler.with_arrays(search_tile, list(map(item, tiles)), survey, "Searching")
     found = [empty, *filter(None, results)]
-    # Tiles give the same advice with other figures.
+    # Warnings from different tiles that differ only in their numbers are issued once.
     for advice in {
         re.sub(r"\d", "", text): text for each in found for text in each.advice
     }.values():
@@ -119,7 +120,10 @@ def search_sphere(
 
 
 def _meta(found: list[Found]) -> dict[str, Any]:
-    """Return the first's ``meta`` without its pixels, and with what most tiles have measured."""
+    """Return the catalogue's ``meta``: that of ``found[0]``, less PSFFWHM, which is in pixels.
+
+    SPECFROM is the commonest value among the tiles, and DEPRKEPT the median.
+    """
     meta = {key: value for key, value in found[0].meta.items() if key != "PSFFWHM"}
     if origins := [each.meta["SPECFROM"] for each in found if "SPECFROM" in each.meta]:
         meta["SPECFROM"] = max(origins, key=origins.count)

@@ -1,4 +1,4 @@
-"""Tiles' catalogues as one on the sphere: angles for pixels, and each source once."""
+"""Merging of the tiles' catalogues: pixel units become angles, and duplicates are removed."""
 
 import math
 import re
@@ -15,25 +15,28 @@ from saf_photutils.engine import Artifact
 from saf_photutils.io.catalog_table import Catalog
 from saf_photutils.sky.tiles import SkyTile
 
-#: A table's columns, with each row's unit ``vector``, and for sources ``width`` and ``depth`` in
-#: radians and the number of their ``tile``.
+#: Columns by name, including each row's unit ``vector``. Sources also have ``width`` (the FWHM) and
+#: ``depth`` (the distance inside the tile's core), in radians, and the number of their ``tile``.
 Rows = dict[str, Any]
 
-# The columns that are kept as they are, that are sums over pixels, and that are lengths in pixels.
+# Names of the columns that need no conversion, that are sums over pixels, and that are lengths in
+# pixels.
 _AS_THEY_ARE = re.compile(
     r"snr|scale(_err)?|n_scales|flags|integrated_flux.*|extent_snr|reduced_chi2|orientation.*|ts"
 )
 _SUMS = re.compile(r"(total_)?flux(_err)?|band_flux_.*")
 _LENGTHS = re.compile(r"m..or_fwhm(_err)?")
 
-# Two tiles' sources within this many FWHM are one, unless a nearer pair claims either.
+# Detections from different tiles within this many FWHM are the same source. The closest pairs are
+# matched first, and a source has at most one detection from each tile.
 _SAME_SOURCE = 1.0
 
 
 def sky_rows(table: QTable, widths: Array, tile: SkyTile, ratio: float, bands: Array) -> Rows:
-    """Return a tile's catalogue in terms of the sphere.
+    """Convert a tile's catalogue to unit vectors, angles and fluxes summed over HEALPix pixels.
 
-    ``ratio`` is the side of a HEALPix pixel in the tile's, and ``bands`` those that took part.
+    ``widths`` are the sources' FWHMs in tile pixels, ``ratio`` is the side of a HEALPix pixel in
+    tile pixels, and ``bands`` are the indices of the bands that the tile's search used.
     """
     positions = np.column_stack([table["y_centroid"], table["x_centroid"]])
     vectors, pixel = tile.to_vectors(positions), u.Quantity(tile.pixel, u.rad).to(u.arcmin)
@@ -63,7 +66,7 @@ def sky_rows(table: QTable, widths: Array, tile: SkyTile, ratio: float, bands: A
 
 
 def _from_west(tile: SkyTile, positions: Array, angles: Array) -> u.Quantity:
-    """Return directions on a tile as angles from west towards north, where they are."""
+    """Convert ``angles`` (radians from the tile's +x) to degrees from local west towards north."""
     here = tile.to_vectors(positions)
     along = tile.to_vectors(positions + np.column_stack([np.sin(angles), np.cos(angles)])) - here
     west = np.cross(here, [0, 0, 1])
@@ -72,7 +75,10 @@ def _from_west(tile: SkyTile, positions: Array, angles: Array) -> u.Quantity:
 
 
 def artifact_rows(artifacts: list[Artifact], marked: Array, tile: SkyTile, ratio: float) -> Rows:
-    """Return the artifacts and the ``marked`` HEALPix pixels in a tile's core."""
+    """Return the rows of the artifacts and the bad HEALPix pixels that lie in a tile's core.
+
+    ``marked`` holds the bad pixels as rows of (y, x, S/N), in tile pixels.
+    """
     marked = marked[np.unique(marked[:, :2], axis=0, return_index=True)[1]]
     vectors = tile.to_vectors(np.vstack([*(each.centre for each in artifacts), marked[:, :2]]))
     sizes = [math.ceil(len(each.pixels) / ratio**2) for each in artifacts]
@@ -88,7 +94,10 @@ def artifact_rows(artifacts: list[Artifact], marked: Array, tile: SkyTile, ratio
 def catalog(
     parts: list[Rows], frame: BaseCoordinateFrame, n_brightest: int | None, meta: dict[str, Any]
 ) -> Catalog:
-    """Return the tiles' sources from south to north. The first part has every column."""
+    """Return the merged catalogue, from south to north, or its ``n_brightest`` rows by flux.
+
+    ``parts[0]`` must have every column.
+    """
     rows = _stacked(parts)
     rows = _taken(rows, _distinct(rows))
     x, y, z = rows["vector"].T
@@ -102,7 +111,7 @@ def catalog(
 
 
 def artifact_table(parts: list[Rows], frame: BaseCoordinateFrame) -> QTable:
-    """Return what the tiles set aside, the strongest first."""
+    """Return the artifacts of all tiles, in order of decreasing |S/N|."""
     rows = _stacked(parts)
     rows = _taken(rows, np.argsort(-np.abs(rows["snr"]), kind="stable"))
     return QTable({"sky_centroid": _on_sky(rows.pop("vector"), frame)} | rows)
@@ -119,7 +128,7 @@ def _taken(rows: Rows, chosen: Array) -> Rows:
 
 
 def _stacked(parts: list[Rows]) -> Rows:
-    """Join rows. A band that a tile lacks has NaN for its flux."""
+    """Concatenate the tiles' rows. The flux in a band that a tile did not use is NaN."""
     parts = [part for part in parts if part]
 
     def column(part: Rows, name: str) -> Any:
@@ -130,7 +139,7 @@ def _stacked(parts: list[Rows]) -> Rows:
 
 
 def _distinct(rows: Rows) -> Array:
-    """Return one row of each source that several tiles have: the deepest in its own core."""
+    """Return a mask of the rows to keep: of duplicates, the one farthest inside its tile's core."""
     vectors, reaches = rows["vector"], _SAME_SOURCE * rows["width"]
     pairs = KDTree(vectors).query_pairs(reaches.max(initial=0), output_type="ndarray")
     distances = np.linalg.norm(vectors[pairs[:, 0]] - vectors[pairs[:, 1]], axis=1)

@@ -1,7 +1,9 @@
-"""Overlapping tangent planes that cover the sphere.
+"""Overlapping tangent-plane tiles that cover the sphere.
 
-Their cores are boxes in longitude and latitude, with a cap on each pole. The projection is
-Lambert's, which keeps areas: 16° from the centre, it stretches a source by 1%.
+A tile's *core* is the part of the sphere that it is responsible for: a box in longitude and
+latitude, or a polar cap. Its *window* is the square image that is searched, which holds the core
+and a margin, the *halo*. The projection is Lambert's azimuthal equal-area (ZEA): 16° from the
+centre, it stretches a source by 1%.
 """
 
 import math
@@ -15,11 +17,12 @@ from astropy.wcs import WCS
 from saf_photutils._arrays import Array
 from saf_photutils.finders.geometry.celestial import unit_vectors
 
-# A core is at most this wide, in radians and in pixels. A narrower one spends its time on the halo
-# and the plan. A wider one distorts its sources, takes more memory, and mixes unlike skies.
+# The maximum width of a core, in radians and in pixels. With narrower cores, most of the time goes
+# on the halo and on planning each search. Wider ones distort sources, take more memory, and mix
+# regions with different backgrounds.
 _WIDEST_CORE, _MOST_PIXELS = math.radians(23), 800
 
-# A window reaches at most this far from its centre along an axis, in units of the sphere's radius.
+# The maximum half-side of a window in the projection plane, in units of the sphere's radius.
 _WIDEST_WINDOW = 1.0
 
 
@@ -42,15 +45,15 @@ class SkyTile:
 
     @cached_property
     def _axes(self) -> Array:
-        """The directions of +y, which is north, of +x, which is west, and of the centre."""
+        """Unit vectors of the window's +y (north), +x (west) and centre, as the rows of (3, 3)."""
         lon, lat = self.centre
         return unit_vectors(
             np.array([(lon, lat + math.pi / 2), (lon - math.pi / 2, 0), (lon, lat)]).T
         )
 
     def to_pixels(self, vectors: Array) -> Array:
-        """Return (3, n) unit vectors as (n, 2) positions in array order."""
-        # Sums of products, since BLAS would start threads of its own.
+        """Project (3, n) unit vectors to (n, 2) pixel positions (y, x) in the window."""
+        # Not a matrix product, for which BLAS would start its own threads.
         north, west, height = (
             sum(a * v for a, v in zip(axis, vectors, strict=True)) for axis in self._axes
         )
@@ -58,20 +61,20 @@ class SkyTile:
         return np.column_stack([north * factors, west * factors]) + (self.side - 1) / 2
 
     def bounds(self) -> Array:
-        """Return the least and the greatest position of the core."""
+        """Return the core's bounding box in pixels, as [[y_min, x_min], [y_max, x_max]]."""
         rim = np.meshgrid(np.linspace(*self.longitudes, 9), np.linspace(*self.latitudes, 9))
         positions = self.to_pixels(unit_vectors(np.reshape(rim, (2, -1))).T)
         return np.array([positions.min(axis=0), positions.max(axis=0)])
 
     def to_vectors(self, positions: Array) -> Array:
-        """Return (n, 2) positions as (n, 3) unit vectors."""
+        """Convert (n, 2) pixel positions (y, x) to (n, 3) unit vectors."""
         offsets = (positions - (self.side - 1) / 2) * self.pixel
         squares = np.square(offsets).sum(axis=1, keepdims=True)
         local = np.hstack([offsets * np.sqrt(np.maximum(1 - squares / 4, 0)), 1 - squares / 2])
         return np.asarray(local @ self._axes)
 
     def depth(self, vectors: Array) -> Array:
-        """Return how many radians (n, 3) directions lie inside the core, or minus those outside."""
+        """Return the angle in radians of (n, 3) vectors from the core's edge, positive inside."""
         x, y, z = vectors.T
         lat, (west, east) = np.arctan2(z, np.hypot(x, y)), self.longitudes
         south, north = (end if abs(end) < math.pi / 2 else end * 9 for end in self.latitudes)
@@ -82,10 +85,10 @@ class SkyTile:
         return np.asarray(depths)
 
     def sees(self, vectors: Array, slack: float) -> Array:
-        """Return which (3, n) directions lie within an angle of the window."""
+        """Return which (3, n) unit vectors lie in the window, or within ``slack`` radians of it."""
         offsets = np.abs(self.to_pixels(vectors) - (self.side - 1) / 2).max(axis=1)
         is_near_side = self._axes[2] @ vectors > -0.99
-        # Far from the centre, the projection stretches the slack.
+        # The factor of 1.5 allows for the projection's stretch far from the centre.
         return np.asarray(is_near_side & (offsets < self.side / 2 + 1.5 * slack / self.pixel))
 
 
@@ -99,7 +102,10 @@ def flat_wcs(pixel: float, side: int, centre: tuple[float, float] = (0, 0)) -> W
 
 
 def sky_tiles(pixel: float, halo: int) -> list[SkyTile]:
-    """Return tiles of one size whose windows reach ``halo`` pixels past their cores."""
+    """Return tiles that cover the sphere, with windows of one size and ``pixel`` in radians.
+
+    Each window extends ``halo`` pixels beyond its core, up to the limit ``_WIDEST_WINDOW``.
+    """
     count = math.ceil(math.pi / min(_WIDEST_CORE, _MOST_PIXELS * pixel))
     step = math.pi / count
     edges = [-math.pi / 2, *(step * (np.arange(count) + 0.5) - math.pi / 2).tolist(), math.pi / 2]

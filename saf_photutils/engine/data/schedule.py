@@ -1,4 +1,4 @@
-"""Run a pure function on every tile, on threads or with dask. The results never depend on it."""
+"""Run a pure function on every tile, on threads or with dask, with identical results."""
 
 import os
 import pickle
@@ -18,13 +18,14 @@ from saf_photutils.engine.data.tiles import Region, Tile
 
 _Result = TypeVar("_Result")
 
-# A function of a tile, of its pixels, and of what all tiles share.
+# Called as function(tile, the frame's pixels in that tile, a value shared by all tiles).
 TileFunction = Callable[[Tile, Frame, Any], _Result]
 
-# The default number of threads is at most this. More wait on Python's lock, and each holds a tile.
+# The maximum default number of threads. More mostly wait for the GIL, and each holds a tile in
+# memory.
 MOST_THREADS = 8
 
-# In characters, so that the bar and its label fit one line of a terminal.
+# The progress bar's width in characters, such that it fits one terminal line with its label.
 _BAR_WIDTH = 30
 _worker = threading.local()
 
@@ -35,7 +36,7 @@ def is_dask(value: Any) -> bool:
 
 
 def checkpoint() -> None:
-    """Leave a tile's work if the run that it belongs to has been interrupted or has failed."""
+    """Raise `KeyboardInterrupt` in a worker thread if its run has failed or been interrupted."""
     stop = getattr(_worker, "stop", None)
     if stop is not None and stop.is_set():
         raise KeyboardInterrupt
@@ -43,7 +44,7 @@ def checkpoint() -> None:
 
 @dataclass(frozen=True)
 class Scheduler:
-    """The number of threads, where `None` is the default, and whether to show progress."""
+    """Runs tasks on ``workers`` threads (`None` for the default), with an optional progress bar."""
 
     workers: int | None = None
     shows_progress: bool = False
@@ -56,7 +57,7 @@ class Scheduler:
         shared: Any,
         label: str | None = None,
     ) -> list[_Result]:
-        """Return the function's result for each tile. Work with a label shows its progress."""
+        """Return the function's result for each tile. A progress bar needs a ``label``."""
         if any(map(is_dask, frame.planes())):
             return self._compute(_delay(function, tiles, frame, shared), label)
         return self.each(lambda tile: function(tile, _load(tile, frame), shared), tiles, label)
@@ -68,7 +69,10 @@ class Scheduler:
         shared: Any,
         label: str | None = None,
     ) -> list[_Result]:
-        """Return ``function(item, shared, *arrays)`` for each item and its dask arrays, if any."""
+        """Return ``function(item, shared, *arrays)`` for each ``(item, arrays)`` in ``items``.
+
+        ``arrays`` is a list of dask arrays, possibly empty, which the function receives computed.
+        """
         if not any(arrays for _, arrays in items):
             return self.each(lambda item: function(item[0], shared), items, label)
         import dask
@@ -110,7 +114,10 @@ class Scheduler:
         leading: tuple[int, ...],
         dtype: Any,
     ) -> Any:
-        """Join the function's arrays for each core into an image, which is lazy for dask input."""
+        """Return an image of shape ``leading + frame.shape``, which is lazy for dask input.
+
+        ``function`` returns the part of the image in one tile's core.
+        """
         if not any(map(is_dask, frame.planes())):
             image = np.empty(leading + frame.shape, dtype)
 
@@ -189,10 +196,10 @@ def _client() -> Iterator[Any]:
 
     try:
         get_worker()
-    except ValueError:  # this is no task of a worker
+    except ValueError:  # not running inside a worker's task
         context: Any = nullcontext(client)
     else:
-        # A task that waits for others must give up its thread, or they may never get one.
+        # A task that waits for other tasks must release its worker thread, or they may deadlock.
         context = worker_client()
     with context as own:
         yield own
@@ -205,7 +212,10 @@ def _usable_cores() -> int:
 
 
 def _concatenated(blocks: list[tuple[Region, Any]]) -> Any:
-    """Join dask arrays whose regions can be told apart by one straight cut after another."""
+    """Join (region, dask array) blocks into one array, splitting them recursively along axes.
+
+    The regions must be separable by successive straight cuts, as in a k-d tree.
+    """
     for axis in range(-len(blocks[0][0]), 0):
         sides = np.array([(core[axis].start, core[axis].stop) for core, _ in blocks]).T
         cuts = [at for at in np.unique(sides[0]) if not np.any((sides[0] < at) & (at < sides[1]))]
@@ -221,7 +231,7 @@ def _load(tile: Tile, frame: Frame) -> Frame:
 
 
 class _Opaque:
-    """A value that dask must pass on without looking inside."""
+    """A wrapper that stops dask from traversing a value in search of tasks or collections."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
@@ -243,7 +253,10 @@ def _delay(
 
 
 def _reader(plane: Any) -> Callable[[Region], Any]:
-    """Return the function that gives a plane's region to a task, reading nothing if it can."""
+    """Return a function from a region to that part of ``plane``, as an argument for a dask task.
+
+    The read is deferred to the task if the workers can access the plane.
+    """
     import dask
 
     if isinstance(plane, np.ndarray) or is_dask(plane) or not _reaches_workers(plane):
