@@ -1,4 +1,8 @@
-"""The share of injected sources that a finder recovers."""
+"""Completeness: the fraction of injected sources that a finder recovers.
+
+Sources are injected in *rounds*. Each round adds a few well-separated sources to the original image
+and repeats the search.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -28,23 +32,25 @@ from saf_photutils.finders.search import run_search
 from saf_photutils.finders.settings.validators import count
 from saf_photutils.finders.table.columns import amplitude_unit, in_unit
 
-# Each injected source has this many resolution elements (FWHM^ndim) of usable pixels to itself.
-# With fewer, the faint ones raise the measured noise by over 1%; more take more searches.
+# The usable area per injected source in one round, in resolution elements (FWHM**ndim). With less,
+# the faint sources raise the measured noise by over 1%; more takes more searches.
 ROOM_IN_ELEMENTS = 400
 
-# Sources of one round are this many of their mean FWHM apart. Closer ones sit on each other's
-# rings; a wider gap only takes more searches.
+# The minimum separation of two sources in one round, in their mean FWHM. Closer ones sit on each
+# other's sidelobes; a wider separation only takes more searches.
 SEPARATION_IN_WIDTHS = 6.0
 
-# A detection within this many FWHM, or at least pixels, has found a source. Closer loses faint
-# ones to their position errors; farther credits them with noise peaks.
+# The matching radius in FWHM, and its minimum in pixels. A smaller one loses faint sources to their
+# position errors; a larger one matches them to noise peaks.
 MATCH_IN_WIDTHS, LEAST_MATCH_RADIUS = 1.0, 1.5
 
-# An injected source takes over a detection that was already there if it makes it this many
-# times as high. Lower credits it with its neighbour; higher loses bright ones to faint ones.
+# A detection that existed before the injection counts as a recovery only if its amplitude grows by
+# this factor. Lower counts existing neighbours as recoveries; higher misses bright injected sources
+# that land on faint ones.
 TAKEOVER = 2.0
 
-# The values in the stamps of one round. More could outgrow memory on a large mosaic.
+# The maximum total size of one round's source stamps, in array elements. More could exhaust memory
+# on a large mosaic.
 _STAMP_VALUES = 2**24
 
 
@@ -63,7 +69,7 @@ def estimate_completeness(
     exposure: Any = None,
     wcs: Any = None,
 ) -> CompletenessTable:
-    """Measure the share of sources that a finder recovers, by adding them to an image.
+    """Measure the fraction of sources that a finder recovers, by adding them to an image.
 
     Sources of the finder's own shape are put at random on the usable pixels, a few at a time so
     that they neither blend nor raise the noise, and the whole search is repeated each time. One
@@ -81,12 +87,13 @@ def estimate_completeness(
     fluxes : array or `~astropy.units.Quantity`
         The fluxes to inject, as in the catalogue's ``flux`` column or, with that column's unit,
         as in ``integrated_flux``. With ``sign=-1`` they are decrements whatever their sign.
-        Counts gain a Poisson draw of the flux times the exposure, and other data no noise.
+        For counts, a Poisson draw of the flux times the exposure is added. Otherwise the sources
+        are added without noise.
     scales : length or sequence of lengths, optional
         The scales to inject. The default is the profile's own. With these, ``fwhm`` is not refined.
     n_sources : int, optional
-        The number of sources for each flux and scale. A search takes one for every 400
-        resolution elements, so the time grows with this and with the sources' size.
+        The number of sources for each flux and scale. Each search holds at most one source per
+        400 resolution elements, so the time grows with this number and with the sources' size.
     confidence_level : float, optional
         The probability that a binomial (Wilson) interval holds the true completeness.
     seed : int or `~numpy.random.Generator`, optional
@@ -116,7 +123,8 @@ def estimate_completeness(
     values, unit = _signed_fluxes(fluxes, finder.sign)
     is_integrated = _is_integrated(job, unit)
     if scales is not None:
-        # This refuses sizes that the image cannot hold. The search itself must not know them.
+        # Called only to raise for scales too large for the image. The search itself must not be
+        # told the injected scales.
         prepare_job(finder, data, mask, maps, scales)
     job = replace(job, may_refine=job.may_refine and scales is None).with_final_psf()
     sizes, scale_like = _scales(job, scales)
@@ -173,7 +181,7 @@ def _signed_fluxes(fluxes: Any, sign: int | str) -> tuple[Array, u.UnitBase | No
 
 
 def _scales(job: Job, scales: Any) -> tuple[Array, Any]:
-    """Return the scales in pixels, and a length in the unit that they are to be shown in."""
+    """Return the scales to inject in pixels, and a length whose unit the table is to use."""
     if scales is None:
         return np.array([job.request.shape.leading.scale]), job.scale
     if as_numbers(scales, "scales")[0].size == 0:
@@ -182,7 +190,7 @@ def _scales(job: Job, scales: Any) -> tuple[Array, Any]:
 
 
 def _is_integrated(job: Job, unit: u.UnitBase | None) -> bool:
-    """Return whether a unit is that of ``integrated_flux``, or raise unless it is ``flux``'s."""
+    """Return `True` if ``unit`` suits ``integrated_flux``, `False` if ``flux``, or else raise."""
     own = amplitude_unit(job) or u.one
     if unit is None or unit.is_equivalent(own):
         return False
@@ -195,7 +203,11 @@ def _is_integrated(job: Job, unit: u.UnitBase | None) -> bool:
 def _in_engine_unit(
     job: Job, values: Array, unit: u.UnitBase | None, positions: Array | None
 ) -> Array:
-    """Convert fluxes, which are integrated over solid angle if their positions are given."""
+    """Convert fluxes to the engine's unit of amplitude, summed over pixels.
+
+    If ``positions`` is given, the fluxes are integrated over solid angle, and are divided by the
+    pixel area at each position.
+    """
     own = amplitude_unit(job)
     if unit is None:
         return np.asarray(values / np.asarray(in_unit(1.0, own)))
@@ -206,12 +218,13 @@ def _in_engine_unit(
 
 
 def _rounds(positions: Array, templates: list[Template], area: int) -> list[list[int]]:
-    """Put each source in the first round that has room for it.
+    """Return the indices of the sources in each round, given ``area`` usable pixels.
 
-    No position is ever drawn again, so the positions stay even over the usable pixels.
+    Each source goes in the first round that has room for it. Positions are never redrawn, so they
+    stay uniform over the usable pixels.
     """
     ndim = positions.shape[1]
-    # The longest axis of an ellipse decides what it can touch.
+    # The separation of elliptical sources is set by their major axes.
     widths = np.array([np.linalg.eigvalsh(t.contour)[0] ** -0.5 for t in templates])
     rounds: list[list[int]] = []
     loads: list[float] = []
@@ -238,7 +251,10 @@ def _recovered_flux(source: Source, template: Template, before: Columns, after: 
     radius = max(MATCH_IN_WIDTHS * template.fwhm, LEAST_MATCH_RADIUS)
 
     def nearby(columns: Columns, reach: float) -> tuple[Array, Array]:
-        """Return the rows of the source's sign within a reach, and their round offsets."""
+        """Return the rows of the source's sign within ``reach`` pixels, and their offsets.
+
+        Offsets are in coordinates in which the template is circular.
+        """
         if not columns:
             return np.empty(0, int), np.empty((0, len(source.position)))
         offsets = (columns["position"] - source.position) @ template.rounding.T
@@ -246,7 +262,8 @@ def _recovered_flux(source: Source, template: Template, before: Columns, after: 
         rows = np.flatnonzero(is_near & (columns["height"] * source.amplitude >= 0))
         return rows, offsets[rows]
 
-    # A neighbour from beyond the radius can be drawn inside it, so the rings are wider.
+    # The injection can pull a neighbour's centroid inside the matching radius, so old and new
+    # detections are paired over wider radii.
     (old, old_offsets), (new, offsets) = nearby(before, 2 * radius), nearby(after, 3 * radius)
     if not len(new):
         return np.nan

@@ -37,7 +37,7 @@ class Source:
 
 
 def template_at(job: Job, scale: float, position: Array | None = None) -> Template:
-    """Return the job's source at a scale, as the projection shows it at any position."""
+    """Return the source template at a scale, with the projection's distortion at ``position``."""
     shape = job.request.shape.at_scale(scale)
     if shape.warp is not None and position is not None:
         shape = shape.warped(shape.warp.at(position[np.newaxis])[0])
@@ -47,7 +47,11 @@ def template_at(job: Job, scale: float, position: Array | None = None) -> Templa
 def draw_positions(
     job: Job, count: int, masks_constants: bool, rng: np.random.Generator
 ) -> tuple[Array, int]:
-    """Return positions spread evenly over the usable pixels, and the number of those pixels."""
+    """Return ``count`` random positions, uniform over the usable pixels, and the usable area.
+
+    Positions are in array order, and the area is in pixels. With ``masks_constants``, regions of
+    one constant value are not usable.
+    """
     frame, halo = job.frame, _halo(len(job.frame.shape))
     tiles = tile_grid(frame.shape, 0, halo)
     areas = np.array(job.scheduler.map(_count_usable, tiles, frame, masks_constants))
@@ -70,7 +74,7 @@ def draw_positions(
 def inject(
     job: Job, sources: list[Source], masks_constants: bool, rng: np.random.Generator
 ) -> list[Layer]:
-    """Return each band's data with the sources added. Counts gain a Poisson draw of them."""
+    """Return each band's data with the sources added, as a Poisson draw if the data are counts."""
     frame, ndim = job.frame, len(job.frame.shape)
     templates = [template_at(job, source.scale, source.position) for source in sources]
     tiles = [
@@ -104,7 +108,7 @@ def inject(
 
 
 def _halo(ndim: int) -> int:
-    """Return how far away a pixel can decide whether another is usable."""
+    """Return the greatest distance, in pixels, at which one pixel affects another's usability."""
     return max(CONSTANT_SIDE[ndim], EXPOSURE_SIDE)
 
 
@@ -118,9 +122,10 @@ def _tile_around(position: Array, radius: int, shape: tuple[int, ...]) -> Tile:
 
 
 def _response(tile: Tile, frame: Frame, masks_constants: bool) -> Array:
-    """Return what a unit rate adds to each band of a tile's core.
+    """Return the data added per unit source rate in a tile's core, as (band, ...).
 
-    It adds nothing to a gap, since a blank region is known for one only while it stays constant.
+    It is the exposure, or 1 if there is none, and 0 in gaps: a blank region is recognised by its
+    constant value, so adding a source there would turn it into data.
     """
     core = shifted(tile.core, tuple(side.start for side in tile.region))
     bands = []
@@ -161,13 +166,13 @@ def _with_stamps(plane: Any, stamps: list[Stamp]) -> Plane:
 
 
 class _Stamps:
-    """Small arrays, each with its place in the image."""
+    """Images of the injected sources, each with the region of the whole image that it covers."""
 
     def __init__(self, stamps: list[Stamp]) -> None:
         self._stamps = stamps
 
     def add_to(self, values: Any, start: list[int]) -> Array:
-        """Return a copy of the pixels from ``start`` on, with the stamps that reach them."""
+        """Return a copy of ``values``, whose first pixel is at ``start``, with the stamps added."""
         total = np.array(values, np.result_type(values.dtype, np.float32))
         for region, stamp in self._stamps:
             shared = tuple(
@@ -180,13 +185,13 @@ class _Stamps:
         return total
 
     def add_to_block(self, block: Array, block_info: Any = None) -> Array:
-        """Do the same for a chunk of a dask array."""
+        """Return a chunk of a dask array with the stamps added, for ``map_blocks``."""
         return self.add_to(block, [start for start, _ in block_info[0]["array-location"]])
 
 
 @dataclass(frozen=True, eq=False)
 class _Injected:
-    """A plane that gains stamps as its regions are read."""
+    """A lazy image that adds the stamps to each region of ``plane`` as it is read."""
 
     plane: Plane
     stamps: _Stamps

@@ -1,4 +1,4 @@
-"""The share of a catalogue that is real, from searches that can find nothing real."""
+"""Purity: the fraction of detections that are real, from inverted or simulated images."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -23,12 +23,12 @@ from saf_photutils.finders.search import Search, run_search
 from saf_photutils.finders.settings.constructor import snr_cut
 from saf_photutils.finders.settings.validators import count
 
-# The cuts that are tabulated unless others are asked for. Below them nearly every peak is noise,
-# and the search is slow; above them Gaussian noise gives none.
+# The default S/N cuts. Below this range nearly every peak is noise, and the search is slow; above
+# it Gaussian noise gives no detections.
 DEFAULT_SNR = (3.5, 4.0, 4.5, 5.0, 5.5, 6.0, 7.0, 8.0, 10.0)
 
-# The simulated backgrounds of counts. With fewer, their own scatter widens the intervals
-# noticeably; more only take longer.
+# The default number of simulated backgrounds for counts. With fewer, their sampling error widens
+# the intervals noticeably; more only take longer.
 DEFAULT_SIMULATIONS = 10
 
 
@@ -46,7 +46,7 @@ def estimate_purity(
     exposure: Any = None,
     wcs: Any = None,
 ) -> PurityTable:
-    """Estimate the share of detections that are real, for several cuts on S/N.
+    """Estimate the fraction of detections that are real, for several cuts on S/N.
 
     The false ones are counted on the inverted image. That assumes that the background has as
     many dips as peaks: real decrements make the purity too low, and cosmic rays or bright knots
@@ -62,12 +62,13 @@ def estimate_purity(
     data : array, `~astropy.units.Quantity`, `~astropy.nddata.NDData`, HDU or dask array
         The image, as for the finder's call. It is never modified.
     snr : sequence of float, optional
-        The cuts. The default is from 3.5 to 10, with the finder's own.
+        The cuts. The default is nine values from 3.5 to 10, and the finder's own cut.
     n_simulations : int, optional
         For counts, the number of simulated backgrounds. The default is 10.
     confidence_level : float, optional
-        The probability that an interval holds the true purity. It is the binomial (Wilson)
-        interval of the catalogue's share of the false detections in all the searches.
+        The probability that an interval holds the true purity. It is a Wilson interval, which
+        allows for the Poisson scatter of the false detections in the catalogue and in the inverted
+        or simulated images.
     seed : int or `~numpy.random.Generator`, optional
         The source of random numbers, which only counts need.
     mask, error, background, exposure, wcs : optional
@@ -125,10 +126,11 @@ def estimate_purity(
 
 
 def _false_counts(n_null: Array, n_trials: int, confidence: float) -> Array:
-    """Return the likeliest, the least and the greatest number of false rows in the catalogue.
+    """Return the estimate, the lower bound and the upper bound of the false detections, n.
 
-    That number scatters as each trial's does. Its share of their sum is binomial, and the bounds
-    are where Wilson's test of that share fails.
+    ``n_null`` is the total of detections in ``n_trials`` source-free searches. Given n + n_null, n
+    is binomial with p = 1 / (1 + n_trials). The bounds are those of Wilson's score test: (n *
+    n_trials - n_null)**2 = z**2 * n_trials * (n + n_null).
     """
     z = special.ndtri((1 + confidence) / 2)
     middle, reach = n_null + z**2 / 2, z * np.sqrt((1 + n_trials) * n_null + z**2 / 4)
@@ -147,7 +149,7 @@ def _cuts(snr: Any, finder: Finder) -> Array:
 
 def _count_above(job: Job, cuts: Array) -> Array:
     """Return the number of sources that pass each cut."""
-    # The number of scales that pass depends on the cut, so one catalogue cannot serve them all.
+    # Whether a source meets ``min_scales`` depends on the cut, so each cut needs its own search.
     if job.settings.min_scales > 1 and len(cuts) > 1:
         return np.concatenate([_count_above(job, cuts[[i]]) for i in range(len(cuts))])
     result = run_search(with_settings(job, n_sigma=float(cuts[0])))
@@ -159,14 +161,14 @@ def _count_above(job: Job, cuts: Array) -> Array:
 
 @dataclass(frozen=True)
 class _Draw:
-    """A search whose background is to be drawn again."""
+    """The finished search that gives the expected background counts, and a random seed."""
 
     search: MapTask
     seed: int
 
 
 def _redrawn(job: Job, result: Search, rng: np.random.Generator) -> Job:
-    """Return the job with counts that hold no source."""
+    """Return the job with its data replaced by a Poisson draw of the source-free background."""
     draw = _Draw(result.map_task("model"), int(rng.integers(2**63)))
     tiles = tiles_for(draw.search.plan, job.frame.shape)
     counts = job.scheduler.assemble(_draw_tile, tiles, job.frame, draw, (), np.float32)

@@ -1,4 +1,4 @@
-"""Tables of completeness and purity, which draw themselves."""
+"""Tables of completeness and purity, each with a ``plot`` method."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ class CompletenessTable(QTable):
     ``n_injected``, ``n_recovered``
         How many were added, and how many of those were found.
     ``completeness``, ``completeness_low``, ``completeness_high``
-        The share that was found, and its binomial interval.
+        The fraction that was found, and its binomial interval.
     ``flux_ratio``
         The median of measured over true flux, among those found. It rises above 1 near the
         limit, where only sources on a peak of the noise are found.
@@ -82,7 +82,7 @@ class PurityTable(QTable):
     ``n_detected``, ``n_false``
         The detections at or above it, and how many of those are expected to be false.
     ``purity``, ``purity_low``, ``purity_high``
-        The share that is real, and its interval. They are NaN where there is no detection.
+        The fraction that is real, and its interval. They are NaN where there is no detection.
 
     Examples
     --------
@@ -124,7 +124,7 @@ def _draw(ax: Axes, table: QTable, along: str, share: str, style: dict[str, Any]
         np.asarray(table[name], float)[order]
         for name in (along, share, f"{share}_low", f"{share}_high")
     )
-    # Rounding can put an interval's end a hair past a share of 0 or 1.
+    # Rounding can make an error bar slightly negative when the fraction is 0 or 1.
     errors = np.maximum([y - low, high - y], 0)
     defaults: dict[str, Any] = {"marker": "o", "markersize": 4, "capsize": 2}
     ax.errorbar(x, y, errors, **defaults | style)

@@ -1,4 +1,4 @@
-"""Searches of an image that has been changed, with everything else as the user gave it."""
+"""Helpers to repeat a search with other pixels or cuts, and otherwise the user's settings."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,7 +15,7 @@ from saf_photutils.finders.settings.validators import positive
 
 
 def check_finder(finder: Any) -> None:
-    """Refuse a finder whose catalogue is not every source that passes its cuts."""
+    """Raise for a finder with ``xycoords`` or ``n_brightest``, which cannot be assessed."""
     check_is_finder(finder)
     reasons = {
         "xycoords": "it searches for nothing",
@@ -27,28 +27,28 @@ def check_finder(finder: Any) -> None:
 
 
 def as_confidence(value: Any) -> float:
-    """Return the probability that an interval is to hold."""
+    """Return ``confidence_level`` as a float, after checking that it is between 0 and 1."""
     if positive(value, "confidence_level") >= 1:
         raise ValueError(f"confidence_level must be between 0 and 1, not {describe(value)}")
     return float(value)
 
 
 def with_data(job: Job, layers: Sequence[Layer]) -> Job:
-    """Return a job with other pixels in each band."""
+    """Return a copy of the job in which ``layers`` replace the bands' data."""
     bands = zip(job.frame.bands, layers, strict=True)
     frame = replace(job.frame, bands=tuple(replace(band, data=layer) for band, layer in bands))
     return replace(job, frame=frame, observation=replace(job.observation, frame=frame))
 
 
 def with_settings(job: Job, **changes: Any) -> Job:
-    """Return a job with other cuts. The filters stay as they were asked for."""
+    """Return a copy of the job with other cuts or another sign, and the same filter settings."""
     settings = changed(job.settings, **changes)
     request = replace(job.request, signs=sought_signs(settings))
     return replace(job, settings=settings, request=request)
 
 
 def describe_trials(finder: Finder, confidence: float) -> dict[str, Any]:
-    """Return a table's ``meta``, in keys and values that FITS holds."""
+    """Return the ``meta`` of a completeness or purity table, in a form that FITS can store."""
     return {
         "FINDER": " ".join(repr(finder).encode("ascii", "replace").decode().split()),
         "VERSION": __version__,

@@ -1,4 +1,4 @@
-"""Run the jobs, and turn what goes wrong into one line and an exit status."""
+"""Run the searches, and report each failure as one line of text and an exit status."""
 
 import re
 import sys
@@ -18,7 +18,8 @@ from saf_photutils.cli.search import search
 
 FAILED, MISUSED, INTERRUPTED = 1, 2, 130
 
-# Keywords that the library's messages advise, as in "Use statistic='poisson'".
+# Python keywords in the library's messages, as in "Use statistic='poisson'". They are rewritten as
+# command-line options.
 _ADVISED_KEYWORD = re.compile(r"\b(statistic|ndim|sed)=['\[]?([\w.,]*\w)['\]]?")
 
 
@@ -109,7 +110,7 @@ def _complain(kind: str, message: str) -> None:
 
 
 def _one_line(text: str) -> str:
-    """Text in which no file name or header card can start a line or steer the terminal."""
+    """Return text as one printable line, so that file names and headers cannot inject escapes."""
     line = " ".join(part.strip() for part in text.splitlines())
     line = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in line)
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"

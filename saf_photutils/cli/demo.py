@@ -15,11 +15,12 @@ N_SOURCES = 250
 FWHM = 3.0
 N_FALSE = 5
 
-# A detection this close to a source, in FWHMs, has found it. Closer counts noisy centroids as
-# false; farther credits noise peaks with sources.
+# The matching radius between a detection and a true source, in FWHM. A smaller one counts noisy
+# centroids as false; a larger one matches noise peaks to sources.
 _MATCH_RADIUS = 0.7
-# The cuts, in the units of each, at which every finder makes well over N_FALSE mistakes, so that
-# only its ranking counts. Higher ones would cut its list short; lower ones only take longer.
+# Detection thresholds for our finders (S/N) and for DAOStarFinder (data units). Every finder makes
+# well over N_FALSE false detections at these, so only its ranking matters. Higher thresholds would
+# cut its list short; lower ones only take longer.
 _N_SIGMA, _THRESHOLD = 3.0, 2.0
 
 
@@ -51,7 +52,7 @@ def run_demo() -> None:
 
 
 def count_recovered(catalog: Table, strength: ArrayLike, truth: Table) -> int:
-    """The true sources found, strongest first, before the false ones exceed `N_FALSE`."""
+    """Count the true sources that rank, by ``strength``, above false detection `N_FALSE` + 1."""
     ranked = Catalog(catalog)[np.argsort(-np.asarray(strength))]
     tree = KDTree(np.column_stack([truth["x"], truth["y"]]))
     distance, nearest = tree.query(np.column_stack([ranked["x_centroid"], ranked["y_centroid"]]))

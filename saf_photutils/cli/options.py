@@ -23,7 +23,7 @@ examples:
   saf-find ymap.fits --profile gnfw --scales 2,4,8,16,32arcmin --psf 10arcmin --plot ymap.png
 """
 
-# Options, and what each is meaningless beside.
+# Each option, with the options that it cannot be combined with.
 _CONFLICTS = {
     "fwhm": ("profile", "psf"),
     "save_psf": ("profile", "psf", "scales", "no_refine_psf", "positions"),
@@ -43,7 +43,7 @@ MAP_OPTIONS = ("mask", "error", "weight", "exposure", "background")
 
 
 class UsageError(Exception):
-    """A command that cannot run on any image."""
+    """An error in the command line itself, whichever image it is run on."""
 
 
 class _Parser(argparse.ArgumentParser):

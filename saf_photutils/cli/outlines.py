@@ -1,4 +1,4 @@
-"""The circles and ellipses that stand for sources in a region file."""
+"""The circles and ellipses that mark sources in a DS9 region file."""
 
 from pathlib import Path
 
@@ -20,7 +20,7 @@ def write_outlines(
 ) -> None:
     """Write circles of each source's scale, or ellipses whose semi-axes are its FWHMs.
 
-    They are on the sky if the image has one, and otherwise in pixels.
+    They are in sky coordinates if there is a celestial ``geometry``, and otherwise in pixels.
     """
     scales = catalog["scale"]
     radii = np.asarray(scales) if geometry is None else geometry.to_pixels(scales, "scale")
@@ -35,7 +35,7 @@ def write_outlines(
 
 
 def _ellipses(rows: QTable, geometry: Geometry | None) -> Array:
-    """Return the semi-axes, in pixels or arcseconds, and the angle as DS9 counts it."""
+    """Return rows of the two semi-axes, in pixels or arcseconds, and DS9's angle in degrees."""
     major, minor, angle = rows["major_fwhm"], rows["minor_fwhm"], rows["orientation"]
     if geometry is None:
         return np.column_stack([major, minor, angle.to_value("deg")])
@@ -47,7 +47,7 @@ def _ellipses(rows: QTable, geometry: Geometry | None) -> Array:
         step = np.column_stack([np.sin(turned).value, np.cos(turned).value])
         east, north = centres.spherical_offsets_to(geometry.to_sky(positions + step).icrs)
         vectors[:, :, axis] = (np.array([-east.arcsec, north.arcsec]) * np.asarray(length)).T
-    # Off the projection a vector is NaN, and the row keeps its circle.
+    # Outside the projection's domain a vector is NaN, and the source is drawn as a circle.
     directions, lengths, _ = np.linalg.svd(np.nan_to_num(vectors))
     lengths[~np.isfinite(vectors).all(axis=(1, 2))] = np.nan
     angles = np.degrees(np.arctan2(directions[:, 1, 0], directions[:, 0, 0])) % 180

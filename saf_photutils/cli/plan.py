@@ -31,7 +31,7 @@ class Job:
 
     @property
     def label(self) -> str:
-        """What messages call it."""
+        """The job's name in messages: its first file, and the number of other bands."""
         more = len(self.images) - 1
         return f"{self.images[0].path}" + (f" and {more} more" if more else "")
 
@@ -81,7 +81,7 @@ def _in_own_file(item: Any, image: ImageName) -> Any:
 
 
 def _name(image: ImageName, images: list[ImageName]) -> str:
-    """The file's name with no suffix, and the HDU's where several of one file are searched."""
+    """Return the value of ``{name}``: the file's stem, plus the HDU if the file is given twice."""
     assert image.path is not None
     name = _FITS_SUFFIX.sub("", image.path.name, count=1)
     if image.hdu is None or [other.path for other in images].count(image.path) == 1:
@@ -160,7 +160,7 @@ def _check_distinct(jobs: list[Job], other_inputs: list[Path]) -> None:
 
 
 def _identity(path: Path) -> object:
-    """What two names of one file share, through links and on case-blind file systems."""
+    """Return a key that is equal for two paths to one file, despite links or letter case."""
     try:
         status = path.stat()
     except OSError:

@@ -1,4 +1,4 @@
-"""One job, from its files to its outputs."""
+"""Run one job: read its files, search or measure, and write its outputs."""
 
 import warnings
 from argparse import Namespace
@@ -31,11 +31,12 @@ from saf_photutils.psf.measured import samples_of
 
 _MAP_NAMES = ("snr", "amplitude", "noise", "model", "residual")
 
-# The share of a Background2D box that may be masked or clipped. Its default of 10% refuses
-# crowded fields; much more than this trusts boxes that are mostly sources.
+# The percentage of a Background2D box that may be masked or clipped. The default of 10 rejects
+# crowded fields; much more than 50 accepts boxes that are mostly sources.
 _EXCLUDE_PERCENTILE = 50
 
-# Fewer dots blur a thousand-pixel image's sources; more only make the file larger.
+# The resolution of --plot. Less blurs the sources of a 1000-pixel image; more only makes the file
+# larger.
 _DOTS_PER_INCH = 130
 
 
@@ -57,7 +58,7 @@ def search(job: Job, options: Namespace, say: Say, *, progress: bool) -> None:
         data, mask = maps.pop("data"), maps.pop("mask", None)
         done = warn_if_empty(run_search(prepare_job(finder, data, mask, maps)))
         result = FinderResult(done)
-        # With no row it still has every column, so that a script can read all outputs alike.
+        # An empty catalogue still has every column, so that a script can read all outputs alike.
         catalog = empty_table(done.job, done.plan) if done.catalog is None else done.catalog
         for psf in done.job.psfs:
             say(_describe(psf))
@@ -99,14 +100,14 @@ def _file_names(job: Job) -> str:
 
 
 def _summary(count: int, artifacts: Any, outputs: list[tuple[Kind, Path]]) -> str:
-    """Return the closing line. With no ``artifacts``, the rows are positions that were measured."""
+    """Return the summary line. ``artifacts`` is `None` if given positions were measured."""
     noun = ("position" if artifacts is None else "source") + ("" if count == 1 else "s")
     aside = "" if artifacts is None else _count_artifacts(artifacts["kind"])
     return f"{count or 'no'} {noun}{aside}, written to {', '.join(str(p) for _, p in outputs)}"
 
 
 def _count_artifacts(kinds: Any) -> str:
-    """Return words such as " and 3 artifacts (2 pixel, 1 line)", or none if there are none."""
+    """Return text such as " and 3 artifacts (2 pixel, 1 line)", or "" if there are none."""
     counts = ", ".join(f"{count} {kind}" for kind, count in Counter(kinds).most_common())
     return f" and {len(kinds)} artifact{'s' * (len(kinds) > 1)} ({counts})" if counts else ""
 

@@ -1,4 +1,4 @@
-"""A finder from the options and the images' headers."""
+"""Build a finder from the command-line options and the images' headers."""
 
 import inspect
 from argparse import Namespace
@@ -93,7 +93,7 @@ def build_finder(options: Namespace, images: list[NDData], say: Say, *, progress
 
 
 def sky_geometry(image: NDData) -> Geometry | None:
-    """The sky of an image's last two axes, if it has one."""
+    """The `Geometry` of an image's last two axes, or `None` unless they are celestial."""
     if image.wcs is None or {image.wcs.wcs.lng, image.wcs.wcs.lat} != {0, 1}:
         return None
     geometry = Geometry(
@@ -103,14 +103,17 @@ def sky_geometry(image: NDData) -> Geometry | None:
 
 
 def _sz_signal(frequencies: Any, images: list[NDData], say: Say) -> u.Quantity:
-    """The signal of y = 1 in the first image's unit, and on each image's own temperature scale."""
+    """Return the thermal SZ signal of Compton y = 1 in each band, in the first image's unit.
+
+    For images in kelvins, each band follows its own BUNIT: CMB or Rayleigh-Jeans temperature.
+    """
     unit = images[0].unit
     if unit is None:
         raise ValueError("--sz needs the image's unit, and BUNIT gives none: use --sed")
     if unit.is_equivalent(u.Jy / u.beam):
         if (beam := header_beam(images[0].meta, 0)) is None:
             raise ValueError(f"--sz on a map in {unit} needs the beam in its header: use --sed")
-        # The finder takes every band to the first one's beam.
+        # The finder converts every band to Jy per beam of the first band, so one area serves.
         area = np.pi / (4 * np.log(2)) * beam.major * beam.minor
         return (thermal_sz(frequencies, "Jy/sr") * area / u.beam).to(unit)
     signal = thermal_sz(frequencies, unit)
@@ -140,7 +143,7 @@ def _profile(options: Namespace) -> Any:
 
 
 def _psf_from_file(path: Path) -> Any:
-    """A measured PSF, an image with its header, or the profile of a table."""
+    """Read a saved `MeasuredPSF`, a FITS image with its header, or a table of a radial profile."""
     if format_of_content(path) == "fits":
         with suppress(NoImageError):
             image = open_image(path)
@@ -149,7 +152,7 @@ def _psf_from_file(path: Path) -> Any:
 
 
 def _shape_from_file(path: Path) -> Any:
-    """An image, or the profile of a table."""
+    """Read a FITS image as an array, or a table of radius and value as a `TabulatedProfile`."""
     if format_of_content(path) == "fits":
         try:
             return np.asarray(open_image(path).data, dtype=float)
@@ -182,7 +185,10 @@ def _one_a_band(psfs: list[Any], n_bands: int | None) -> Any:
 def _from_headers(
     options: Namespace, images: list[NDData], n_bands: int | None, say: Say
 ) -> dict[str, Any]:
-    """The settings that the headers' beams give: the source itself, or the beam of a profile."""
+    """Return finder settings from the beams in the headers (BMAJ), or none if there are no beams.
+
+    The beam is the source's shape for one band with no ``--profile``, and otherwise the ``psf``.
+    """
     found = [header_beam(image.meta) for image in images]
     if n_bands is not None and len(images) == 1 and "BMAJ1" in images[0].meta:
         found = [header_beam(images[0].meta, plane) for plane in range(n_bands)]

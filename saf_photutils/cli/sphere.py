@@ -58,7 +58,7 @@ def search_maps(job: Job, options: Namespace, say: Say, *, progress: bool) -> tu
 
 
 def circle_radii(catalog: QTable) -> u.Quantity:
-    """The radius that stands for each source in a region file."""
+    """The radius of each source's circle in a region file."""
     return u.Quantity(catalog["major_fwhm" if "major_fwhm" in catalog.colnames else "scale"])
 
 
@@ -70,7 +70,7 @@ def _opened(item: Any) -> Any:
 
 
 def _as_image(stored: StoredMap) -> NDData:
-    """One pixel with a map's unit, header and pixel size, which give a finder its settings."""
+    """Return a one-pixel image with a map's unit, header and pixel size, for `build_finder`."""
     size = 12 * stored.nside**2 if stored.nside else stored.values.size
     wcs = flat_wcs(math.sqrt(4 * math.pi / size), 1)
     return NDData(np.zeros((1, 1)), unit=stored.unit, meta=stored.header, wcs=wcs)

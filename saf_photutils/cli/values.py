@@ -1,4 +1,4 @@
-"""Option values, from the text that a user types."""
+"""Parsers that convert the text of command-line options to values."""
 
 import re
 from argparse import ArgumentTypeError
@@ -49,7 +49,7 @@ def is_quantity(text: str) -> bool:
 
 
 def is_unit(text: str) -> bool:
-    """Whether ``text`` is a unit of angle or frequency, and not the name of a file."""
+    """Whether ``text`` is a unit of pixels, angle or frequency, and not the name of a file."""
     try:
         return bool(u.Unit(text).is_equivalent((u.pix, u.rad, u.Hz))) and not Path(text).exists()
     except ValueError:
@@ -88,7 +88,7 @@ def length(text: str) -> Any:
 
 
 def widths(text: str) -> Any:
-    """One positive length, or one for each axis of a cube, where each has its own unit."""
+    """One positive length, or ``X,Y,Z`` for a cube, where Z has its own unit."""
     items = text.split(",")
     if len(items) != 3:
         return length(text)
@@ -106,7 +106,7 @@ def bounds(text: str) -> tuple[float, float]:
 
 
 def bits(text: str) -> int:
-    """Flag values, as in ``4,256``, or all but some, as in ``~16,64``."""
+    """A bit mask from flag values, as in ``4,256``, or from all but some, as in ``~16,64``."""
     try:
         mask = interpret_bit_flags(text)
     except (TypeError, ValueError):
@@ -148,7 +148,7 @@ def image_or_number(text: str) -> ImageName | float | u.Quantity:
 
 
 def beams(text: str) -> list[Any]:
-    """Comma-separated FWHMs or files, or nothing for ``none``."""
+    """A list of the comma-separated FWHMs or files, which is empty for ``none``."""
     if text.lower() == "none":
         return []
     if Path(text).is_file():

@@ -23,7 +23,10 @@ _SNR_RANGE, _N_BINS = 8.0, 64
 
 
 def draw_spectrum(ax: Axes, subject: Subject) -> None:
-    """Draw the power, and over it what each filter passes of a source's colour."""
+    """Draw the background's power spectrum and the filters' transfer functions.
+
+    With several bands, a transfer function is the response to a signal with the source's SED.
+    """
     plan = subject.task.plan
     bank, n_bands = plan.bank, plan.spectrum.n_bands
     ax.set_autoscaley_on(False)
@@ -31,7 +34,7 @@ def draw_spectrum(ax: Axes, subject: Subject) -> None:
     for band, line in enumerate(ax.lines):
         line.set_color(str(0.7 * band / n_bands))
     ax.lines[0].set_label("Background" if n_bands == 1 else "Bands, dark to light")
-    # White noise would otherwise have an axis of its rounding errors, or of no height.
+    # Show at least a decade, or a flat spectrum's axis would span only its rounding errors.
     low, high = ax.dataLim.intervaly * (0.7, 1)
     if high < 10 * low:
         low, high = np.sqrt(low * high / 10), np.sqrt(low * high * 10)
@@ -64,7 +67,7 @@ def draw_spectrum(ax: Axes, subject: Subject) -> None:
 
 
 def _radial_response(kernel: Array) -> tuple[Array, Array]:
-    """Return wavenumbers, and a kernel's mean transform at each."""
+    """Return wavenumbers in radians per pixel, and the kernel's azimuthally averaged transform."""
     ndim, width = kernel.ndim, len(kernel)
     # Padding resolves the fall to zero at low wavenumbers, as far as memory allows.
     side = fft.next_fast_len(max(width, min(8 * width, {1: 2**20, 2: 2048, 3: 128}[ndim])))

@@ -25,12 +25,12 @@ _SNR_MARK, _ASIDE, _GAP = "#00a000", "tab:purple", "#d9cfb8"
 _MOST_MARKS = 1000
 
 
-# The kinds of artifact that have no one place, and the most of their pixels that are drawn.
+# The kinds of artifact that are drawn pixel by pixel, and the maximum number of such pixels.
 _LONG, _MOST_DOTS = ("line", "bleed", "step"), 50_000
 
 
-# The percentiles between which the image is stretched. Wider leaves the noise flat; narrower
-# turns sources into blots.
+# The percentiles that limit the grey scale. A wider range hides the noise; a narrower one saturates
+# the sources.
 _STRETCH = (1.0, 99.7)
 
 
@@ -72,7 +72,7 @@ def image_axes(figure: Figure, place: Any, subject: Subject) -> Any:
 
 
 def _marked(subject: Subject) -> tuple[Array, Array]:
-    """Return the strongest detections' positions, and their two widths and angle in degrees."""
+    """Return the strongest detections' positions, and rows of (major FWHM, minor FWHM, degrees)."""
     columns = subject.task.outcome.columns
     if not columns:
         return np.empty((0, len(subject.frame.shape))), np.empty((0, 3))
@@ -166,7 +166,7 @@ def draw_images(data_ax: Axes, snr_ax: Axes, subject: Subject, preview: Preview)
 
 
 def _draw_artifacts(ax: Axes, subject: Subject) -> None:
-    """Cross the compact artifacts, and dot the pixels of the long ones."""
+    """Mark each compact artifact with a cross, and the pixels of long ones with dots."""
     artifacts = sorted(subject.task.outcome.artifacts, key=lambda each: -abs(each.snr))
     if compact := [each.centre for each in artifacts if each.kind not in _LONG][:_MOST_MARKS]:
         x, y = np.array(compact).T[:-3:-1]
@@ -179,7 +179,7 @@ def _draw_artifacts(ax: Axes, subject: Subject) -> None:
 
 
 def _smoothed(image: Array, sigma: float) -> Array:
-    """Smooth sparse counts, of which single pixels show nothing."""
+    """Smooth with a Gaussian of ``sigma`` pixels, ignoring NaN, to make sparse counts visible."""
     usable = np.isfinite(image)
     total, weight = (
         ndimage.gaussian_filter(plane, sigma) for plane in (np.nan_to_num(image), 1.0 * usable)
@@ -196,13 +196,13 @@ def _stretch(image: Array, signs: tuple[int, ...]) -> ImageNormalize:
         low, high = values.min(), values.max()
     if low == high:
         low, high = low - 1, high + 1
-    # The stretch is linear over the noise, whose width the lower half of the pixels shows.
+    # The asinh stretch is linear over the range of the noise, estimated as 2 * (median - low).
     knee = float(np.clip(2 * (middle - low) / (high - low), 0.02, 1))
     return ImageNormalize(vmin=low, vmax=high, stretch=AsinhStretch(knee))
 
 
 def set_titles(data_ax: Axes, snr_ax: Axes, subject: Subject, preview: Preview) -> None:
-    """Say what the two panels show, and how it was binned."""
+    """Set the titles of the data and S/N panels, including any binning."""
     count = subject.n_sources
     ndim, n_bands = len(subject.frame.shape), len(subject.frame.bands)
     data = "Data" if n_bands == 1 else f"First of {n_bands} bands"

@@ -11,20 +11,21 @@ from saf_photutils._arrays import Array
 from saf_photutils.engine import Frame, MapTask, Tile, map_tile, read_pixels, shifted, tiles_for
 from saf_photutils.plotting.subject import Subject
 
-# The most bins along an axis, by dimension. More than a panel has dots only costs memory.
+# The maximum number of bins along an axis, by ndim. More than a panel can resolve only cost memory.
 MOST_BINS = {1: 8192, 2: 1200, 3: 1200}
 
 
-# About the most pixels in the histogram. Fewer leave its tails ragged; more cost memory.
+# Roughly the maximum number of pixels in the S/N histogram. Fewer leave its tails noisy; more cost
+# memory.
 MOST_SAMPLES = 2_000_000
 
 
 @dataclass(frozen=True)
 class Preview:
-    """The first band and the S/N in bins of ``steps`` pixels, and an even sample of the S/N.
+    """The first band and the S/N map in bins of ``steps`` pixels, and a regular sample of the S/N.
 
-    A bin holds the data's mean and the S/N's extreme, so that no source falls between samples.
-    A cube loses its first axis, along which the data's extreme is taken too.
+    A bin holds the mean of the data and the extreme of the S/N, so that binning hides no source. A
+    cube is collapsed along its first axis, and its bins hold the extreme of the data too.
     """
 
     data: Array

@@ -14,9 +14,9 @@ MARK_COLOUR = "tab:red"
 
 @dataclass(frozen=True)
 class Subject:
-    """A finished search, in the engine's terms and with the labels that the engine lacks."""
+    """The finished search that a figure shows: the engine's results, and the units and WCS."""
 
-    #: The task of the S/N map, which holds the plan, the sources and the artifacts.
+    #: The task that computes the S/N map. It holds the plan, the sources and the artifacts.
     task: MapTask
     frame: Frame
     request: Request

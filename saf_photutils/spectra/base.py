@@ -18,10 +18,11 @@ from saf_photutils.spectra.writing import write_spectrum
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Where a formula is tabulated: from the lowest mode of 65,536 pixels to the corner of a cube.
+# Wavenumbers at which an analytic spectrum is tabulated, in radians per pixel: from the lowest mode
+# of 65,536 pixels to the highest of a 3D grid.
 TABULATED_Q = np.geomspace(2 * np.pi / 2**16, np.sqrt(3) * np.pi, 257)
 
-#: A spectrum as its file holds it: the name of its kind, its columns and its parameters.
+#: The contents of a spectrum's file: the name of its kind, its columns and its parameters.
 Stored = tuple[str, dict[str, Any], dict[str, Any]]
 
 
@@ -80,7 +81,7 @@ class Spectrum(Value, ABC):
         ax : `~matplotlib.axes.Axes`, optional
             Where to draw. The default is the current axes.
         **kwargs
-            Passed to `~matplotlib.axes.Axes.loglog`.
+            Passed to `~matplotlib.axes.Axes.plot`.
 
         Returns
         -------
@@ -117,7 +118,7 @@ class Spectrum(Value, ABC):
         write_spectrum(*self._stored(), path, overwrite=overwrite)
 
     def _stored(self) -> Stored:
-        """Return what the file is to hold. A user's own subclass is stored as a table of values."""
+        """Return the contents of the file. A user-defined subclass is stored as a table."""
         return "tabulated", {"q": TABULATED_Q, "power": self(TABULATED_Q)}, {}
 
 

@@ -1,4 +1,4 @@
-"""A spectrum measured on an image, with its directional and cross-band parts."""
+"""A power spectrum measured on an image, including its anisotropy and cross spectra."""
 
 from collections.abc import Sequence
 
@@ -11,19 +11,21 @@ from saf_photutils._values import FloatArray, as_finite_array
 from saf_photutils.spectra.base import TABULATED_Q, Spectrum, Stored, as_wavenumbers
 from saf_photutils.spectra.models import PowerLawSpectrum, TabulatedSpectrum
 
-# A white level is fitted only where it removes this share of a pure power law's squared error.
-# Lower finds one in any scatter, and trades it against the slope.
+# A white-noise term is kept only if the squared error falls below this fraction of a pure power
+# law's. Closer to 1, any scatter gives a white term, which trades off against the slope.
 _WHITE_GAIN = 0.5
 
-# A spectrum that varies by less than this factor is flat, and cannot show two components.
+# No white-noise term is fitted to a spectrum that falls by less than this factor: it is too flat to
+# show two components.
 _FLAT = 1.5
 
 
 class MeasuredSpectrum(Spectrum):
     """A power spectrum as `estimate_spectrum` and the finders measure it.
 
-    Calling it gives the mean over directions, stripes left out. A finder that is given one
-    takes its shape, and measures the level on the image that it searches.
+    Calling it gives the azimuthal average, without the anisotropic modes (such as those of
+    stripes). A finder that is given one uses its shape, and measures the normalisation on the
+    image that it searches.
 
     Parameters
     ----------
@@ -32,7 +34,8 @@ class MeasuredSpectrum(Spectrum):
     power : array
         The cross spectra at each, of shape ``(len(q), n_bands, n_bands)``.
     anisotropy : array, optional
-        Each band's power over its mean, on the whole grid of a Fourier transform.
+        The ratio of each band's power to its azimuthal average, of shape ``(n_bands, *grid)``, on
+        the full grid of an FFT.
 
     Examples
     --------
@@ -71,7 +74,7 @@ class MeasuredSpectrum(Spectrum):
         return matrices[0, 0] if self.n_bands == 1 else matrices
 
     def on_grid(self, wavevectors: Sequence[ArrayLike]) -> FloatArray:
-        """Return the matrix of cross spectra on a grid of wavevectors, with the stripes."""
+        """Return the matrix of cross spectra on a grid of wavevectors, including the anisotropy."""
         vectors = [np.asarray(component, float) for component in wavevectors]
         matrices = self._matrices(magnitude(vectors))
         if self.anisotropy is None:
@@ -85,7 +88,8 @@ class MeasuredSpectrum(Spectrum):
         factors = np.array(
             [ndimage.map_coordinates(a, index, order=1, mode="grid-wrap") for a in self.anisotropy]
         )
-        # What the bands share scales the whole matrix, so foregrounds still cancel.
+        # Cross spectra are scaled by the least of the bands' factors, the anisotropy that all
+        # share, so that foregrounds still cancel between bands.
         bands = np.arange(self.n_bands)
         diagonal = matrices[bands, bands] * factors
         matrices *= factors.min(axis=0)
@@ -93,7 +97,7 @@ class MeasuredSpectrum(Spectrum):
         return matrices
 
     def fit_power_law(self, band: int = 0) -> PowerLawSpectrum:
-        """Return the power law, on white noise if there is any, that fits one band.
+        """Return the power law, plus white noise if the fit needs it, that fits one band.
 
         Examples
         --------
@@ -102,7 +106,7 @@ class MeasuredSpectrum(Spectrum):
         >>> round(estimate_spectrum(cirrus).fit_power_law().gamma)
         3
         """
-        # The first row is extrapolated.
+        # Skip the first row, which was extrapolated and not measured.
         rows = slice(1 if len(self.q) > 2 else 0, None)
         log_q, log_power = np.log(self.q[rows]), np.log(self.power[rows, band, band])
         weights = np.sqrt(np.minimum(self.q[rows], 1))  # low wavenumbers have few modes
@@ -123,7 +127,11 @@ class MeasuredSpectrum(Spectrum):
         return PowerLawSpectrum(-slope, np.exp(level))
 
     def _matrices(self, q: FloatArray) -> FloatArray:
-        """Interpolate powers and correlations apart, which keeps the matrices positive."""
+        """Return the cross spectra at ``q``, as (n_bands, n_bands, *q.shape).
+
+        Powers and correlation coefficients are interpolated separately, which keeps the matrices
+        positive definite.
+        """
         at, nodes = np.log(np.maximum(q, self.q[0])), np.log(self.q)
         roots = np.sqrt(np.einsum("qbb->bq", self.power))
         deviations = [np.exp(np.interp(at, nodes, np.log(root))) for root in roots]
@@ -157,7 +165,7 @@ def white_spectrum(variances: FloatArray) -> MeasuredSpectrum:
 
 
 def scaled(spectrum: Spectrum, factor: float) -> Spectrum:
-    """Return a spectrum times a factor. One of the user's own class is tabulated."""
+    """Return the spectrum times ``factor``. A user-defined subclass becomes a table."""
     if isinstance(spectrum, MeasuredSpectrum):
         return MeasuredSpectrum(spectrum.q, factor * spectrum.power, spectrum.anisotropy)
     if isinstance(spectrum, PowerLawSpectrum):

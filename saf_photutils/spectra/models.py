@@ -55,7 +55,7 @@ class PowerLawSpectrum(Spectrum):
     def __call__(self, q: ArrayLike) -> FloatArray:
         """Return the power at the wavenumbers ``q``, in radians a pixel."""
         amplitude = 1.0 if self.amplitude is None else self.amplitude
-        # With no amplitude the slope must go too, or q = 0 gives 0 times infinity.
+        # If the amplitude is 0, use gamma = 0, or q = 0 would give 0 * inf.
         gamma = self.gamma if amplitude else 0.0
         with np.errstate(divide="ignore", over="ignore"):
             return amplitude * as_wavenumbers(q) ** -gamma + self.white
@@ -158,7 +158,7 @@ def in_unit_of_data(spectrum: Spectrum, data_unit: u.UnitBase | None) -> Spectru
     """Return a spectrum as plain numbers in the square of the data's unit, if both have a unit."""
     if not isinstance(spectrum, TabulatedSpectrum) or spectrum.unit is None or data_unit is None:
         return spectrum
-    # The area of a mode may be written out or left implicit: C_ell is in "uK2" or in "uK2 sr".
+    # The unit may include an area or not: C_ell is quoted in "uK2" or in "uK2 sr".
     for area in (u.one, u.sr, u.pix**2):
         if spectrum.unit.is_equivalent(target := data_unit**2 * area):
             return TabulatedSpectrum(spectrum.q, spectrum.unit.to(target, spectrum.power))
@@ -174,7 +174,7 @@ def _apart(power: Any) -> tuple[Any, u.UnitBase | None]:
 
 
 def _positive_rows(q: FloatArray, power: FloatArray, name: str) -> tuple[FloatArray, FloatArray]:
-    """Drop a row at wavenumber 0, and check that the rest have a logarithm."""
+    """Drop any row at wavenumber 0, and check that at least two remain, with positive power."""
     q, power = q[q > 0], power[q > 0]
     if q.size < 2:
         raise ValueError(f"{name} needs at least 2 rows above wavenumber 0, not {q.size}.")

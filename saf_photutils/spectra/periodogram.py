@@ -1,4 +1,11 @@
-"""A robust spectrum from overlapping tapered windows."""
+"""A robust estimate of the power spectrum, by Welch's method.
+
+The data are cut into overlapping *windows*, which are tapered, detrended and Fourier transformed.
+Each window's modes are grouped into *annuli* of wavenumber. A window is *polluted* in an annulus if
+its power there is far above the median window's, as when it holds a source, and is then left out of
+that annulus. Modes that differ significantly from their annulus, as those of stripes do, are
+recorded as the spectrum's anisotropy.
+"""
 
 import math
 from dataclasses import dataclass
@@ -12,50 +19,54 @@ from scipy import fft, special
 from saf_photutils._arrays import Array, Index, last_axes, magnitude, serial_product, wavevectors
 from saf_photutils.spectra.measured import MeasuredSpectrum
 
-# The side of the smallest windows, by dimension. Smaller ones blur stripes and steep spectra;
-# larger ones all hold a source, which leaves nothing clean to compare with.
+# The side of the smallest windows in pixels, by ndim. Smaller ones blur stripes and steep spectra;
+# larger ones all hold a source, which leaves no clean window to compare with.
 WINDOW = {1: 256, 2: 64, 3: 16}
 
-# Windows grow by this factor at a time until they span this many source widths. Narrower ones
-# miss the wavenumbers that hold a wide source's information.
+# Larger windows are added, each at most WINDOW_GROWTH times the last, until one spans
+# WINDOW_IN_WIDTHS source widths. Narrower ones miss the wavenumbers that hold a wide source's
+# information.
 WINDOW_GROWTH, WINDOW_IN_WIDTHS = 4, 10
 
-# With fewer usable pixels, a measured shape costs more S/N than assuming white noise does.
+# The minimum number of usable pixels, by ndim. With fewer, the error of a measured spectrum costs
+# more S/N than assuming white noise does.
 LEAST_PIXELS = {1: 128, 2: 500, 3: 2000}
 
-# Windows are used down to this share of the best one's usable pixels. Emptier ones mostly
-# measure how their gaps were filled.
+# A window is used if its fraction of valid pixels is at least this times the 80th percentile of all
+# windows'. Emptier ones mostly measure how their gaps were filled.
 USABLE_SHARE = 0.85
 
-# Annuli are merged until each holds this many modes a band. Fewer make the filter noisy; more
-# flatten the spectrum of a small image.
+# Annuli are merged until each bin holds this many independent modes, times sqrt(n_bands). Fewer
+# make the filter noisy; more flatten the spectrum of a small image.
 LEAST_MODES = 60
 
-# The chance that clean noise makes a window look polluted, or a mode look like a stripe.
-# Larger chances bias the power and roughen the filter.
+# The false-alarm probabilities with which pure noise marks a window as polluted, and a mode as
+# anisotropic. Larger ones bias the power and make the filter noisy.
 POLLUTED_CHANCE, STRIPE_CHANCE = 0.03, 1e-5
 
-# A polluted window must also be this many times the median, since depth varies a little.
+# A polluted window must also have this many times the median power, since the noise level varies a
+# little over an image.
 LEAST_POLLUTION = 1.3
 
-# A mode must also differ from its annulus by this factor, since smaller steps gain nothing.
+# An anisotropic mode must also differ from its annulus by this factor, since smaller corrections
+# gain nothing.
 LEAST_CONTRAST = 1.25
 
-# A larger window takes over below this many of the smaller one's lowest wavenumber, where the
-# taper blurs a steep spectrum.
+# The next larger window supplies the spectrum below this multiple of the smaller window's
+# fundamental wavenumber, 2π / side, where the taper blurs a steep spectrum.
 _TRUSTED_MODE = 3.5
 
-# The steepest index that is carried on below the lowest annulus. Less understates cirrus there;
-# more lets the noise of three annuli run away.
+# The steepest power-law index used to extrapolate below the lowest annulus. Less underestimates
+# cirrus there; more amplifies the noise of the three annuli that give the slope.
 _STEEPEST = 3.0
 
 
 @dataclass(frozen=True)
 class Sample:
-    """A region of (band, ...) values with its gaps filled.
+    """A region of the data, as (band, ...) ``values`` with the gaps filled.
 
-    ``variance`` is each pixel's relative variance, and 0 where it is missing. Both it and
-    ``missing`` may be `None`.
+    ``missing`` is true in the gaps. ``variance`` is each pixel's relative variance, and 0 in the
+    gaps. Either may be `None`.
     """
 
     values: Array
@@ -64,7 +75,7 @@ class Sample:
 
 
 def window_sides(ndim: int, source_size: float) -> list[int]:
-    """Return the rising sides of the windows that a source of this size needs."""
+    """Return the window sides, in increasing order, for a source ``source_size`` pixels wide."""
     sides = [WINDOW[ndim]]
     while sides[-1] < WINDOW_IN_WIDTHS * source_size:
         wanted = 2 ** math.ceil(math.log2(WINDOW_IN_WIDTHS * source_size))
@@ -75,7 +86,12 @@ def window_sides(ndim: int, source_size: float) -> list[int]:
 def measure_spectrum(
     samples: list[Sample], units: Array, sides: list[int], *, overlap: bool = True
 ) -> MeasuredSpectrum | None:
-    """Return the spectrum of samples whose values are in ``units``, or `None` if too few."""
+    """Return the power spectrum of the samples, or `None` if they have too few usable pixels.
+
+    ``units`` holds the factor that converts each band's values to the data's unit. ``sides`` is
+    from `window_sides`. Without ``overlap``, the smallest windows are spaced by a whole side and
+    not by half of one.
+    """
     shape = np.min([sample.values.shape[1:] for sample in samples], axis=0)
     usable = sum(
         s.values[0].size - (0 if s.missing is None else int(s.missing.all(axis=0).sum()))
@@ -104,7 +120,7 @@ def measure_spectrum(
             q = np.concatenate([level[0][level[0] < join], q[q >= join]])
     if len(q) < 2:
         return None
-    # Below the lowest annulus, the slope carries on for a while.
+    # Extrapolate to a quarter of the lowest wavenumber, with the slope of the first three bins.
     logs = np.log(np.einsum("qbb->qb", power[:3]))
     slopes = np.clip((logs[0] - logs[-1]) / np.log(q[len(logs) - 1] / q[0]), 0, _STEEPEST)
     lowest = power[0] * 4.0 ** np.add.outer(slopes / 2, slopes / 2)
@@ -114,16 +130,17 @@ def measure_spectrum(
 
 @dataclass(frozen=True)
 class _Window:
-    """A taper, and the annuli of its transform's modes."""
+    """The Hann taper for windows of one shape, and the annuli of their real FFT's modes."""
 
     taper: Array
-    #: Orthonormal planes under the taper.
+    #: An orthonormal basis of taper * (1, y, x, ...), as (ndim + 1, pixel), for detrending.
     planes: Array
-    #: For each flat mode: its wavenumber, its annulus, and white noise's power after detrending.
+    #: For each mode of the flattened transform: its wavenumber, the index of its annulus, and the
+    #: expected power of unit white noise after detrending.
     q: Array
     annuli: Array
     gain: Array
-    #: Which modes belong to which annulus, as a matrix.
+    #: A (mode, annulus) matrix that is 1 where the mode lies in the annulus, and otherwise 0.
     members: Array
 
 
@@ -145,7 +162,7 @@ def _window(shape: tuple[int, ...]) -> _Window:
     kept = (direct.conj() * (mixed - 2 * twice)).real.sum(axis=0)
     q = magnitude(wavevectors(shape)).ravel()
     harmonic = q * max(shape) / (2 * np.pi)
-    # One annulus for each of the first harmonics, and then steps of an eighth.
+    # One annulus for each harmonic up to the eighth, and then steps of 1/8 in ln q.
     annuli = np.rint(np.where(harmonic < 8, harmonic, 8 + 8 * np.log(np.maximum(harmonic, 8) / 8)))
     annuli = np.unique(annuli, return_inverse=True)[1]
     members = annuli[:, np.newaxis] == np.arange(annuli.max() + 1)
@@ -172,9 +189,9 @@ def _cut(values: Array, shape: tuple[int, ...], overlap: bool) -> Array:
 def _transforms(
     samples: list[Sample], shape: tuple[int, ...], overlap: bool
 ) -> tuple[Array, float]:
-    """Return the usable windows' modes, and the share of their pixels that hold data.
+    """Return the usable windows' Fourier modes, and their mean fraction of valid pixels.
 
-    The modes are (window, band, mode), for unit relative variance.
+    The modes are (window, band, mode), divided by the root of each window's mean relative variance.
     """
     window = _window(shape)
     weights = np.square(window.taper).ravel()
@@ -235,7 +252,7 @@ def _measure(
     q, radial = _bin_means(bins, ordinary, window.q, cross)
     if len(shape) == 1 or len(q) < 2:
         return q, radial, None
-    # The mean over angle first includes the stripes, and then sheds them.
+    # Recompute the azimuthal average without the modes that stand out above it, up to three times.
     independent = np.maximum(0.8 * counts, 1)
     distinct, places = np.unique(independent, return_inverse=True)
     lowest, highest = (
@@ -251,7 +268,8 @@ def _measure(
             break
         ordinary = (window.annuli > 0) & ~stands_out.any(axis=0)
         q, radial = _bin_means(bins, ordinary, window.q, cross)
-    # The filling of regular gaps, as in interlaced data, leaves modes with no power.
+    # Modes with too little power count only if few pixels are missing: filling regular gaps, as in
+    # interlaced data, also leaves modes with no power.
     if share > USABLE_SHARE:
         stands_out |= (ratio < np.minimum(lowest, 1 / LEAST_CONTRAST)) & (window.annuli > 1)
     if not stands_out.any():
@@ -260,11 +278,12 @@ def _measure(
 
 
 def _clean_windows(power: Array, window: _Window, ndim: int) -> tuple[Array, Array]:
-    """Return, for each window and annulus, whether no band stands above the other windows.
+    """Return a (window, annulus) mask of where no band is polluted, and the bias of that cut.
 
-    Also return the share of clean noise's power that this leaves, for each annulus.
+    ``power`` is (window, band, annulus). The bias, for each annulus, is the mean power of pure
+    noise after the cut divided by that before it.
     """
-    # The taper makes neighbouring modes alike.
+    # The effective number of independent modes: the taper correlates neighbouring ones.
     modes = np.maximum(window.members.sum(axis=0) * 0.62**ndim, 1)
     middle = special.gammaincinv(modes, 0.5)
     highest = special.gammaincinv(modes, 1 - POLLUTED_CHANCE / power.shape[1])
@@ -276,7 +295,10 @@ def _clean_windows(power: Array, window: _Window, ndim: int) -> tuple[Array, Arr
 
 
 def _merged_annuli(window: _Window, repeats: float, n_bands: int) -> Array:
-    """Return each mode's bin, of annuli merged until they hold enough independent modes."""
+    """Return each mode's bin, after merging annuli until they hold enough independent modes.
+
+    ``repeats`` is the effective number of independent windows.
+    """
     labels, label, held = [], 0, 0.0
     for annulus, size in enumerate(window.members.sum(axis=0) * max(repeats, 0.5)):
         labels.append(label)
@@ -295,7 +317,7 @@ def _bin_means(bins: Array, used: Array, q: Array, cross: Array) -> tuple[Array,
 
 
 def _whole_grid(half: Array, shape: tuple[int, ...]) -> Array:
-    """Return values on a real transform's modes on the whole grid, by symmetry."""
+    """Expand per-band values from a real FFT's half grid to the full grid, with f(-k) = f(k)."""
     half = half.reshape(-1, *shape[:-1], shape[-1] // 2 + 1)
     opposite: Index = (
         slice(None),
