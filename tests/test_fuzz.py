@@ -12,7 +12,8 @@ QUICK = [
     "search:0:25",
     "border:0:300",
 ]
-# A source whose rings reach far beyond the image, and two saturation levels at that of the sky.
+# Hard cases: a source whose rings reach far beyond the image, and two in which the saturation level
+# equals the sky level.
 HARD = ["search:278:1", "search:80:1", "search:163:1"]
 
 

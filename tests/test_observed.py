@@ -9,7 +9,7 @@ from sky_fields import Y_BEAM, psz2_on_sphere
 
 from saf_photutils import MatchedFinder, ScaleAdaptiveFinder
 
-# The shallower one, where a single count beside a chip gap weighs most.
+# The shallower observation, in which a single count beside a chip gap matters most.
 OBSERVATION = fields.XMM_OBSERVATIONS[0]
 
 

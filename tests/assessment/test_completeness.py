@@ -117,7 +117,7 @@ def test_sources_of_one_round_are_few_and_far_apart():
 
 
 def test_stars_that_were_there_before_are_not_recoveries(monkeypatch):
-    # Sources of no flux raise no noise, so they can share a search.
+    # Sources of zero flux do not raise the measured noise, so all can be injected at once.
     monkeypatch.setattr("saf_photutils.assessment.completeness.ROOM_IN_ELEMENTS", 1)
     centres = np.mgrid[6:120:12, 6:120:12].reshape(2, -1).T
     image = noise(120, 120) + sum(30 * gaussian((120, 120), at, 3) for at in centres)

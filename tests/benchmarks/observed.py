@@ -17,7 +17,7 @@ from scenes import nearest
 
 
 def side_by_side(columns):
-    """Return a row for each measure, given the measures of each column."""
+    """Turn ``{column: {measure: value}}`` into table rows, one for each measure."""
     return [
         {"Measure": name} | {label: rounded(values[name]) for label, values in columns.items()}
         for name in next(iter(columns.values()))

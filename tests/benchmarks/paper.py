@@ -56,7 +56,7 @@ PAPER_GAINS = {
 
 
 def measured_gain(sky, method, seed):
-    """Return the deviation of a source-free background over that of its filtered map."""
+    """Return the filter's gain: σ of a source-free background over σ of its filtered map."""
     noise = datasets.make_noise(sky.image.shape, sky.spectrum, seed=seed, periodic=True)
     _, finder_class, settings = METHODS[method]
     # The low cut avoids the warning that nothing was found.

@@ -41,7 +41,7 @@ def scene_scores(name, size, seed, folder):
     scores["sep tuned"] = peers.sep_score(scene)
     for label, finder_class in (FINDERS | {"Wavelet": WaveletFinder}).items():
         scores[label] = ours(finder_class)
-    # The default share of clipped pixels refuses crowded fields.
+    # Background2D's default exclude_percentile rejects crowded fields.
     background = Background2D(scene.image, 64, mask=np.isnan(scene.image), exclude_percentile=50)
     return scores | {"Matched, Background2D": ours(MatchedFinder, background)}
 
@@ -62,7 +62,10 @@ def detection_rows(size, seeds, folder):
 
 
 def calibration(name, label, size, seed):
-    """Return the S/N map's scatter and the false sources on noise, and the pulls of sources."""
+    """Return the S/N map's scatter and the false sources on noise, and the pulls of sources.
+
+    A pull is (measured - true) / reported error.
+    """
     rng = np.random.default_rng(seed)
     finder = FINDERS[label](fwhm=scenes.FWHM, n_sigma=5, workers=1)
     empty = finder.analyze(datasets.make_noise((size, size), scenes.SPECTRA[name], seed=rng))

@@ -14,7 +14,8 @@ from scipy import signal
 
 from saf_photutils.io.catalog_table import Catalog
 
-# The cut falls until the allowance is spent, so that only the order of the detections counts.
+# The S/N cut is lowered until the false detections exceed the number that the scene allows, so that
+# only the ranking of the detections matters.
 CUTS = (3.5, 2.5, 1.5)
 
 

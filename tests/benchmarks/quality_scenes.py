@@ -13,7 +13,8 @@ from saf_photutils import GaussianProfile, Spectrum, TabulatedSpectrum, datasets
 
 FWHM = 3.0
 PIXELS_PER_SOURCE = 1000
-# Fewer make the score hang on single noise peaks; more let a finder hide its artefacts.
+# The false detections allowed in a score. With fewer, it depends on single noise peaks; more let a
+# finder hide its artefacts.
 FALSE_PER_MEGAPIXEL = 10
 # Noise is periodic on a grid this much larger than the image, so that the image's edges differ.
 MARGIN = 128
@@ -52,15 +53,15 @@ class Scene:
 
     image: np.ndarray
     truth: np.ndarray
-    allowance: int  # of false detections
+    allowance: int  # the number of false detections allowed
     fwhm: float = FWHM
     neutral: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))  # neither true nor false
     ideal: tuple | None = None  # the ideal filter's positions and strengths
 
     def score(self, positions, strengths):
-        """Count the true sources that rank above the first false one past the allowance.
+        """Count the true sources that rank above false detection number ``allowance + 1``.
 
-        Also return whether the list is long enough to have such a false one.
+        Also return whether the list has that many false detections.
         """
         ranked = positions[np.argsort(-np.asarray(strengths))]
         distance, nearest = KDTree(np.vstack([self.truth, self.neutral])).query(ranked)
@@ -153,7 +154,7 @@ def bright_winged(size, rng):
 
 
 def flat_tops(sky, fwhm):
-    """Return where stars are saturated over more than twice a FWHM², and their centres."""
+    """Return a mask of the saturated regions larger than 2 FWHM², and their (x, y) centres."""
     labels, _ = ndimage.label(sky > 0.8 * sky.max())
     large = 1 + np.flatnonzero(np.bincount(labels.ravel())[1:] > 2 * fwhm**2)
     centres = np.reshape(ndimage.center_of_mass(labels > 0, labels, large), (-1, 2))
@@ -180,7 +181,7 @@ def observed(name, folder, size, rng):
     noise = datasets.make_noise(sky.shape, SPECTRA["pink"], seed=rng)
     image = filled + 10 * mad_std(np.diff(filled)) * noise
     truth = peaks(sharpened, 3 * deviation)[0]
-    # On a flat top, the Mexican hat has a ring of peaks and none at the centre.
+    # On a saturated core, the Mexican hat has a ring of peaks and none at the centre.
     is_top, centres = flat_tops(filled, fwhm)
     on_top = is_top[pixel_index(truth)]
     neutral = np.vstack([truth[on_top], centres])

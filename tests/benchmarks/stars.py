@@ -31,7 +31,11 @@ SCENES = {
 
 
 def judged(field, fwhm, positions, flux, rank):
-    """Return the depth, and the median and the scatter of the bright stars' flux ratios."""
+    """Return the depth, and the median and the scatter of the bright stars' flux ratios.
+
+    The depth is the number of true stars recovered, in order of ``rank``, with at most 5 + 0.5%
+    false detections.
+    """
     order = np.argsort(-np.nan_to_num(np.asarray(rank, float)))
     near = KDTree(field.xy).query_ball_point(np.nan_to_num(positions[order]), max(0.6 * fwhm, 1.2))
     stars, claimed = np.full(len(order), -1), set()

@@ -80,9 +80,9 @@ def with_reproject(sky, nside, threads=1):
     finder = sphere_finder(nside)
     others = dict.fromkeys(("mask", "error", "background", "exposure"))
     tiles = Survey.plan(finder, read_sky(sky, others, None, False, "galactic"))[1]
-    # In pixels, the finder takes each tile for flat, which is quicker.
+    # With lengths in pixels, the finder ignores the projection's distortion, which is quicker.
     scales, beam = (size.to_value(u.rad) / tiles[0].pixel for size in sizes(nside))
-    # The cores are the same. The halos are cut to one filter's reach, which is all that it needs.
+    # The tiles have the same cores, but margins of only one filter radius, which is enough here.
     tiles = sky_tiles(tiles[0].pixel, int(6.5 * scales[-1]))
     profile, workers = sky_fields.CLUSTER.with_scale(scales[0]), 1 if threads > 1 else None
     finder = saf.MatchedFinder(profile=profile, scales=scales, psf=beam, n_sigma=6, workers=workers)

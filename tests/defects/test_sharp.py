@@ -81,7 +81,7 @@ def test_clean_skies_lose_no_star(kind):
     image = background(kind, (512, 512)) + stars(truth, 30, shape=(512, 512))
     result = MatchedFinder(fwhm=3, n_sigma=6).analyze(image)
     exactly(result.catalog, truth)
-    # The strongest of many stripes is a bad row.
+    # On a striped background, the strongest stripe may be reported as a bad row.
     assert len(result.artifacts) == 0 or kind == "striped"
 
 

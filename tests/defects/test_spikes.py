@@ -1,4 +1,4 @@
-"""The spikes of saturated stars make no chains of rows, and hide no stars beside them."""
+"""Diffraction spikes of saturated stars give no false sources, and hide no stars beside them."""
 
 import numpy as np
 import pytest
@@ -30,7 +30,7 @@ def test_a_saturated_star_with_spikes(centre, degrees, count):
     found = MatchedFinder()(bled(image + light, FULL_WELL))
     distances, rows = nearest(found, np.vstack([truth, centre]))
     assert distances.max() < 0.7
-    # With no model, the spikes make 50 to 100 rows. Their faint ends may still leave one or two.
+    # Unmodelled, the spikes give 50 to 100 detections. Their faint ends may still give one or two.
     others = found[~np.isin(found["id"], rows["id"])]
     assert len(others) <= 2
     assert np.all(others["snr"] < 7)

@@ -1,4 +1,4 @@
-"""Amplifiers' offsets, overscan strips, blank borders and colour mosaics make no rows."""
+"""Amplifier offsets, overscan strips, blank borders and colour mosaics give no false sources."""
 
 import numpy as np
 import pytest
@@ -42,7 +42,7 @@ def test_an_overscan_strip(width, turns, read_noise):
         image = np.rot90(image)
     result = MatchedFinder(n_sigma=4.8).analyze(image)
     exactly(result.catalog, truth)
-    # A wide strip of one value is no data, and so is no artifact.
+    # A wide strip of constant value is treated as missing data, and not as an artifact.
     assert kinds(result) == ({"step"} if read_noise or width < 5 else set())
 
 

@@ -1,4 +1,4 @@
-"""The compiled looks at every pixel, against slow ones."""
+"""The compiled scans for defects, against slow reference implementations."""
 
 import numpy as np
 import pytest

@@ -25,9 +25,11 @@ def observe(sources, noise, shape=SHAPE, seed=0):
 
 
 def assert_agrees(rows, solution, *, loss=0.03, moves=True):
-    """Check for errors that are at most `loss` above the least, and values that differ as little.
+    """Check the rows' errors and values against the optimal (dense) solution.
 
-    An unbiased estimate differs from the best one by the root of their variances' difference.
+    The errors may exceed the optimal ones by a fraction of about ``loss``. An unbiased estimate
+    differs from the optimal one with σ = sqrt(var - var_optimal), or about sqrt(2 * loss) errors,
+    and the values must agree within 3 of those σ.
     """
     names = {"amplitude": 0} | ({"scale": 1} if solution.errors[0, 1] else {})
     if moves:

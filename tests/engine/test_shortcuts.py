@@ -74,7 +74,8 @@ def test_a_gap_in_a_slope_is_filled_with_the_slope(along_y, along_x, top, left):
 
 @pytest.mark.parametrize("level", [0.02, 0.3, 5])
 def test_the_poisson_tail(level):
-    # With whole weights, the exact distribution is the transform of a generating function.
+    # With integer weights, the exact distribution is the inverse FFT of its characteristic
+    # function.
     weights = np.rint(stars([(7, 7)], 200, shape=(15, 15)) - 9)
     size = 2**17
     phases = 2j * np.pi * np.arange(size // 2 + 1) / size

@@ -15,7 +15,7 @@ seeds = given(st.integers(0, 2**32 - 1))
 
 
 def design(points, derivatives=(0, 0)):
-    """Return the (point, knot) matrix, which is 0 for points whose knots are not all there."""
+    """Return the (point, knot) design matrix, with zeros for points too near the edge."""
     down, along = (
         np.nan_to_num(BASIS(axis[:, None] + SIDE // 2 - np.arange(SIDE), order))
         * ((axis >= -4) & (axis < 4))[:, None]

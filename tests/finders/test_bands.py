@@ -97,7 +97,7 @@ def test_a_foreign_point_source_hides_no_cluster(cls, colours, offset):
     rows = exactly(result.catalog, TRUTH, 0.7)
     assert np.all(np.abs(rows["amplitude"] - COMPTON_Y) < 4 * rows["amplitude_err"])
     assert rows["snr"].min() > 6
-    if cls is MatchedFinder:  # the others' own filters cannot weigh the point's pixels down
+    if cls is MatchedFinder:  # the other filters cannot down-weight the point source's pixels
         assert np.all(rows["amplitude_err"] < 0.3 * COMPTON_Y)
     assert len(result.artifacts) == 1
 

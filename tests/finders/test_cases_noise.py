@@ -111,7 +111,7 @@ def test_a_threshold_is_converted(cls):
 
 
 def test_an_edge_that_smoothing_has_made_noisier_breeds_no_sources(cls):
-    # A mirror at the edge raises the variance of the outermost pixels.
+    # Smoothing with a reflecting boundary raises the variance of the outermost pixels.
     images = (2 * ndimage.gaussian_filter(noise((48, 1000), seed), 0.7) for seed in range(8))
     rows = np.concatenate([xy(cls(fwhm=3, n_sigma=3.5)(image))[:, 1] for image in images])
     on_edge = np.sum((rows < 0.5) | (rows > 46.5))

@@ -56,7 +56,7 @@ def test_reduced_chi2_shows_a_misfit():
 
 @pytest.mark.parametrize("worst", [8, 50])
 def test_noisy_pixels_are_no_worse_than_masked_ones(worst):
-    # So many bright stars first pass for a high level of noise.
+    # The stars are so many and so bright that the first estimate of the noise is too high.
     truth, is_noisy = grid(19), noise(seed=5) > 1.5
     error = np.where(is_noisy, worst, 1.0)
     image, finder = stars(truth, 80) + error * noise(), MatchedFinder(fwhm=3)

@@ -38,7 +38,7 @@ def strays(table, truth, within):
 
 
 @given(st.integers(0, 10**6), st.sampled_from(BACKGROUNDS), st.integers(1, 120), st.floats(2.5, 4))
-@example(79, "white", 65, 3.0)  # the dips of a crowd are no calibration errors
+@example(79, "white", 65, 3.0)  # a crowd's negative residuals are not calibration errors
 def test_every_strong_peak_has_a_row_or_lies_in_a_fitted_source(seed, kind, count, fwhm):
     shape = (128, 128)
     peaks = 10 ** np.random.default_rng(seed).uniform(0.5, 3, count) * 2
@@ -47,7 +47,7 @@ def test_every_strong_peak_has_a_row_or_lies_in_a_fitted_source(seed, kind, coun
     result = MatchedFinder(fwhm=fwhm).analyze(image)
     snr = result.snr.data
     strong = np.argwhere((snr == ndimage.maximum_filter(snr, 3)) & (snr > 7))[:, ::-1]
-    # The filtered image of the catalogue itself has sidelobes, which are no sources.
+    # Fitted sources have sidelobes in the S/N map, so only peaks that remain in the residual count.
     left = MatchedFinder(fwhm=fwhm, spectrum=result.spectrum, n_sigma=1)
     unexplained = left.analyze(result.residual.data).snr.data[tuple(strong.T[::-1])] > 7
     assert np.all(KDTree(xy(result.catalog)).query(strong[unexplained])[0] < 1.5 * fwhm)
@@ -136,7 +136,7 @@ def test_counts_in_a_crowd_keep_every_significant_source(seed, is_given):
     lights = np.array([draw(king, at, peak) for at, peak in zip(truth, peaks, strict=True)])
     without = sky + lights.sum(axis=0) - lights
     ts = 2 * np.sum(counts * np.log1p(lights / without) - lights, axis=(1, 2))
-    # A neighbour of unknown flux and position takes up part of that.
+    # Fitting a close neighbour's flux and position lowers that ratio.
     is_apart = KDTree(truth).query(truth, 2)[0][:, 1] > 6
     assert nearest(table, truth[is_apart & (ts > 7**2)])[0].max() < 2
     assert np.mean(nearest(table, truth[ts > 10**2])[0] < 2) > 0.93

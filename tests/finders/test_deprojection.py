@@ -1,4 +1,4 @@
-"""Colours that must add nothing to an amplitude."""
+"""Deprojection: signals with a given SED must add nothing to a source's amplitude."""
 
 import astropy.units as u
 import numpy as np

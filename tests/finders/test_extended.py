@@ -1,4 +1,4 @@
-"""Sources that are wider than the PSF, or that fit no hypothesis."""
+"""Sources that are wider than the PSF, or that no model fits."""
 
 import astropy.units as u
 import numpy as np

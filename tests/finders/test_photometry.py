@@ -50,7 +50,7 @@ def moffat(r):
 
 
 def itself(profile):
-    """For a profile whose formula is checked in its own tests."""
+    """Return a case that draws its source with the profile itself, which other tests verify."""
     return {"profile": profile}, profile
 
 
@@ -75,7 +75,7 @@ def assert_recovered(table, position=CENTRE, amplitude=7):
     return exactly(table, position, within=0.05)[0]
 
 
-# Other ways to give a shape differ only in how they are read, so one finder serves for them.
+# These cases differ only in how the shape is parsed, so they are tested with one finder.
 RESTATED = {"beta", "tabulated", "model", "array"}
 
 
@@ -83,7 +83,7 @@ RESTATED = {"beta", "tabulated", "model", "array"}
     ("cls", "name"),
     [(cls, name) for name in SOURCES for cls in FINDERS[: 1 if name in RESTATED else None]],
 )
-@settings(max_examples=2, phases=[Phase.generate])  # Shrinking an offset tells nothing.
+@settings(max_examples=2, phases=[Phase.generate])  # A shrunk offset is no more informative.
 @given(offset=st.tuples(st.floats(-0.5, 0.5), st.floats(-0.5, 0.5)))
 def test_no_noise_at_any_offset(cls, name, offset):
     options, curve = SOURCES[name]

@@ -1,4 +1,4 @@
-"""Units, frames and containers that could be misread without a word."""
+"""Units, frames and containers that could be silently misread."""
 
 import pickle
 

@@ -16,7 +16,10 @@ def winged_flux(peak, fwhm=3.0):
 
 
 def ordinary_stars(avoided=None, within=0.0, *, fwhm=3.0, shape=SHAPE, seed=0, step=32):
-    """Return stars of 10 to 300 sigma on unit noise, clear of some pixels, and their places."""
+    """Return an image of stars of 10 to 300 sigma on unit noise, and their positions.
+
+    No star lies within ``within`` pixels of the mask ``avoided``.
+    """
     truth = grid(step, shape, seed)
     if avoided is not None:
         truth = truth[KDTree(np.argwhere(avoided)[:, ::-1]).query(truth)[0] > within]
@@ -25,7 +28,7 @@ def ordinary_stars(avoided=None, within=0.0, *, fwhm=3.0, shape=SHAPE, seed=0, s
 
 
 def trail(centre, degrees, peak, length=np.inf, fwhm=3.0, shape=SHAPE, bend=0.0):
-    """Return a line through a point, with a Gaussian across it and ends as soft."""
+    """Return a trail through ``centre``, with a Gaussian cross-section and equally blurred ends."""
     y, x = np.indices(shape)
     turned = (x - centre[0] + 1j * (y - centre[1])) * np.exp(-1j * np.radians(degrees))
     sigma = fwhm / 2.355

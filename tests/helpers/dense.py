@@ -10,7 +10,7 @@ def covariance(power, shape):
     """Return the covariance of an array's pixels, for a function from wavenumber to power."""
     whole = [8 * n for n in shape]
     q = 2 * np.pi * np.sqrt(sum(f**2 for f in np.ix_(*map(fft.fftfreq, whole))))
-    # The longest waves are only a level and a slope here, and every fit leaves those free.
+    # The power at q = 0 is arbitrary: the longest waves act as a sky plane, which every fit frees.
     lags = fft.ifftn(power(np.maximum(q, np.pi / max(whole)))).real
     return lags[tuple(np.abs(axis[:, None] - axis) for axis in pixels(shape))]
 

@@ -24,7 +24,7 @@ class Galaxy:
     index: float = 0.5
 
     def profile(self, dx, dy):
-        """Return the share of the flux in unit area."""
+        """Return the surface brightness for unit total flux, before the PSF."""
         turned = (dx + 1j * dy) * np.exp(-1j * np.radians(self.angle))
         r, n = np.hypot(turned.real, turned.imag / self.ratio) / self.radius, self.index
         b = special.gammaincinv(2 * n, 0.5)
@@ -32,7 +32,7 @@ class Galaxy:
         return np.exp(-b * r ** (1 / n)) / total
 
     def fine(self, psf):
-        """Return the seen light about the nearest pixel, at `SAMPLING` samples a pixel."""
+        """Return the PSF-convolved image around the nearest pixel, oversampled by `SAMPLING`."""
         reach = SAMPLING * int(3 * FWHM + self.radius * (3 + 2 * self.index))
         dy, dx = np.mgrid[-reach : reach + 1, -reach : reach + 1] / SAMPLING
         light, core = self.profile(dx, dy), np.s_[reach - 5 : reach + 6, reach - 5 : reach + 6]
@@ -42,7 +42,7 @@ class Galaxy:
         return self.flux * signal.fftconvolve(light, beam / beam.sum(), "same")
 
     def add_to(self, image, psf=None):
-        """Add the light to an image, and return the major and the minor FWHM as seen."""
+        """Add the galaxy to an image, and return its major and minor FWHM after the PSF."""
         fine = self.fine(psf or gaussian(FWHM))
         stamp = fine[::SAMPLING, ::SAMPLING]
         y, x = np.indices(stamp.shape) - len(stamp) // 2
@@ -75,7 +75,12 @@ def sky(kind, shape, seed):
 
 
 def pulls(kind, index, seed, side=512):
-    """Return (measured - true) / error by column for ellipses above S/N 20, and the extra rows."""
+    """Search a field of galaxies, and return the pulls and two counts.
+
+    The pulls are (measured - true) / error by column, for rows above S/N 20 that are flagged as
+    extended. The counts are the rows above S/N 20 without that flag, and the number of rows minus
+    the number of galaxies.
+    """
     rng, image = np.random.default_rng(seed), sky(kind, (side, side), seed)
     galaxies, widths = [], []
     for y, x in 32 + 64 * np.mgrid[: side // 64, : side // 64].reshape(2, -1).T:

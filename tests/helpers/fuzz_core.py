@@ -1,4 +1,4 @@
-"""Random input for the compiled core, through a finder and at its own border."""
+"""Random input for the compiled core, through a finder and by direct calls."""
 
 import functools
 
@@ -81,7 +81,7 @@ def border(rng, _, note):
         return rng.choice(ODD_NUMBERS)
 
     def array(shape, dtype="f8"):
-        """Mostly what is asked for, with odd values; sometimes of another shape or type."""
+        """Return a random array with some odd values, and at times the wrong shape or dtype."""
         shape = [rng.choice([0, 1, n + 1]) if rng.random() < 0.08 else n for n in shape]
         values = noise(shape, rng.randrange(99)) * rng.choice([1, 1, 30])
         for _ in range(rng.choice([0, 0, 1, 5]) * (values.size > 0)):

@@ -31,8 +31,9 @@ XMM_PIXEL, XMM_BEAM = [4.35, 8] * u.arcsec
 XMM_SCALES = [2, 4, 8, 16, 32, 64] * u.arcsec
 # In pixels: a detection this near to zero exposure has a gap in its core.
 GAP_DISTANCE = 3
-# In sigmas. Two statistics differ by about half a sigma, so more would doubt real sources at the
-# cut of 5. Less would pass the highest noise peaks of a field.
+# The likelihood significance, in σ, that confirms a detection. It differs from the finder's S/N by
+# about 0.5, so more would reject real sources at the cut of 5. Less would confirm the highest noise
+# peaks of a field.
 LEAST_EXCESS = 4.5
 
 
@@ -159,7 +160,7 @@ def xmm_search(counts, exposure, wcs):
 
 
 def likelihood_significance(counts, exposure, position):
-    """Return the root of twice the log-likelihood that a source adds, at its best core radius.
+    """Return sqrt(2 Δ ln L) for a source at ``position``, at its best flux and core radius.
 
     The raw counts are fitted with exposure times sky. Nothing is filtered, filled in or divided
     by the exposure, so a gap cannot produce an excess.
@@ -215,7 +216,11 @@ def xmm_blank(folder, observation, seed):
 
 
 def m67_tops(folder, level=11_500, count=50):
-    """The largest saturated tops of M67: whether each is round, its rows, and their offset."""
+    """Return three arrays that describe the largest saturated regions of the M67 plate.
+
+    They are whether each region is round, the number of detections in it, and the distance in
+    pixels from its centroid to the nearest detection.
+    """
     data = fits.getdata(folder / "M6707HH.fits")
     points = pixels(saf.MatchedFinder()(data))
     labels = ndimage.label(data > level)[0]

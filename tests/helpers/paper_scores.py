@@ -5,7 +5,8 @@ from scipy.spatial import KDTree
 
 from saf_photutils import ScaleAdaptiveFinder
 
-# The true detections in the paper's 5 sigma rows. Errors are taken over as many of the strongest.
+# The paper's number of true detections at 5 sigma, by simulation. Our errors are averaged over the
+# same number of our strongest true detections.
 PAPER_COUNTS = {1: 59, 2: 38, 3: 48}
 
 

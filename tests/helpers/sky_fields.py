@@ -71,7 +71,7 @@ def through_beam(profile, scale, fwhm):
 
 
 def draw(directions, positions, shape, reach, heights=1.0):
-    """Return sources at unit vectors of any shape, with NaN where those are NaN."""
+    """Return the sources' summed light at ``directions``, (..., 3) unit vectors that may be NaN."""
     flat, centres = directions.reshape(-1, 3), vectors(positions).reshape(-1, 3)
     light = 0 * flat[:, 0]
     for centre, height in zip(centres, np.broadcast_to(heights, len(centres)), strict=True):

@@ -14,12 +14,12 @@ class Field:
     image: np.ndarray
     xy: np.ndarray
     flux: np.ndarray
-    #: Of a star alone on the sky, with the PSF of the image's centre.
+    #: The S/N that each star would have if isolated, with the PSF of the image's centre.
     snr: np.ndarray
 
 
-# A PSF gives the share of the flux per pixel at (dx, dy) from a star at (u, v), which run from -1
-# to 1 over the image.
+# A PSF is a function psf(dx, dy, u, v): the fraction of the flux per pixel at the offset (dx, dy)
+# from a star at (u, v), where u and v run from -1 to 1 over the image.
 
 
 def moffat(dx, dy, u=0, v=0, *, fwhm=3.0, beta=3.0, ratio=1.0, angle=0.0):  # noqa: ARG001
@@ -75,7 +75,7 @@ PSFS = {
 
 
 def star(psf, x, y, reach, shape):
-    """Return the slices around a star and its light there, averaged over the central pixels."""
+    """Return the slices around a star and its unit-flux image, pixel-averaged within 8 pixels."""
     box = tuple(
         slice(max(round(at) - reach, 0), min(round(at) + reach + 1, size))
         for at, size in zip((y, x), shape, strict=True)
@@ -101,7 +101,7 @@ def observe(psf, xy, snr, shape, rng, sky=SKY):
 
 
 def power_law(count, rng, faintest=3.0, brightest=1e4):
-    """Return S/N with N(> S/N) falling as its power -0.6."""
+    """Return random S/N values whose cumulative counts are N(> S/N) ∝ (S/N)**-0.6."""
     return faintest * rng.uniform((faintest / brightest) ** 0.6, 1, count) ** (-1 / 0.6)
 
 

@@ -25,7 +25,7 @@ def field_of(name):
 
 
 def compared(measured, psf, x=128, y=128, shape=SHAPE):
-    """Return the flux that a PSF gives a true star of flux 1, and the share that it misfits."""
+    """Fit the measured PSF to a true star of flux 1. Return the flux, and |residual| / |star|."""
     true = star(psf, x, y, 14, shape)[1]
     offsets = np.arange(-14, 15)
     model = measured.to_model()
