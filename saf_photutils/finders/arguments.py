@@ -12,9 +12,7 @@ from numpy.typing import NDArray
 # scales.
 MAX_SHOWN_VALUES = 12
 
-
 REAL_KINDS = "biuf"
-
 
 IMAGE_HDUS = (fits.PrimaryHDU, fits.ImageHDU, fits.CompImageHDU)
 

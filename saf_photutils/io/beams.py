@@ -79,14 +79,16 @@ def beam_cards(table: fits.BinTableHDU) -> dict[str, float]:
 
 
 def _card_degrees(header: Any, key: str) -> float:
-    """A card's angle in degrees. A Quantity, or "arcsec" in the comment, gives another unit."""
+    """A card's angle in degrees. A Quantity, or the comment, may give another unit."""
     value = card_value(header, key)
     if isinstance(value, u.Quantity) and value.unit.is_equivalent("deg"):
         return _finite(value.to_value("deg"))
     comment = header.comments[key] if isinstance(header, fits.Header) and key in header else ""
-    # A comment with a number only restates the beam, as in "= 12.0 arcsec": it is not the unit.
-    in_arcsec = "arcsec" in comment.lower() and not re.search(r"deg|\d", comment.lower())
-    return _finite(value) / (3600 if in_arcsec and not key.startswith("BPA") else 1)
+    # A unit in brackets is the standard's way. A bare one beside a number only restates the beam,
+    # as in "= 12.0 arcsec".
+    stated = re.search(r"[\[(](arcsec|arcmin)|^(?!.*(?:deg|\d)).*(arcsec|arcmin)", comment.lower())
+    unit = stated[1] or stated[2] if stated and not key.startswith("BPA") else "deg"
+    return _finite(value) / {"deg": 1, "arcmin": 60, "arcsec": 3600}[unit]
 
 
 def _history_beam(header: Any) -> tuple[float, float, float]:

@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Callable, Collection, Iterable
 from functools import reduce
+from itertools import takewhile
 from numbers import Integral
 from typing import Any
 
@@ -20,7 +21,6 @@ from saf_photutils.io.units import header_unit
 
 MASK_NAMES = ("DQ", "MASK")
 
-
 # Weights are inverse variances up to a factor, which does not matter: the noise level is measured
 # on the image.
 _WEIGHT_NAMES = ("WHT", "WEIGHT", "WEIGHTS", "WGT")
@@ -34,7 +34,6 @@ UNCERTAINTY_NAMES: dict[str, Any] = {
     "IVAR": InverseVariance,
     "INVVAR": InverseVariance,
 } | dict.fromkeys(_WEIGHT_NAMES, InverseVariance)
-
 
 _POWER_OF_DATA_UNIT: dict[Any, int] = {
     StdDevUncertainty: 1,
@@ -74,7 +73,12 @@ def find_companion(images: list[Any], science: Any, names: Collection[str]) -> A
     if is_companion(science):
         return None
     wanted = (science.ver, science.shape)
-    found = [hdu for hdu in images if hdu.name in names and (hdu.ver, hdu.shape) == wanted]
+    alike = [hdu for hdu in images if (hdu.ver, hdu.shape) == wanted]
+    found = [hdu for hdu in alike if hdu.name in names]
+    if len({hdu.name for hdu in found}) < len(found):
+        # Several chips share an EXTVER, so each has the extensions that directly follow it.
+        following = alike[alike.index(science) + 1 :]
+        found = [hdu for hdu in takewhile(is_companion, following) if hdu.name in names]
     return min(found, key=lambda hdu: hdu.name in _WEIGHT_NAMES, default=None)
 
 

@@ -58,6 +58,7 @@ def stated_frame(cards: Mapping[str, Any]) -> BaseCoordinateFrame | None:
 
     ``RADESYS`` may also hold the name of a system in ``COOSYS``.
     """
+    cards = {str(key).upper(): value for key, value in cards.items()}
     system = str(cards.get("RADESYS") or cards.get("RADECSYS") or "").strip()
     # EPOCH is the old name of EQUINOX, but in a table it is more often the date of the positions.
     old = cards.get("EPOCH") if cards.get("EPOCH") in (1900, 1950) else None

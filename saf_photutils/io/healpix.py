@@ -1,5 +1,6 @@
 """HEALPix maps in FITS files, and what their headers say of them."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +20,8 @@ _FRAMES = {
     "icrs": ("CEL", "EQU", "ICRS", "J2000", "FK5", "C", "Q"),
     "barycentricmeanecliptic": ("ECL", "E"),
 }
+
+_INDEX_COLUMN = re.compile(r"(HPX?_?|HEAL|I)?PIX(EL)?")
 
 
 @dataclass(frozen=True)
@@ -69,11 +72,14 @@ def stored_map(hdu: Any, name: str) -> StoredMap:
     values, unit = hdu.data, header_unit(header)
     if isinstance(hdu, fits.BinTableHDU):
         is_explicit = str(card_value(header, "INDXSCHM")).strip().upper() == "EXPLICIT"
-        is_explicit |= hdu.columns[0].name.upper() in ("PIXEL", "PIX")
-        if len(hdu.columns) <= is_explicit:
+        names = [each.upper() for each in hdu.columns.names]
+        listed = [at for at, each in enumerate(names) if _INDEX_COLUMN.fullmatch(each)]
+        index = listed[0] if listed else 0 if is_explicit else None
+        first = int(index == 0)
+        if len(names) <= first:
             raise ValueError(f"{name} lists HEALPix pixels, but no values")
-        values, column = hdu.data.field(int(is_explicit)), hdu.columns[int(is_explicit)]
-        pixels = hdu.data.field(0) if is_explicit else None
+        values, column = hdu.data.field(first), hdu.columns[first]
+        pixels = None if index is None else hdu.data.field(index)
         unit = image_unit(column.unit or "") or unit
     order = {"RING": False, "NESTED": True, "NEST": True, "": None}
     if words["ORDERING"] not in order:

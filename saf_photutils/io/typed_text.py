@@ -277,12 +277,14 @@ def _without_comment(text: str) -> str:
 def _as_unit_row(
     cells: list[str], places: dict[str, tuple[int, str]]
 ) -> dict[str, tuple[int, str]] | None:
-    units = {
-        key: (at, "".join(cells[at : at + 1]).strip("()[]")) for key, (at, _) in places.items()
-    }
-    texts = [text for _, text in units.values() if text.strip("-")]
+    units = {key: "".join(cells[at : at + 1]).strip("()[]") for key, (at, _) in places.items()}
+    texts = [text for text in units.values() if text.strip("-")]
     is_unit = [is_sexagesimal_label(text) or parse_unit(text) is not None for text in texts]
-    return units if texts and all(is_unit) and not any(map(_NUMERIC.fullmatch, texts)) else None
+    if not texts or not all(is_unit) or any(map(_NUMERIC.fullmatch, texts)):
+        return None
+    return {
+        key: (at, units[key] if units[key] in texts else own) for key, (at, own) in places.items()
+    }
 
 
 def is_sexagesimal_label(unit: str) -> bool:

@@ -18,15 +18,11 @@ from saf_photutils.io.units import parse_unit
 
 Values = NDArray[np.float64] | u.Quantity
 
-
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
-
 
 _SPACED_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}( \d{3})+(\.\d*)?")
 
-
 SEXAGESIMAL = re.compile(r"\d\s*[:hd°]|\d\s+\d", re.IGNORECASE)
-
 
 _ANGLE_SIGNS = str.maketrans({"º": "°", "’": "'", "”": '"', ",": "."})
 

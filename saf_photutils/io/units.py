@@ -46,9 +46,7 @@ _UNIT_WORDS = {
     for word in words.split()
 }
 
-
 _UNIT_WORD = re.compile(r"(?<!\w)(e-(?![\d])|[A-Za-z_]+)", re.IGNORECASE)
-
 
 # Letters that astropy would take for amperes, years, coulombs or bytes, and what they mean here.
 _MISREAD_LETTERS = {
@@ -60,7 +58,7 @@ _MISREAD_LETTERS = {
     r"\bMJY(?=\s*/\s*sr)": "MJy",
     r"\bMJY(?=\s*/\s*beam)": "mJy",
     # Radio moment maps mean (Jy/beam)(km/s), which the standard would read as Jy/(beam km s).
-    r"/\s*beam[ .*]+(k?m)\s*/\s*s": r" \1/(beam s)",
+    r"/\s*beam[ .*]+(?=[A-Za-z])": " beam-1 ",
 }
 
 # A temperature and its scale, as in K_CMB, uK_RJ or K (Tb). All but CMB are Rayleigh-Jeans.
@@ -119,6 +117,8 @@ def unmarked(unit: Any) -> Any:
 
 def parse_unit(text: str) -> u.UnitBase | None:
     """Parse ``text``, in any common spelling, as a linear unit. Return `None` if it is not one."""
+    if text.strip().upper() in ("N/A", "S/N"):
+        return None
     # Respelled first: as written, astropy would take the S of COUNTS/S for siemens.
     respelled = _TEMPERATURE.sub(lambda match: f"{match[1].lower()}K", text)
     respelled = _UNIT_WORD.sub(lambda word: _UNIT_WORDS.get(word[0].lower(), word[0]), respelled)

@@ -68,6 +68,9 @@ _SOURCE_EXTRACTOR: Layout = {
 # A heading such as RAJ2000 or RA_ICRS is read as ICRS, whatever frame the table's meta states.
 _MODERN_HEADING = re.compile(r"2000|icrs", re.IGNORECASE)
 
+_OLD_FRAME = re.compile(r"\b(B1950|FK4)\b|\bequinox\W*19\d\d", re.IGNORECASE)
+_STATE_IT = "To state another frame, use ECSV, FITS or VOTable."
+
 
 def read_columns(path: PathLike, columns: Layout) -> dict[str, Values]:
     """Read columns of finite numbers from a text, ECSV, FITS or VOTable file.
@@ -102,7 +105,16 @@ def read_positions(
     table = _read_structured(path)
     with _naming(path):
         if table is None:
-            return _positions(_typed_positions(path, layouts))
+            lines = read_lines(path)
+            columns = _typed_positions(path, lines, layouts)
+            if "ra" in columns and (
+                old := _OLD_FRAME.search(" ".join(line.text for line in lines))
+            ):
+                message = (
+                    f"{path} mentions {old[0]}, but its positions are taken as ICRS. {_STATE_IT}"
+                )
+                warnings.warn(message, AstropyUserWarning, stacklevel=2)
+            return _positions(columns)
         coordinates = [column for column in table.itercols() if isinstance(column, SkyCoord)]
         has_pixels = any(find_columns(table.colnames, layout) for layout in pixel)
         if coordinates and (prefer_sky or not has_pixels):
@@ -174,8 +186,7 @@ def _unnamed_cells(lines: list[Line], layouts: Sequence[Layout]) -> dict[str, Ce
     return {key: Cells([row[at] for _, row in rows], places, "") for at, key in enumerate(keys)}
 
 
-def _typed_positions(path: Path, layouts: Sequence[Layout]) -> dict[str, Values]:
-    lines = read_lines(path)
+def _typed_positions(path: Path, lines: list[Line], layouts: Sequence[Layout]) -> dict[str, Values]:
     if (cells := cells_under_header(lines, layouts)) is not None:
         return _parsed(cells)
     cells = _unnamed_cells(lines, [_EQUATORIAL, _GALACTIC, _PIXEL])

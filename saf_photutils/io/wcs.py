@@ -11,11 +11,10 @@ from astropy.wcs import WCS
 
 from saf_photutils.io.headers import card_value, quietly, repaired_header
 
-_PLANE_KEY = re.compile(r"(CRVAL|CRPIX|CDELT)[12]|(CD|PC)[12]_[12]")
-
+_PLANE_KEY = re.compile(r"(CRVAL|CRPIX|CDELT)[12]|(CD|PC)[12]_[12]|CROTA2")
 
 _DISTORTION_TABLE_KEY = re.compile(r"CPDIS|CPERR|DP\d|D2IM|AXISCORR")
-
+_TABLE_KEYS = ("CPDIS1", "CPDIS2", "D2IMDIS1", "D2IMDIS2")
 
 _SIP_KEY = re.compile(r"[AB]P?_(ORDER|DMAX|\d+_\d+)")
 _DRIZZLE_KEY = re.compile(r"NDRIZIM|D\d{3}(DATA|VER|KERN|PIXF|SCAL|COEF|OUDA)|DRIZ(KERN|PIXF|SCAL)")
@@ -23,6 +22,10 @@ _DRIZZLE_KEY = re.compile(r"NDRIZIM|D\d{3}(DATA|VER|KERN|PIXF|SCAL|COEF|OUDA)|DR
 _STALE_SIP = (
     "The header has SIP coefficients, but CTYPE lacks -SIP and the image is drizzled, so they are "
     "not applied."
+)
+_LOST_TABLES = (
+    "The header refers to distortion tables that are out of reach, so they are not applied. "
+    "open_image reads them from a whole file."
 )
 _UNMARKED_SIP = (
     "The header has SIP coefficients, but CTYPE lacks -SIP. They are applied: if the image is "
@@ -33,9 +36,9 @@ _UNMARKED_SIP = (
 def header_wcs(header: fits.Header, hdulist: fits.HDUList | None = None) -> WCS | None:
     """The WCS of all the header's axes, or `None` where it is missing or broken.
 
-    ``hdulist`` supplies distortion tables; if they are missing or broken, the WCS is built without
-    them. Where the whole WCS fails and its first two axes work, as with SIP on a four-axis image or
-    a broken spectral axis, those two are returned.
+    ``hdulist`` supplies distortion tables; if they are missing or broken, a warning says that the
+    WCS lacks them. Where the whole WCS fails and its first two axes work, as with SIP on a
+    four-axis image or a broken spectral axis, those two are returned.
 
     SIP coefficients that ``CTYPE`` does not announce get a warning, and are not applied if the
     image has been drizzled.
@@ -52,6 +55,8 @@ def header_wcs(header: fits.Header, hdulist: fits.HDUList | None = None) -> WCS 
             header[key] = float(header[key])
         except (TypeError, ValueError):
             return None
+    if year := re.fullmatch(r"[BJ]?(\d{4}(\.\d*)?)", str(header.get("EQUINOX")).strip()):
+        header["EQUINOX"] = float(year[1])
     without_tables = header.copy()
     for key in filter(_DISTORTION_TABLE_KEY.match, header):
         without_tables.remove(key, ignore_missing=True, remove_all=True)
@@ -59,6 +64,9 @@ def header_wcs(header: fits.Header, hdulist: fits.HDUList | None = None) -> WCS 
         for axes in (None, 2):
             wcs = _working_wcs(cards, tables, axes)
             if wcs is not None:
+                has_tables = wcs.cpdis1 or wcs.cpdis2 or wcs.det2im1 or wcs.det2im2
+                if not has_tables and any(str(header.get(key)) == "Lookup" for key in _TABLE_KEYS):
+                    warnings.warn(_LOST_TABLES, AstropyUserWarning, stacklevel=2)
                 return wcs
     return None
 

@@ -17,7 +17,6 @@ if TYPE_CHECKING:
 # The most filters that are drawn. More cannot be told apart.
 _MOST_FILTERS = 3
 
-
 # The histogram's range in S/N, and its number of bins. A wider range squeezes the Gaussian.
 _SNR_RANGE, _N_BINS = 8.0, 64
 

@@ -20,23 +20,18 @@ if TYPE_CHECKING:
 
 _SNR_MARK, _ASIDE, _GAP = "#00a000", "tab:purple", "#d9cfb8"
 
-
 # The most detections that are marked, strongest first. More hide the image under their marks.
 _MOST_MARKS = 1000
 
-
 # The kinds of artifact that are drawn pixel by pixel, and the maximum number of such pixels.
 _LONG, _MOST_DOTS = ("line", "bleed", "step"), 50_000
-
 
 # The percentiles that limit the grey scale. A wider range hides the noise; a narrower one saturates
 # the sources.
 _STRETCH = (1.0, 99.7)
 
-
 # About this many ticks span each sky coordinate. Fewer leave a polar field without labels.
 _SKY_TICKS = 8
-
 
 # An image longer than this many times its width is stretched to fill its panel.
 _LONGEST_ASPECT = 5

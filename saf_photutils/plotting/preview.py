@@ -14,7 +14,6 @@ from saf_photutils.plotting.subject import Subject
 # The maximum number of bins along an axis, by ndim. More than a panel can resolve only cost memory.
 MOST_BINS = {1: 8192, 2: 1200, 3: 1200}
 
-
 # Roughly the maximum number of pixels in the S/N histogram. Fewer leave its tails noisy; more cost
 # memory.
 MOST_SAMPLES = 2_000_000

@@ -169,3 +169,11 @@ def test_errors_raised_by_a_neighbours_misfit_are_flagged():
     near, far = MatchedFinder(fwhm=3).measure(image + noise(SHAPE), [(80, 87), (30, 30)])
     assert near["flux_err"] > 1.5 * far["flux_err"]
     assert (near["flags"] & SourceFlag.BLENDED, far["flags"]) == (SourceFlag.BLENDED, 0)
+
+
+def test_a_decrement_of_fitted_scale_mirrors_a_peak():
+    image = noise((128, 128)) + stars((60, 70), 2.2, 6, (128, 128))
+    (peak,), (dip,) = (
+        MatchedFinder(fwhm=6, scales=[3, 6, 12], sign=sign)(sign * image) for sign in (1, -1)
+    )
+    assert (-dip["flux"], dip["flux_err"]) == pytest.approx((peak["flux"], peak["flux_err"]), 5e-3)

@@ -46,6 +46,7 @@ def test_a_file_made_meanwhile_is_kept(tmp_path):
     assert target.read_text() == "theirs"
 
 
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no such permissions")
 def test_replacing_keeps_links_and_permissions(tmp_path):
     target, link = tmp_path / "a.txt", tmp_path / "link.txt"
     target.write_text("old")

@@ -14,6 +14,7 @@ from scenes import noise, stars
 
 from saf_photutils import MatchedFinder, open_image, read_catalog, write_catalog
 from saf_photutils.io import fits_files
+from saf_photutils.io.healpix import stored_map
 
 SHAPE = (64, 80)
 IMAGE = 0.01 * noise(SHAPE) + stars((60, 40), 9, 3, SHAPE)
@@ -114,6 +115,21 @@ def test_weights_and_variances_are_errors(saved, name, kind, power):
     assert type(opened.uncertainty) is kind
     (found,), (expected,) = FINDER(opened), FINDER(image, error=deviation)
     assert_allclose([found["flux"], found["snr"]], [expected["flux"], expected["snr"]], rtol=1e-4)
+
+
+def test_chips_with_no_version_have_the_extensions_that_follow_them(saved):
+    hdus = [
+        fits.ImageHDU(np.full(SHAPE, n), name=name) for n in (1.0, 2.0) for name in ("SCI", "ERR")
+    ]
+    path = saved(*hdus)
+    assert [open_image(path, hdu).uncertainty.array[0, 0] for hdu in (1, 3)] == [1, 2]
+
+
+@pytest.mark.parametrize("names", [("HPXPIX", "T"), ("T", "PIXEL")])
+def test_healpix_indices_are_not_the_map(names):
+    table = Table({name: [0.5, 1.5] if name == "T" else [7, 3] for name in names})
+    stored = stored_map(fits.BinTableHDU(table, fits.Header({"PIXTYPE": "HEALPIX"})), "maps")
+    assert (stored.pixels.tolist(), stored.values.tolist()) == ([7, 3], [0.5, 1.5])
 
 
 def test_an_error_comes_before_a_weight(saved):

@@ -3,6 +3,7 @@ from contextlib import nullcontext
 import astropy.units as u
 import pytest
 from astropy.io import fits
+from astropy.wcs import WCS
 from fits_headers import sky_header
 from hypothesis import given
 from hypothesis import strategies as st
@@ -35,6 +36,10 @@ from saf_photutils.io.wcs import header_wcs
         ("W/M2/UM", u.W / u.m**2 / u.um),
         ("PH/CM2/S/KEV", u.ph / u.cm**2 / u.s / u.keV),
         ("C/S", u.ct / u.s),
+        ("Jy/beam m s-1", u.Jy / u.beam * u.m / u.s),
+        ("Jy/beam.Hz", u.Jy / u.beam * u.Hz),
+        ("N/A", None),
+        ("S/N", None),
         ("JY/B", u.Jy / u.beam),
         ("mas/a", u.mas / u.yr),
         ("pA", u.pA),
@@ -93,7 +98,6 @@ def test_a_missing_wcs_is_none():
         {"CRVAL1": "150.0"},
         {"CTYPE1": "RA---TAN-SIP", "CTYPE2": "DEC--TAN-SIP"},
         {"CTYPE3": "FREQ", "CTYPE4": "STOKES"},
-        {"CPDIS1": "Lookup", "DP1": "EXTVER: 1", "CPERR1": 0.1},
     ],
 )
 def test_sip_is_applied(cards, caplog):
@@ -102,6 +106,22 @@ def test_sip_is_applied(cards, caplog):
     expected = header_wcs(sky_header()).pixel_to_world(9 + 100 + 1e-3 * 100**2, 19)
     assert wcs.pixel_to_world(109, 19).separation(expected).arcsec < 1e-6
     assert not caplog.records
+
+
+def test_sip_is_applied_where_the_distortion_tables_are_missing():
+    marked = {"CTYPE1": "RA---TAN-SIP", "CTYPE2": "DEC--TAN-SIP", "A_ORDER": 2, "B_ORDER": 2}
+    with pytest.warns(match="distortion tables that are out of reach"):
+        wcs = header_wcs(sky_header(**marked, A_2_0=1e-3, CPDIS1="Lookup", DP1="EXTVER: 1"))
+    expected = header_wcs(sky_header()).pixel_to_world(9 + 100 + 1e-3 * 100**2, 19)
+    assert wcs.pixel_to_world(109, 19).separation(expected).arcsec < 1e-6
+
+
+@pytest.mark.parametrize("equinox", ["1950.0", "B1950"])
+def test_numbers_in_quotes_keep_their_meaning(equinox):
+    found = header_wcs(sky_header(CROTA2="30.0", EQUINOX=equinox)).pixel_to_world(99, 0)
+    expected = WCS(sky_header(CROTA2=30.0, EQUINOX=1950.0)).pixel_to_world(99, 0)
+    assert found.frame.name == "fk4"
+    assert found.separation(expected).arcsec < 1e-6
 
 
 def test_a_plate_solution(observed):
@@ -121,6 +141,8 @@ def test_a_plate_solution(observed):
         ({"HISTORY": "IMAGR BMAJ= 0.0000 BMIN= 0.0000 BPA= 0.0"}, None),
         ({"HISTORY": "IMMOD BMAJ= 5.0000 BMIN= 5.0000 BPA= 0.0"}, None),
         ({"BMAJ": (72.0, "[arcsec] major axis")}, (0.02, 0.02, 0)),
+        ({"BMAJ": (72.0, "[arcsec] at 1.4 GHz")}, (0.02, 0.02, 0)),
+        ({"BMAJ": (1.2, "in arcmin")}, (0.02, 0.02, 0)),
         ({"BMAJ": (0.02, "= 72 arcsec")}, (0.02, 0.02, 0)),
         ({"BMAJ": 0}, None),
         ({}, None),

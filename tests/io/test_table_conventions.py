@@ -105,6 +105,12 @@ def test_positions_in_a_fits_tables_frame(tmp_path, frame, names, cards, primary
     )
 
 
+def test_typed_text_that_mentions_an_old_frame(tmp_path):
+    (tmp_path / "a.txt").write_text("# equinox 1950\nra dec\n150 2\n")
+    with pytest.warns(AstropyUserWarning, match="mentions equinox 1950, but .* taken as ICRS"):
+        read_positions(tmp_path / "a.txt")
+
+
 def test_a_frame_that_astropy_lacks_is_refused(tmp_path):
     Table(angles_in("icrs"), meta={"RADESYS": "GAPPT"}).write(tmp_path / "a.fits")
     with pytest.raises(ValueError, match="its frame is 'GAPPT'"):

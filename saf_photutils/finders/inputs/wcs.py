@@ -24,7 +24,6 @@ from saf_photutils.io.wcs import header_wcs, without_stale_sip
 # differ only by rounding; looser lets a misalignment bias amplitudes.
 GRID_TOLERANCE = 0.05
 
-
 # An error, background or exposure map gets a warning if its WCS is off by more pixels than this. It
 # is loose, since such maps are smooth and often lack the last astrometric correction.
 MAP_TOLERANCE = 1.0

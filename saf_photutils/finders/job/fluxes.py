@@ -11,7 +11,6 @@ from saf_photutils.finders.settings.constructor import snr_cut
 # The relative step in scale for the finite difference d ln(flux) / d ln(scale).
 _SLOPE_STEP = 0.01
 
-
 # The cap on the log-variance in `_trade_inflation`. Beyond it, the range of the searched scales
 # limits the scatter, and not the noise.
 _LARGEST_TRADE = 0.1
@@ -122,9 +121,9 @@ def _trade_inflation(columns: Columns, power: Array | float) -> Array:
     Amplitude and scale are correlated, and the resulting error is symmetric in the logarithm of
     that product. With v its variance, the mean is high by 1 + v / 2.
     """
-    spread = np.abs(columns["amplitude"]) * columns["log_scale_err"]
+    spread = columns["amplitude"] * columns["log_scale_err"]
     deviation = np.divide(
-        columns["scale_covariance"], spread, out=np.zeros(len(spread)), where=spread > 0
+        columns["scale_covariance"], spread, out=np.zeros(len(spread)), where=np.abs(spread) > 0
     )
     variance = np.minimum(np.square(deviation + power * columns["log_scale_err"]), _LARGEST_TRADE)
     return np.asarray(1 + variance * columns["scale_is_free"] / 2)

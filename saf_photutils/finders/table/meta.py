@@ -54,7 +54,6 @@ _KEYS = {
     "roundness_range": "ROUNDRNG",
 }
 
-
 _VERSIONS = {"ASTROPY": astropy, "PHOTUTIL": photutils, "NUMPY": np, "SCIPY": scipy}
 
 
