@@ -94,7 +94,7 @@ class Finder(FinderSettings, StarFinderBase):
         ----------
         data : array, `~astropy.units.Quantity`, `~astropy.nddata.NDData`, HDU or dask array
             The image, or with ``sed`` a sequence or stack of bands. A container's own mask, unit,
-            WCS and uncertainty are used. It is never modified.
+            WCS and uncertainty are used: see :doc:`/inputs`. It is never modified.
         mask : array, optional
             True, or not zero, where a pixel is missing. Pixels that are not finite are missing
             too.

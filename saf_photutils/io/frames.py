@@ -31,6 +31,7 @@ _FRAMES = [
 ]
 _BY_NAME = {name.upper(): kind for kind, *names in reversed(_FRAMES) for name in names if name}
 _BY_NAME |= {"ECLIPTIC": BarycentricMeanEcliptic, "SUPER_GALACTIC": Supergalactic}
+_BY_NAME |= {"ICRF": ICRS, "J2000": FK5, "B1950": FK4}
 
 # Where only EQUINOX is given, the FITS standard takes earlier years for FK4.
 _FIRST_FK5_YEAR = 1984

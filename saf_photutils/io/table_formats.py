@@ -27,6 +27,7 @@ _FITS_STRUCTURE_KEY = re.compile(
     r"|COMMENT|HISTORY|BSCALE|BZERO|CHECKSUM|DATASUM|ZIMAGE"
 )
 _FRAME_KEYS = ("RADESYS", "RADECSYS", "EQUINOX")
+_EQUATORIAL = re.compile(r"ICRS|(eq_)?FK[45]")
 _UCDS = {
     "sky_centroid.ra": "pos.eq.ra;meta.main",
     "sky_centroid.dec": "pos.eq.dec;meta.main",
@@ -155,9 +156,10 @@ def read_votable(path: Path) -> Table:
         if field.ref in systems:
             column.meta[COLUMN_FRAME_KEY] = systems[field.ref]
             unclaimed.pop(field.ref, None)
-    # A system that no column refers to is that of the whole table, if it is the only one.
-    if len(unclaimed) == 1:
-        table.meta |= {key: value for key, value in unclaimed.popitem()[1].items() if value}
+    # An equatorial system that no column refers to is the whole table's, if it is the only one.
+    equatorial = [own for own in unclaimed.values() if _EQUATORIAL.fullmatch(str(own["RADESYS"]))]
+    if len(equatorial) == 1:
+        table.meta |= {key: value for key, value in equatorial[0].items() if value}
     return table
 
 

@@ -70,8 +70,9 @@ def test_other_programs_can_read_a_catalogues_frame(tmp_path, frame, cards, coos
 def test_positions_in_a_votables_frame(tmp_path, frame, attributes, has_ref):
     document = votable.from_table(angles_in(frame))
     document.resources[0].coordinate_systems.append(votable.tree.CooSys(ID="own", **attributes))
+    document.coordinate_systems.append(votable.tree.CooSys(ID="other", system="galactic"))
     if has_ref:
-        document.coordinate_systems.append(votable.tree.CooSys(ID="other", system="galactic"))
+        document.coordinate_systems.append(votable.tree.CooSys(ID="unused", system="eq_FK5"))
         for field in document.get_first_table().fields:
             field.ref = "own"
     document.to_xml(str(tmp_path / "a.vot"))
@@ -87,6 +88,7 @@ def test_positions_in_a_votables_frame(tmp_path, frame, attributes, has_ref):
         (FK4_1950, ("ra", "dec"), {"RADE1": "FK4", "RADESYS": "ICRS"}, {}),
         (FK4_1950, ("ra", "dec"), {"INHERIT": True}, {"RADESYS": "FK4"}),
         (FK5_1975, ("ra", "dec"), {"RADECSYS": "FK5", "EQUINOX": 1975.0}, {}),
+        (FK5(), ("ra", "dec"), {"RADESYS": "J2000"}, {}),
         ("icrs", ("RAJ2000", "DEJ2000"), {"RADESYS": "FK4"}, {}),
         ("icrs", ("ra", "dec"), {"EPOCH": 2016.0}, {}),
     ],
