@@ -118,19 +118,23 @@ def run(frame: Frame, task: Task, scheduler: Scheduler) -> Outcome:
     if task.targets is not None:
         tiles = [tile for tile in tiles if tile.holds(task.targets.positions).any()]
     results = scheduler.map(_search_tile, tiles, frame, task, "Searching")
-    by_zone: list[list[_TileResult]] = [[] for _ in task.plan.zones]
-    for tile, result in zip(tiles, results, strict=True):
-        by_zone[tile.zone].append(result)
+    sizes = [len(part["position"]) for result in results for part in result.parts]
+    artifacts = join_artifacts([result.artifacts for result in results], tiles)
+    by_zone = [
+        [result for tile, result in zip(tiles, results, strict=True) if tile.zone == zone]
+        for zone in range(len(task.plan.zones))
+    ]
     parts, meshes, ratios = zip(
         *map(partial(_join_zone, frame.shape), task.plan.zones, by_zone), strict=True
     )
+    # In a large mosaic the rows take most of the memory, so only two copies are held at a time.
+    del results, by_zone
     columns = joined(list(parts))
+    del parts
     if columns and task.targets is None and len(tiles) > 1:
-        sizes = [len(part["position"]) for result in results for part in result.parts]
         columns = take(
             columns, ~_are_copies(columns, np.repeat(np.arange(len(sizes)), sizes), tiles)
         )
-    artifacts = join_artifacts([result.artifacts for result in results], tiles)
     return Outcome(columns, meshes, ratios[0], artifacts)
 
 
