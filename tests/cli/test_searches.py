@@ -152,7 +152,14 @@ def test_an_extended_source_is_an_ellipse_in_a_region_file(saf_find, header):
     circle, ellipse = (r.to_pixel(WCS(header)) if header else r for r in Regions.read("s.reg"))
     assert circle.radius == pytest.approx(3, rel=0.01)
     assert (ellipse.width, ellipse.height) == pytest.approx((20, 10), rel=0.04)
-    assert ellipse.angle.to_value("deg") % 180 == pytest.approx(30, abs=2)
+    angle = ellipse.angle.to_value("deg")
+    if header:
+        # Before 0.12, regions ignores a mirrored WCS, so the major axis is followed on the sky.
+        on_sky = Regions.read("s.reg")[1]
+        end = on_sky.center.directional_offset_by(on_sky.angle - 90 * u.deg, 9 * u.arcsec)
+        dx, dy = np.subtract(WCS(header).world_to_pixel(end), ellipse.center.xy)
+        angle = np.degrees(np.arctan2(dy, dx))
+    assert angle % 180 == pytest.approx(30, abs=2)
 
 
 def test_profiles_beams_and_spectra_come_from_files(saf_find):

@@ -3,6 +3,7 @@
 import _thread
 import os
 import re
+import signal
 import threading
 
 import numpy as np
@@ -181,6 +182,8 @@ def test_ctrl_c_stops_the_threads(image, capsys):
                 return
 
     finished, watcher = threading.Event(), threading.Thread(target=interrupt)
+    # A shell starts background jobs with Ctrl-C ignored.
+    former = signal.signal(signal.SIGINT, signal.default_int_handler)
     watcher.start()
     try:
         with pytest.raises(KeyboardInterrupt):
@@ -188,6 +191,7 @@ def test_ctrl_c_stops_the_threads(image, capsys):
     finally:
         finished.set()
         watcher.join()
+        signal.signal(signal.SIGINT, former)
     for thread in working():
         thread.join(30)
     assert not working()

@@ -132,8 +132,10 @@ def test_a_spectrum_is_converted_to_the_datas_unit(tmp_path, unit):
 @pytest.mark.parametrize("threshold", [5.0, 5 * u.Jy, np.full((4, 4), 5.0)])
 @pytest.mark.parametrize("theta", [400, -30.0, 20])
 def test_daostarfinders_derived_attributes(threshold, theta):
-    ours, theirs = (
-        cls(threshold, 4.0, ratio=0.6, theta=theta) for cls in (MatchedFinder, DAOStarFinder)
+    ours = MatchedFinder(threshold, 4.0, ratio=0.6, theta=theta)
+    # photutils 2 takes no map of thresholds.
+    theirs = DAOStarFinder(
+        threshold.max() if np.ndim(threshold) else threshold, 4.0, ratio=0.6, theta=theta
     )
     assert ours.theta == theta % 360
     assert u.allclose(ours.threshold_eff, theirs.threshold_eff)
