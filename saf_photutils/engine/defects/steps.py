@@ -158,7 +158,7 @@ def _jump(rows: Array, x: int) -> tuple[bool, float, float]:
     error = float(_median_error(differences[at], int(count))) + 1e-6
     if abs(height) < tuning.STEP_SNR * error:
         return False, height, error
-    levels = np.append(0, np.cumsum(steps))
+    levels = np.concatenate([[0.0], np.cumsum(steps)])
     lasting = (np.median(levels[at + 1 :]) - np.median(levels[: at + 1])) / height
     beside = steps[max(at - 1, 0) : at + 2].sum() / height - 1
     is_abrupt = beside < 0.25 + 3 * error / abs(height)

@@ -138,7 +138,7 @@ def _brightest_part(strip: Strip, track: Track, heights: Array, fwhm: float) -> 
         return track
     smooth = ndimage.median_filter(np.nan_to_num(heights), window)
     height = np.quantile(smooth, 0.85)
-    totals = np.append(0, np.cumsum(np.minimum(smooth, height) - height / 2))
+    totals = np.concatenate([[0.0], np.cumsum(np.minimum(smooth, height) - height / 2)])
     last = max(int((totals - np.minimum.accumulate(totals)).argmax()), 1)
     return replace(track, first=strip.rows[totals[:last].argmin()], last=strip.rows[last - 1])
 
@@ -167,7 +167,7 @@ def _extent(
     gains = np.nan_to_num(heights - height / 2, nan=-1e-3 * height).clip(-limit, limit)
     # A row with a star on it is no evidence for or against the line.
     gains[heights > 2 * height + 3 * noise] = 0
-    totals = np.append(0, np.cumsum(gains))
+    totals = np.concatenate([[0.0], np.cumsum(gains)])
     if track.length > LONG_LINE * fwhm / 2:
         # Prior: a long line is far more likely to run off the data than to end just short of that.
         bonus = 2 * fwhm * height + 8 * noise**2 / height

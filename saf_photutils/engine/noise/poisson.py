@@ -97,7 +97,7 @@ class PoissonNoise:
         # local one may still include the source's wings.
         light, probes = rates[1] - rates[0], np.flatnonzero(self._present)[::_PROBE_STEP]
         typical, crowd = (
-            np.median(np.append(plane.take(probes), 0)) for plane in (self.rate, light)
+            np.median(np.concatenate([plane.take(probes), [0.0]])) for plane in (self.rate, light)
         )
         exposure = self._exposure * (light <= max(typical / 2, crowd, 1e-6))
         blocks = np.concatenate([rates * exposure, [exposure]]).astype(float)
