@@ -142,8 +142,8 @@ def _join_zone(
     shape: tuple[int, ...], plan: Plan, results: list[_TileResult]
 ) -> tuple[Columns, list[MeshBetween] | None, float]:
     """Return a zone's sources with their final errors, its meshes and its noise ratio."""
-    columns = joined([part for result in results for part in result.parts])
     meshes = _join_meshes(plan, shape, [result.cells for result in results if result.cells])
+    columns = joined([part for result in results for part in result.parts])
     ratio = meshes[0].typical if meshes else math.nan
     if not plan.measures_noise:
         meshes = None
