@@ -114,8 +114,7 @@ def _sz_signal(frequencies: Any, images: list[NDData], say: Say) -> u.Quantity:
         if (beam := header_beam(images[0].meta, 0)) is None:
             raise ValueError(f"--sz on a map in {unit} needs the beam in its header: use --sed")
         # The finder converts every band to Jy per beam of the first band, so one area serves.
-        area = np.pi / (4 * np.log(2)) * beam.major * beam.minor
-        return (thermal_sz(frequencies, "Jy/sr") * area / u.beam).to(unit)
+        return (thermal_sz(frequencies, "Jy/sr") * beam.area / u.beam).to(unit)
     signal = thermal_sz(frequencies, unit)
     if unit.is_equivalent(u.K):
         scales = [temperature_scale(str(image.meta.get("BUNIT"))) for image in images]

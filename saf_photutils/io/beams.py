@@ -9,7 +9,7 @@ import astropy.units as u
 import numpy as np
 from astropy.io import fits
 
-from saf_photutils.io.headers import card_value
+from saf_photutils.io.headers import card_value, history_lines
 from saf_photutils.io.units import parse_unit
 
 _KEYS = ("BMAJ", "BMIN", "BPA")
@@ -31,6 +31,11 @@ class Beam(NamedTuple):
     minor: u.Quantity
     position_angle: u.Quantity
 
+    @property
+    def area(self) -> u.Quantity:
+        """The solid angle: π / (4 ln 2) times the product of the FWHMs."""
+        return u.Quantity(math.pi / (4 * math.log(2)) * self.major * self.minor)
+
 
 def header_beam(header: fits.Header | Mapping[str, Any], plane: int | None = None) -> Beam | None:
     """The beam in ``BMAJ``, ``BMIN`` and ``BPA``, or `None` where there is none.
@@ -38,8 +43,8 @@ def header_beam(header: fits.Header | Mapping[str, Any], plane: int | None = Non
     For a ``plane`` of a cube, counted from 0, numbered cards take precedence: ``BMAJ1`` and so on
     for plane 0. Without ``BMAJ``, the beam is sought in AIPS's ``HISTORY`` cards.
     """
-    has_own = plane is not None and card_value(header, f"BMAJ{plane + 1}") is not None
-    keys = [f"{key}{plane + 1}" for key in _KEYS] if plane is not None and has_own else _KEYS
+    number = "" if plane is None or card_value(header, f"BMAJ{plane + 1}") is None else plane + 1
+    keys = [f"{key}{number}" for key in _KEYS]
     if card_value(header, keys[0]) is None:
         major, minor, angle = _history_beam(header)
     else:
@@ -93,8 +98,8 @@ def _card_degrees(header: Any, key: str) -> float:
 
 def _history_beam(header: Any) -> tuple[float, float, float]:
     """The last beam that the history states, in degrees, or zeros."""
-    for line in np.ravel(card_value(header, "HISTORY"))[::-1]:
-        if match := _AIPS_BEAM.match(str(line)):
+    for line in reversed(history_lines(header)):
+        if match := _AIPS_BEAM.match(line):
             task, (major, minor, angle) = match[1].strip(), map(_finite, match.groups()[1:])
             # A task's BMAJ of 0 only asks it to fit the beam.
             if major > 0 and _TASKS_IN_ARCSEC.fullmatch(task):

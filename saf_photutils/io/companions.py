@@ -16,7 +16,7 @@ from astropy.nddata import (
 )
 from astropy.units import UnitBase
 
-from saf_photutils.io.headers import card_value
+from saf_photutils.io.headers import card_value, card_word
 from saf_photutils.io.units import header_unit
 
 MASK_NAMES = ("DQ", "MASK")
@@ -95,7 +95,7 @@ def as_bits(value: Any) -> int:
 def default_bad_bits(header: fits.Header, flags: Any) -> int:
     """The bits of the DQ or MASK extension ``flags`` that mask a pixel, for this instrument."""
     telescope, instrument, detector = (
-        str(card_value(header, key)).strip().upper() for key in ("TELESCOP", "INSTRUME", "DETECTOR")
+        card_word(header, key) for key in ("TELESCOP", "INSTRUME", "DETECTOR")
     )
     if flags.name == "DQ" and telescope == "JWST":
         return _JWST_DO_NOT_USE

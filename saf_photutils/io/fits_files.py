@@ -11,7 +11,7 @@ from typing import Any
 from astropy.io import fits
 from astropy.utils import minversion
 
-from saf_photutils.io.headers import card_value, quietly
+from saf_photutils.io.headers import card_value, card_word, quietly
 
 # A message names at most this many of a table's columns.
 _MOST_COLUMNS = 6
@@ -84,7 +84,7 @@ def _check_complete(path: Path, hdulist: fits.HDUList) -> None:
 def is_healpix(hdu: Any) -> bool:
     """Whether an HDU's header says that it holds a HEALPix map."""
     is_map = isinstance(hdu, fits.BinTableHDU) or hdu.header.get("NAXIS") == 1
-    kind = str(card_value(hdu.header, "PIXTYPE")).strip().upper()
+    kind = card_word(hdu.header, "PIXTYPE")
     return is_map and (kind == "HEALPIX" or {"NSIDE", "ORDERING"} <= set(hdu.header))
 
 

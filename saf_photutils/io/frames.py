@@ -54,6 +54,12 @@ def coosys_attributes(frame: BaseCoordinateFrame) -> dict[str, str]:
     return {"system": system} | equinox
 
 
+def parse_equinox(value: Any) -> float | None:
+    """The year in an equinox such as ``1950.0`` or ``"J2000"``, or `None` if it has none."""
+    match = re.fullmatch(r"[BJ]?(\d{4}(\.\d*)?)", str(value).strip())
+    return float(match[1]) if match else None
+
+
 def stated_frame(cards: Mapping[str, Any]) -> BaseCoordinateFrame | None:
     """The frame in a header's cards or a table's ``meta``, or `None` where they state none.
 
@@ -64,11 +70,11 @@ def stated_frame(cards: Mapping[str, Any]) -> BaseCoordinateFrame | None:
     # EPOCH is the old name of EQUINOX, but in a table it is more often the date of the positions.
     old = cards.get("EPOCH") if cards.get("EPOCH") in (1900, 1950) else None
     equinox = str(cards.get("EQUINOX") or old or "").strip()
-    year = re.fullmatch(r"[BJ]?(\d{4}(\.\d*)?)", equinox)
+    year = parse_equinox(equinox)
     if not system:
         if not equinox:
             return None
-        system = "FK4" if year and float(year[1]) < _FIRST_FK5_YEAR else "FK5"
+        system = "FK4" if year is not None and year < _FIRST_FK5_YEAR else "FK5"
     if system.upper() not in _BY_NAME:
         raise ValueError(
             f"its frame is {system!r}: give ICRS, FK5, FK4, ecliptic or Galactic angles"
@@ -79,7 +85,7 @@ def stated_frame(cards: Mapping[str, Any]) -> BaseCoordinateFrame | None:
     if year is None:
         raise ValueError(f"its equinox is {equinox!r}, which is no year")
     is_besselian = kind in (FK4, FK4NoETerms)
-    return kind(equinox=Time(float(year[1]), format="byear" if is_besselian else "jyear"))
+    return kind(equinox=Time(year, format="byear" if is_besselian else "jyear"))
 
 
 def _equinox_year(frame: BaseCoordinateFrame) -> float | None:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyUserWarning
 
@@ -45,11 +46,24 @@ def quietly() -> Iterator[None]:
 
 def card_value(header: Any, key: str) -> Any:
     """The value of a card, or `None` where it is missing, empty or cannot be parsed."""
+    if key not in header:
+        return None
     try:
         with quietly():
             return header.get(key)
     except fits.VerifyError:
         return None
+
+
+def card_word(header: Any, key: str) -> str:
+    """A card's value as upper-case text, which is empty where `card_value` gives `None`."""
+    return str(card_value(header, key) or "").strip().upper()
+
+
+def history_lines(header: Any) -> list[str]:
+    """The text of each ``HISTORY`` card, oldest first."""
+    history = card_value(header, "HISTORY")
+    return [] if history is None else [str(line) for line in np.ravel(history)]
 
 
 def repaired_header(header: fits.Header) -> fits.Header:

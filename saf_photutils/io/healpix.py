@@ -10,7 +10,7 @@ from astropy.io import fits
 
 from saf_photutils.io.atomic import PathLike, expanded
 from saf_photutils.io.fits_files import is_healpix, open_fits
-from saf_photutils.io.headers import card_value, full_header, quietly
+from saf_photutils.io.headers import card_value, card_word, full_header, quietly
 from saf_photutils.io.image import HDUKey
 from saf_photutils.io.units import header_unit, image_unit
 
@@ -66,12 +66,10 @@ def stored_map(hdu: Any, name: str) -> StoredMap:
     if hdu is None or hdu.data is None or not (is_healpix(hdu) or _is_unlabelled_map(hdu)):
         raise ValueError(f"{name} holds no HEALPix map: call the finder itself on an image")
     header, pixels = full_header(hdu), None
-    words = {
-        key: str(card_value(header, key) or "").strip().upper() for key in ("ORDERING", "COORDSYS")
-    }
+    words = {key: card_word(header, key) for key in ("ORDERING", "COORDSYS")}
     values, unit = hdu.data, header_unit(header)
     if isinstance(hdu, fits.BinTableHDU):
-        is_explicit = str(card_value(header, "INDXSCHM")).strip().upper() == "EXPLICIT"
+        is_explicit = card_word(header, "INDXSCHM") == "EXPLICIT"
         names = [each.upper() for each in hdu.columns.names]
         listed = [at for at, each in enumerate(names) if _INDEX_COLUMN.fullmatch(each)]
         index = listed[0] if listed else 0 if is_explicit else None

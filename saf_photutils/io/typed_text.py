@@ -169,9 +169,7 @@ def _listed_cells(
     lines: list[Line], listed: dict[int, re.Match[str]], layouts: Sequence[Layout]
 ) -> dict[str, Cells]:
     names = [match[2] for match in listed.values()]
-    places = next(filter(None, (find_columns(names, layout) for layout in layouts)), None)
-    if places is None:
-        raise no_such_columns(layouts, f"has {', '.join(names)}")
+    places = first_layout(names, layouts)
     rows = {f"line {line.number}": line.text.split() for line in lines if not line.is_comment}
     if not rows:
         raise ValueError("it holds no rows")
@@ -183,6 +181,14 @@ def _listed_cells(
         key: Cells([row[at] for row in rows.values()], list(rows), listed[at][3] or "")
         for key, at in columns.items()
     }
+
+
+def first_layout(names: Sequence[str], layouts: Sequence[Layout]) -> dict[str, tuple[int, str]]:
+    """The result of `find_columns` for the first layout that fits. Raise if none does."""
+    for layout in layouts:
+        if places := find_columns(names, layout):
+            return places
+    raise no_such_columns(layouts, f"has {', '.join(names)}")
 
 
 def no_such_columns(layouts: Sequence[Layout], found: str) -> ValueError:
@@ -207,8 +213,10 @@ def _data_lines(lines: list[Line], header: _Header, headings: str) -> list[Line]
         ):
             is_sure = line.whole.startswith('"') or are_all_signed
             is_kept = is_sure or (line.text[0].isdecimal() and not has_integer_ids)
-            plain += [row] * is_kept
-            doubtful[is_kept] += [line.number] * (not is_sure)
+            if is_kept:
+                plain.append(row)
+            if not is_sure:
+                doubtful[is_kept].append(line.number)
     for is_kept, numbers in doubtful.items():
         if numbers:
             taken = (

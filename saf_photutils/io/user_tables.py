@@ -24,6 +24,7 @@ from saf_photutils.io.typed_text import (
     bare_rows,
     cells_under_header,
     find_columns,
+    first_layout,
     no_such_columns,
     read_lines,
 )
@@ -155,9 +156,7 @@ def _read_structured(path: Path) -> Table | None:
 
 
 def _table_columns(table: Table, layouts: Sequence[Layout]) -> dict[str, Values]:
-    places = next(filter(None, (find_columns(table.colnames, each) for each in layouts)), None)
-    if places is None:
-        raise no_such_columns(layouts, f"has {', '.join(table.colnames)}")
+    places = first_layout(table.colnames, layouts)
     if len(table) == 0:
         raise ValueError("it holds no rows")
     cells = {}
@@ -209,9 +208,7 @@ def _parsed(cells: dict[str, Cells]) -> dict[str, Values]:
 
 def _equatorial_frame(table: Table) -> Any:
     """The frame that a table states for its right ascensions, which is ICRS if it states none."""
-    places = find_columns(table.colnames, _EQUATORIAL)
-    assert places is not None
-    heading = table.colnames[places["ra"][0]]
+    heading = table.colnames[first_layout(table.colnames, [_EQUATORIAL])["ra"][0]]
     own = stated_frame((table[heading].info.meta or {}).get(COLUMN_FRAME_KEY, {}))
     if own is None and not _MODERN_HEADING.search(heading):
         own = stated_frame(table.meta)

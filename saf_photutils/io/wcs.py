@@ -9,7 +9,8 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyUserWarning
 from astropy.wcs import WCS
 
-from saf_photutils.io.headers import card_value, quietly, repaired_header
+from saf_photutils.io.frames import parse_equinox
+from saf_photutils.io.headers import card_value, history_lines, quietly, repaired_header
 
 _PLANE_KEY = re.compile(r"(CRVAL|CRPIX|CDELT)[12]|(CD|PC)[12]_[12]|CROTA2")
 
@@ -55,8 +56,8 @@ def header_wcs(header: fits.Header, hdulist: fits.HDUList | None = None) -> WCS 
             header[key] = float(header[key])
         except (TypeError, ValueError):
             return None
-    if year := re.fullmatch(r"[BJ]?(\d{4}(\.\d*)?)", str(header.get("EQUINOX")).strip()):
-        header["EQUINOX"] = float(year[1])
+    if (year := parse_equinox(header.get("EQUINOX"))) is not None:
+        header["EQUINOX"] = year
     without_tables = header.copy()
     for key in filter(_DISTORTION_TABLE_KEY.match, header):
         without_tables.remove(key, ignore_missing=True, remove_all=True)
@@ -74,7 +75,7 @@ def header_wcs(header: fits.Header, hdulist: fits.HDUList | None = None) -> WCS 
 def is_drizzled(header: Any) -> bool:
     """Whether a header shows that the image was resampled, which removes its distortion."""
     steps = [str(card_value(header, key)).strip() for key in ("DRIZCORR", "S_RESAMP")]
-    history = " ".join(map(str, np.ravel(card_value(header, "HISTORY"))))
+    history = " ".join(history_lines(header))
     has_cards = any(_DRIZZLE_KEY.fullmatch(str(key)) for key in header)
     return has_cards or "COMPLETE" in steps or "drizzle" in history.lower()
 

@@ -10,7 +10,7 @@ from photutils.psf import GriddedPSFModel, ImagePSF
 
 from saf_photutils._values import FloatArray, Value, as_number
 from saf_photutils.io.atomic import PathLike
-from saf_photutils.psf.files import read_samples, write_psf
+from saf_photutils.psf.files import read_file, write_psf
 from saf_photutils.psf.plots import plot_psf
 from saf_photutils.psf.samples import PSFSamples, node_axes
 
@@ -180,12 +180,4 @@ def read_psf(path: PathLike) -> MeasuredPSF:
     ...     read_psf(f"{folder}/psf.fits") == psf
     True
     """
-    stored = read_samples(path)
-    return MeasuredPSF(
-        stored.image,
-        stored.oversampling,
-        stored.n_stars,
-        stored.image_shape,
-        stored.outside,
-        stored.warps,
-    )
+    return read_file(path, MeasuredPSF)

@@ -19,7 +19,7 @@ def beam_factors(observation: Observation, shape: SourceShape) -> list[float]:
     power = dict(zip(unit.bases, unit.powers, strict=True)).get(u.beam)
     if power is None or len(ones) == 1:
         return ones
-    areas = [(beam.major * beam.minor).to_value(u.sr) for beam in observation.beams if beam]
+    areas = [beam.area.to_value(u.sr) for beam in observation.beams if beam]
     if len(areas) < len(ones):
         areas = [float(psf.integral(psf.scale, math.inf)) for psf in shape.beams if psf]
     return [(area / areas[0]) ** power for area in areas] if len(areas) == len(ones) else ones
