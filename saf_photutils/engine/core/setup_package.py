@@ -10,15 +10,24 @@ _FOLDER = Path("saf_photutils", "engine", "core")
 
 
 def get_extensions() -> list[Extension]:
-    """Return the one extension. With ``SAF_BOUNDS_CHECKS=1`` it checks every index."""
+    """Return an extension for each ``.pyx`` file. ``SAF_BOUNDS_CHECKS=1`` checks every index."""
+    return [_extension(path) for path in sorted(_FOLDER.glob("*.pyx"))]
+
+
+def _extension(path: Path) -> Extension:
     extension = Extension(
-        "saf_photutils.engine.core._core",
-        [(_FOLDER / "_core.pyx").as_posix()],
+        ".".join(path.with_suffix("").parts),
+        [path.as_posix()],
         include_dirs=[_FOLDER.as_posix()],
-        depends=sorted(p.as_posix() for p in _FOLDER.iterdir() if p.suffix in (".pxi", ".h")),
+        depends=sorted(p.as_posix() for p in _FOLDER.glob("*.h")),
         extra_compile_args=[] if sys.platform == "win32" else ["-O3", "-g0", "-fno-math-errno"],
     )
     is_checked = os.environ.get("SAF_BOUNDS_CHECKS") == "1"
-    directives = {"boundscheck": is_checked, "initializedcheck": is_checked}
-    vars(extension)["cython_directives"] = directives
-    return [extension]
+    vars(extension)["cython_directives"] = {
+        "boundscheck": is_checked,
+        "initializedcheck": is_checked,
+        "wraparound": False,
+        "cdivision": True,
+        "language_level": 3,
+    }
+    return extension
