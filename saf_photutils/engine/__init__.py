@@ -24,9 +24,9 @@ from saf_photutils.engine.maps import (
 from saf_photutils.engine.measure import Columns, joined, take
 from saf_photutils.engine.model.plan import Plan, Request
 from saf_photutils.engine.model.variation import psf_widths, relative_areas, relative_peaks
-from saf_photutils.engine.plan.build import make_plan, make_refined_plan
+from saf_photutils.engine.plan.build import make_plan
 from saf_photutils.engine.plan.sampling import estimate
-from saf_photutils.engine.psf.bands import PSFs, measure_psfs, with_psfs
+from saf_photutils.engine.psf.bands import PSFs, measure_psfs, refine_psfs, with_psfs
 from saf_photutils.engine.run import Outcome, Task, run, tiles_for
 
 __all__ = [
@@ -59,11 +59,11 @@ __all__ = [
     "is_dask",
     "joined",
     "make_plan",
-    "make_refined_plan",
     "map_tile",
     "measure_psfs",
     "psf_widths",
     "read_pixels",
+    "refine_psfs",
     "relative_areas",
     "relative_peaks",
     "run",

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import interpolate
 
-from saf_photutils.engine.core import sample_spline, solve_reduced, spline_normal, spline_sums
+from saf_photutils.engine.core.splines import sample_spline, spline_normal, spline_sums
 
 SIDE = 11
 BASIS = interpolate.BSpline.basis_element(np.arange(-2, 3), extrapolate=False)
@@ -45,15 +45,6 @@ def test_sums_and_normal_equations(seed):
     assert_allclose(found, np.triu(free.T * weights @ free), atol=1e-12)
 
 
-@seeds
-def test_the_reduced_solution(seed):
-    rng = np.random.default_rng(seed)
-    n = rng.integers(1, 60)
-    rows, others, vector = rng.random((5, n)), rng.standard_normal((2 * n + 3, n)), rng.random(n)
-    matrix = np.triu(rows.T @ rows + others.T @ others)
-    assert_allclose(others.T @ others @ solve_reduced(matrix, rows, vector), vector, atol=1e-8)
-
-
 @given(st.floats(), st.floats())
 def test_any_point_is_safe(y, x):
     value = sample_spline(np.ones((SIDE, SIDE), np.float32), np.array([[y], [x]]))[0, 0]
@@ -66,7 +57,6 @@ def test_any_point_is_safe(y, x):
         lambda: sample_spline(np.ones((5, 6), np.float32), np.zeros((2, 1))),
         lambda: spline_sums(5, np.zeros((2, 3, 4)), np.zeros((3, 1, 5))),
         lambda: spline_normal(np.ones((5, 5), bool), np.zeros((2, 4)), np.zeros(3)),
-        lambda: solve_reduced(np.eye(3), np.zeros((1, 4)), np.zeros(3)),
     ],
 )
 def test_arrays_that_do_not_match(call):

@@ -152,9 +152,5 @@ def border(rng, _, note):
         "spread": lambda: core.spread_samples(
             array((2, 9, 9)), array((5, 2)), array((2, 5)), number()
         ),
-        "spline": lambda: core.sample_spline(array((9, 9), "f4"), array((5, 2))),
-        "sums": lambda: core.spline_sums(number(), array((5, 2)), array((5, 2))),
-        "normal": lambda: core.spline_normal(array((9, 9)) > 0, array((5, 2)), array((5,))),
-        "solve": lambda: core.solve_reduced(array((6, 6)), array((2, 6)), array((6,))),
     }
     calls[note(rng.choice(["scene"] * 5 + sorted(calls)))]()

@@ -9,8 +9,9 @@ A docstring that says "Give" describes a result written through a pointer argume
 defines the terms for pixels, and ``library.pxi`` those for templates.
 """
 
+from saf_photutils.engine.core.splines cimport spline_at, spline_place
+
 include "algebra.pxi"
-include "splines.pxi"
 include "canvas.pxi"
 include "kernels.pxi"
 include "variation.pxi"

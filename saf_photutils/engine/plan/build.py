@@ -23,7 +23,6 @@ from saf_photutils.engine.model.plan import Plan, Request
 from saf_photutils.engine.plan.background import measure_brightness, measure_rims
 from saf_photutils.engine.plan.clearing import Clearing
 from saf_photutils.engine.plan.galaxies import has_galaxies
-from saf_photutils.engine.plan.misfit import template_misfit
 from saf_photutils.engine.plan.residuals import measure_excess
 from saf_photutils.engine.plan.sampling import (
     CROWDED_PIXELS,
@@ -34,7 +33,6 @@ from saf_photutils.engine.plan.sampling import (
     sampled_deviation,
 )
 from saf_photutils.engine.plan.zones import zones_of
-from saf_photutils.engine.psf.bands import PSFs, refine_psfs, with_psfs
 from saf_photutils.filters.bank import MATCHED, FilterBank, margin_for, white_bank
 from saf_photutils.filters.solver import KEPT_SNR, Background, Solver, mix_bands
 from saf_photutils.spectra import MeasuredSpectrum, Spectrum
@@ -70,29 +68,6 @@ def make_plan(frame: Frame, request: Request, scheduler: Scheduler) -> Plan | No
         return None
     others = (*plans[1:], *(replace(plans[0], region=region) for region in blanks))
     return replace(plans[0], others=others) if others else plans[0]
-
-
-def make_refined_plan(
-    frame: Frame, request: Request, scheduler: Scheduler
-) -> tuple[Plan | None, PSFs]:
-    """Return the plan for a stated Gaussian or, if the stars reject that, for their learnt PSFs.
-
-    The second result is those PSFs, and is empty if the Gaussian stands.
-    """
-    if zones_of(request, frame.shape):
-        # No polynomial over the field describes so wide a projection.
-        return make_plan(frame, request, scheduler), ()
-    sample = _take_sample(frame, request, scheduler)
-    if sample is None:
-        return None, ()
-    # The residuals of the first search of the sample show whether to try learning a PSF.
-    blocks = sample.first_look
-    is_doubtful = template_misfit(blocks)
-    if is_doubtful is None:
-        is_doubtful = 2 * sum(block.area for block in blocks) < math.prod(frame.shape)
-    if is_doubtful and (psfs := refine_psfs(frame, request, scheduler)):
-        return make_plan(frame, with_psfs(request, psfs), scheduler), psfs
-    return _complete(sample, frame, request), ()
 
 
 def _take_sample(

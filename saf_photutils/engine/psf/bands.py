@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from saf_photutils._arrays import Array
-from saf_photutils.engine import tuning
 from saf_photutils.engine.data.frame import Frame
 from saf_photutils.engine.data.schedule import Scheduler
 from saf_photutils.engine.model.plan import Request
+from saf_photutils.engine.psf import limits
 from saf_photutils.engine.psf.learn import Learnt, learn
 from saf_photutils.engine.psf.sample import take_sample
 from saf_photutils.filters.templates import Component, render
@@ -29,9 +29,9 @@ def measure_psfs(
     """Return each band's PSF, or an empty tuple if no band has a star.
 
     A band with no star takes the PSF of the nearest band that has one. If ``fwhm`` is given, only
-    peaks within ``tuning.REFINING_FACTOR`` of that width can be stars.
+    peaks within ``limits.REFINING_FACTOR`` of that width can be stars.
     """
-    factor = tuning.REFINING_FACTOR
+    factor = limits.REFINING_FACTOR
     widths = (0.0, math.inf) if fwhm is None else (fwhm / factor, fwhm * factor)
     found = {
         band: learnt.psf
@@ -45,10 +45,15 @@ def measure_psfs(
 def refine_psfs(frame: Frame, request: Request, scheduler: Scheduler) -> PSFs:
     """Return each band's measured PSF if it should replace the request's Gaussian, or else ().
 
-    In every band, several stars must share a PSF whose FWHM is within ``tuning.REFINING_FACTOR`` of
+    In every band, several stars must share a PSF whose FWHM is within ``limits.REFINING_FACTOR`` of
     the Gaussian's. In at least one band, it must differ significantly from the Gaussian.
     """
     shape, psfs, is_rejected = request.shape, [], False
+    if shape.warp is not None:
+        # No polynomial over the field describes a wide projection.
+        stretches = np.linalg.svd(shape.warp.matrices[shape.warp.is_on_sky], compute_uv=False)
+        if stretches.size and stretches.max() > 1.5 * stretches.min():
+            return ()
     template = render(shape, shape.n_phases)
     stated = shape.leading.scale / math.sqrt(abs(np.linalg.det(shape.leading.stretch)))
     for band, sign in enumerate(np.sign(request.sed)):
@@ -56,7 +61,7 @@ def refine_psfs(frame: Frame, request: Request, scheduler: Scheduler) -> PSFs:
         if learnt is None or not learnt.is_shared:
             return ()
         # The 3% margin lets a FWHM that is wrong by exactly that factor pass despite the noise.
-        if abs(math.log(learnt.psf.fwhm / stated)) > math.log(tuning.REFINING_FACTOR) + 0.03:
+        if abs(math.log(learnt.psf.fwhm / stated)) > math.log(limits.REFINING_FACTOR) + 0.03:
             return ()
         psfs.append(learnt.psf)
         is_rejected |= learnt.rejects(template.centred[0])

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from saf_photutils._arrays import Array, lattice
-from saf_photutils.engine import tuning
+from saf_photutils.engine.psf import limits
 from saf_photutils.engine.psf.blocks import cut_out
 from saf_photutils.engine.psf.model import Model, rounding_matrices
 from saf_photutils.engine.psf.peaks import (
@@ -78,8 +78,8 @@ def _chosen(peaks: Array, is_usable: Array) -> Array:
 
     The fainter ones show the stars' size even if all the strongest are widened by saturation.
     """
-    rows, most = np.flatnonzero(is_usable), tuning.PSF_CANDIDATES
-    fair = np.count_nonzero(peaks["snr"][rows] > tuning.PSF_FAIR_SNR)
+    rows, most = np.flatnonzero(is_usable), limits.PSF_CANDIDATES
+    fair = np.count_nonzero(peaks["snr"][rows] > limits.PSF_FAIR_SNR)
     rest = np.linspace(most, fair - 1, int(np.clip(fair - most, 0, most // 4))).astype(int)
     return np.concatenate([rows[:most], rows[rest]])
 
@@ -91,7 +91,7 @@ def _ceiling(found: Array) -> float:
     """
     highest = found["top"].max(initial=0)
     level = found[found["top"] > (1 - _AT_CEILING) * highest]
-    if len(level) < tuning.LEAST_STARS or highest < tuning.PSF_FAIR_SNR:
+    if len(level) < limits.LEAST_STARS or highest < limits.PSF_FAIR_SNR:
         return math.inf
     sizes = level["shape"][:, 0]
     wide = level[sizes >= np.quantile(sizes, 0.75)]
@@ -113,7 +113,7 @@ def _are_sharp(cutouts: Array) -> Array:
     least = np.fmin(
         sides[rows, y - 1, x] * sides[rows, y + 1, x], sides[rows, y, x - 1] * sides[rows, y, x + 1]
     )
-    limit = 2 ** (-4 / tuning.NARROWEST_STAR**2) * cutouts[rows, y, x]
+    limit = 2 ** (-4 / limits.NARROWEST_STAR**2) * cutouts[rows, y, x]
     return np.asarray(np.sqrt(least) < limit)
 
 
@@ -163,11 +163,11 @@ def _fitted(levels: list[Level], peaks: Array, tops: Array, chosen: Array, sign:
     minor = found["shape"][:, 0] - np.hypot(*found["shape"][:, 1:].T)
     seen = np.sum(stars.has_data * fit.values, axis=1) / (fit.values.sum(axis=1) + 1e-30)
     is_good = (
-        (found["snr"] > tuning.PSF_LEAST_SNR)
+        (found["snr"] > limits.PSF_LEAST_SNR)
         & (np.abs(parameters[:, CENTRE]).max(axis=1) < 2)
         & (np.abs(steps[:, SHAPE]).max(axis=1) < 0.05)
         & (np.abs(parameters[:, SHAPE]) < (2, 0.8, 0.8)).all(axis=1)
-        & (minor > math.log(0.9 * tuning.NARROWEST_STAR))
+        & (minor > math.log(0.9 * limits.NARROWEST_STAR))
         & (seen > 0.75)
     )
     return np.asarray(found[is_good])

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from saf_photutils._arrays import Array
-from saf_photutils.engine import tuning
+from saf_photutils.engine.psf import limits
 
 # The σ of the kernel with which the density of shapes is estimated. Less splits the stars of a
 # varying PSF into several modes; more merges them with the smallest galaxies.
@@ -83,7 +83,7 @@ def stellar_mode(shapes: Array, errors: Array) -> Array:
     variances = _BANDWIDTH**2 + errors**2
     kernels = _density(np.square(shapes[:, np.newaxis] - shapes).sum(axis=2), variances)
     densities = kernels.sum(axis=1)
-    common = np.flatnonzero(densities >= tuning.STELLAR_MODE_SHARE * densities.max())
+    common = np.flatnonzero(densities >= limits.STELLAR_MODE_SHARE * densities.max())
     mode = shapes[common[shapes[common, 0].argmin()]]
     for _ in range(10):
         weights = _density(np.square(shapes - mode).sum(axis=1), variances) / variances
@@ -100,9 +100,9 @@ def fit_field(positions: Array, shapes: Array, errors: Array, start: Field) -> M
     squares = np.square(shapes - start.at(positions)).sum(axis=1)
     chances = np.exp(-squares / (2 * (_BANDWIDTH**2 + errors**2)))
     best = last = _fit_mixture(positions, shapes, errors, chances, start.image_shape, 0)
-    for order in range(1, tuning.PSF_HIGHEST_ORDER + 1):
+    for order in range(1, limits.PSF_HIGHEST_ORDER + 1):
         if (
-            len(shapes) < tuning.STARS_PER_TERM * _count_terms(order)
+            len(shapes) < limits.STARS_PER_TERM * _count_terms(order)
             or order > best.field.order + 2
         ):
             break
@@ -111,9 +111,9 @@ def fit_field(positions: Array, shapes: Array, errors: Array, start: Field) -> M
         count = last.chances.sum()
         # Lowering the prediction error by a fraction f raises the log-likelihood by -ln(1 - f) for
         # each of a star's three shape parameters.
-        needed = max(-3 * count * math.log(1 - tuning.ORDER_GAIN), 2 * _count_terms(order))
+        needed = max(-3 * count * math.log(1 - limits.ORDER_GAIN), 2 * _count_terms(order))
         if (
-            count >= tuning.STARS_PER_TERM * _count_terms(order)
+            count >= limits.STARS_PER_TERM * _count_terms(order)
             and last.score > best.score + needed
         ):
             best = last

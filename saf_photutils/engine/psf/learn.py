@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from saf_photutils._arrays import Array, resized
-from saf_photutils.engine import tuning
+from saf_photutils.engine.psf import limits
 from saf_photutils.engine.psf.export import as_measured
 from saf_photutils.engine.psf.field import Field, Mixture, fit_field, stellar_mode
 from saf_photutils.engine.psf.model import KNOT_RADIUS, Model, Spline
@@ -73,7 +73,7 @@ class Learnt:
         own, other = (resized(each.astype(float), radius, 2) for each in (own, template))
         mismatch = 1 - np.sum(own * other) ** 2 / (np.sum(own**2) * np.sum(other**2))
         return samples_of(self.psf).warps is not None or bool(
-            mismatch > tuning.NEGLIGIBLE_MISMATCH**2 and mismatch * self.information > self.chance
+            mismatch > limits.NEGLIGIBLE_MISMATCH**2 and mismatch * self.information > self.chance
         )
 
 
@@ -83,7 +83,7 @@ def learn(sample: Sample, image_shape: tuple[int, ...]) -> Learnt:
     mode = stellar_mode(peaks["shape"], peaks["error"])
     start = Field.constant(image_shape, mode)
     mixture = fit_field(sample.positions, peaks["shape"], peaks["error"], start)
-    needed = min(tuning.ENOUGH_STARS, tuning.LEAST_STELLAR_SHARE * len(peaks))
+    needed = min(limits.ENOUGH_STARS, limits.LEAST_STELLAR_SHARE * len(peaks))
     if mixture.members.sum() >= needed and (learnt := _fit(sample, mixture, needed)):
         return learnt
     gaussian = Field.constant(image_shape, mode * (1, 0, 0))
@@ -100,7 +100,7 @@ def _fit(sample: Sample, mixture: Mixture, needed: float) -> Learnt | None:
     width = math.exp(np.median(field.at(sample.positions[members])[:, 0]))
     layout, spacings = _zones(width, sample.candidates["snr"][members[:3]].min())
     model = Model()
-    stars = sample.stars(members[: tuning.PSF_STARS], layout, field, model)
+    stars = sample.stars(members[: limits.PSF_STARS], layout, field, model)
     if len(spacings) > 1 and _roughness(stars) > _ROUGH_SKY:
         stars.layout = layout = replace(layout, has_dome=True)
     stars.step(model, N_OWN)
@@ -114,16 +114,16 @@ def _fit(sample: Sample, mixture: Mixture, needed: float) -> Learnt | None:
     information = fit_splines(stars, model)
     # The candidates' shapes get twice the tolerance, since a Gaussian's fit to another profile
     # depends on the sub-pixel offset.
-    peaks, most_scatter = sample.candidates[members], 2 * tuning.MOST_SHAPE_SCATTER
+    peaks, most_scatter = sample.candidates[members], 2 * limits.MOST_SHAPE_SCATTER
     growth = peaks["shape"][:, 0] - field.at(sample.positions[members])[:, 0], peaks["height"]
-    if (model.has_wings or model.n_knots) and len(members) >= tuning.ENOUGH_STARS:
+    if (model.has_wings or model.n_knots) and len(members) >= limits.ENOUGH_STARS:
         # If the PSF varies, retry all candidates, since the first polynomial may have missed some.
         numbers = np.flatnonzero(mixture.chances > _DOUBTFUL_STAR * (field.order == 0))
-        cores = sample.stars(numbers[: tuning.PSF_FIELD_STARS], _core(width), field, model)
+        cores = sample.stars(numbers[: limits.PSF_FIELD_STARS], _core(width), field, model)
         cores, errors = _with_shapes(cores, model)
         mixture = fit_field(cores.positions, cores.parameters[:, SHAPE], errors, field)
         cores, field = cores.take(mixture.members), mixture.field
-        members, most_scatter = cores.numbers, tuning.MOST_SHAPE_SCATTER
+        members, most_scatter = cores.numbers, limits.MOST_SHAPE_SCATTER
         sizes = cores.parameters[:, SIZE] - field.at(cores.positions)[:, 0]
         growth = sizes, cores.parameters[:, HEIGHT]
         if len(members) < needed:
@@ -132,7 +132,7 @@ def _fit(sample: Sample, mixture: Mixture, needed: float) -> Learnt | None:
     elif model.n_knots:
         information = fit_splines(stars, model)
     values = model.evaluate(np.mgrid[-30:31, -30:31] / 10)[0]
-    is_positive = values.min() > -tuning.DEEPEST_DIP * values.max() and values.sum() > 0
+    is_positive = values.min() > -limits.DEEPEST_DIP * values.max() and values.sum() > 0
     if mixture.scatter > most_scatter or not is_positive:
         return None
     snr = sample.candidates["snr"][members]
@@ -148,8 +148,8 @@ def _judged(
     heights, for the test of linearity.
     """
     # Faint peaks do not count as evidence, since selection favours those that noise has sharpened.
-    snr = snr[snr > tuning.PSF_FAIR_SNR][: tuning.PSF_STARS]
-    is_shared = _is_linear(*growth) and len(snr) >= tuning.LEAST_STARS
+    snr = snr[snr > limits.PSF_FAIR_SNR][: limits.PSF_STARS]
+    is_shared = _is_linear(*growth) and len(snr) >= limits.LEAST_STARS
     # The fit's weights assume white noise, so ``information`` is capped at the candidates'
     # Σ (S/N)², which uses the measured noise.
     ideal = float(snr @ snr)
@@ -166,7 +166,7 @@ def _chance(model: Model, n_stars: int, *, are_scattered: bool) -> float:
     limit.
     """
     n = len(model.terms) + 3 + model.n_knots / 2
-    least = n + tuning.REJECTING_SIGMA * math.sqrt(2 * n)
+    least = n + limits.REJECTING_SIGMA * math.sqrt(2 * n)
     return max(least, are_scattered * model.n_knots * math.log(n_stars))
 
 
@@ -181,16 +181,16 @@ def _roughness(stars: Stars) -> float:
 
 def _is_linear(sizes: Array, heights: Array) -> bool:
     """Return whether bright stars are no wider than faint ones, as on a linear detector."""
-    if len(sizes) < 4 * tuning.LEAST_STARS:
+    if len(sizes) < 4 * limits.LEAST_STARS:
         return True
     faint, *_, bright = np.array_split(sizes[np.argsort(heights)], 4)
     error = 1.25 * math.sqrt((faint.var() + bright.var()) / len(bright))
-    return bool(np.median(bright) - np.median(faint) < tuning.MOST_GROWTH + 2 * error)
+    return bool(np.median(bright) - np.median(faint) < limits.MOST_GROWTH + 2 * error)
 
 
 def _again(sample: Sample, fitted: Stars, layout: Layout, field: Field, model: Model) -> Stars:
     """Cut out the brightest of the ``fitted`` stars again, and refit with a new field and model."""
-    stars = sample.stars(fitted.numbers[: tuning.PSF_STARS], layout, field, model)
+    stars = sample.stars(fitted.numbers[: limits.PSF_STARS], layout, field, model)
     stars.start_from(fitted)
     stars.step(model, N_OWN)
     return stars

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from saf_photutils._arrays import Array
-from saf_photutils.engine.core import sample_spline
+from saf_photutils.engine.core.splines import sample_spline
 
 #: A spline's knots lie within this many spacings of the centre, on a square grid of this side.
 KNOT_RADIUS, KNOT_SIDE = 11.4, 29

@@ -3,7 +3,7 @@
 import numpy as np
 
 from saf_photutils._arrays import Array
-from saf_photutils.engine import tuning
+from saf_photutils.engine.psf import limits
 from saf_photutils.engine.psf.model import Model
 from saf_photutils.engine.psf.stars import (
     LONGEST_STEP,
@@ -72,13 +72,13 @@ def _shared_step(normals: Array, pulls: Array, terms: Array, *, may_be_round: bo
         # With correlated noise, the star-to-star scatter is a better error than the formal one.
         scatter = np.square((pulls - normals @ step) @ inverse).sum(axis=0)
         ratios = (terms + step) / np.sqrt(np.maximum(np.diag(inverse), scatter) + 1e-30)
-        ratios[-1] *= tuning.PSF_TERM_SNR / tuning.AUREOLE_SNR
+        ratios[-1] *= limits.PSF_TERM_SNR / limits.AUREOLE_SNR
         weakest = _SOFTNESS + int(np.where(is_free, ratios, np.inf)[_SOFTNESS:].argmin())
-        if is_free[weakest] and ratios[weakest] < tuning.PSF_TERM_SNR:
+        if is_free[weakest] and ratios[weakest] < limits.PSF_TERM_SNR:
             fixed, value = slice(weakest, weakest + 1), 0.0
         elif is_free[_SOFTNESS] and (terms + step)[_SOFTNESS] > _MOST_SOFTNESS:
             fixed, value = slice(_SOFTNESS, _SOFTNESS + 1), _MOST_SOFTNESS
-        elif is_free[1] and may_be_round and np.hypot(*ratios[_ELLIPTICITY]) < tuning.PSF_TERM_SNR:
+        elif is_free[1] and may_be_round and np.hypot(*ratios[_ELLIPTICITY]) < limits.PSF_TERM_SNR:
             fixed, value = _ELLIPTICITY, 0.0
         else:
             return step

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from saf_photutils._arrays import Array
-from saf_photutils.engine import tuning
 from saf_photutils.engine.data.frame import Frame
 from saf_photutils.engine.data.schedule import Scheduler
+from saf_photutils.engine.psf import limits
 from saf_photutils.engine.psf.blocks import Blocks, cut_out, read_blocks
 from saf_photutils.engine.psf.candidates import find_candidates
 from saf_photutils.engine.psf.field import Field
@@ -89,13 +89,13 @@ def take_sample(
             every[:, 1:3] += blocks.starts[every[:, 0].astype(int)]
             all_peaks.append(every[:, 1:])
             signs = (sign,)
-        n_fair = sum(np.count_nonzero(each["snr"] > tuning.PSF_FAIR_SNR) for each in found)
-        if n_fair >= tuning.PSF_STARS or (n_pixels > _MOST_PIXELS and (found or not insists)):
+        n_fair = sum(np.count_nonzero(each["snr"] > limits.PSF_FAIR_SNR) for each in found)
+        if n_fair >= limits.PSF_STARS or (n_pixels > _MOST_PIXELS and (found or not insists)):
             break
     if not found:
         return None
     tiles = [tile for each in batches for tile in each.tiles]
     blocks = replace(batches[0], tiles=tiles, values=np.concatenate([b.values for b in batches]))
     peaks = np.concatenate(found)
-    strongest = np.argsort(-peaks["snr"], kind="stable")[: 2 * tuning.PSF_CANDIDATES]
+    strongest = np.argsort(-peaks["snr"], kind="stable")[: 2 * limits.PSF_CANDIDATES]
     return Sample(blocks, peaks[strongest], signs[0], np.concatenate(all_peaks))

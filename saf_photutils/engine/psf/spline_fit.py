@@ -4,8 +4,8 @@ import numpy as np
 from scipy import ndimage
 
 from saf_photutils._arrays import Array, lattice
-from saf_photutils.engine import tuning
-from saf_photutils.engine.core import sample_spline, solve_reduced, spline_normal, spline_sums
+from saf_photutils.engine.core.splines import sample_spline, spline_normal, spline_sums
+from saf_photutils.engine.psf import limits
 from saf_photutils.engine.psf.model import KNOT_RADIUS, KNOT_SIDE, Model, Spline
 from saf_photutils.engine.psf.stars import N_OWN, SKY, Linearised, Stars, normal_equations
 
@@ -96,7 +96,8 @@ def _step(spline: Spline, stars: Stars, fit: Linearised, weights: Array, normal:
         prior = _prior_precision(variances, is_free)
         matrix = spline_normal(grid, points.reshape(2, -1), (heights * weighted).ravel())
         pull = sums[:, 0].sum(axis=0) - (prior * kept[grid]).sum(axis=1)
-        step = solve_reduced(matrix + prior, rows.reshape(-1, len(pull)), pull)
+        rows = rows.reshape(-1, len(pull))
+        step = np.linalg.solve(matrix + np.triu(matrix, 1).T + prior - rows.T @ rows, pull)
         knots[is_free] = kept[grid] + step
     spline.knots = knots.reshape(KNOT_SIDE, KNOT_SIDE).astype(np.float32)
     change = heights * (_values(spline.knots, points) - present)
@@ -131,7 +132,7 @@ def _prior_variances(pulls: Array, totals: Array, noises: Array, *, pooled: int)
         ndimage.gaussian_filter(values.reshape(KNOT_SIDE, KNOT_SIDE), _NEIGHBOURHOOD)
         for values in (chi2, pull**2 / noise)
     )
-    low, high = tuning.KNOT_EVIDENCE
+    low, high = limits.KNOT_EVIDENCE
     regions = ndimage.label(evidence > low)[0]
     is_used = np.isin(regions, regions[evidence > high]).ravel() & (total > 1e-9 * total.max())
     excess = np.where(is_used, np.maximum(power.ravel() - low, 0), 0)

@@ -19,7 +19,7 @@ from saf_photutils.engine import (
     Targets,
     Task,
     make_plan,
-    make_refined_plan,
+    refine_psfs,
     relative_peaks,
     run,
     with_psfs,
@@ -77,21 +77,21 @@ class Job:
 
     def planned(self) -> tuple["Job", Plan | None]:
         """Return the job with its final PSF, and its plan, which is `None` with no usable pixel."""
-        if not self.may_refine:
-            return self, make_plan(self.frame, self.request, self.scheduler)
-        plan, psfs = make_refined_plan(self.frame, self.request, self.scheduler)
-        job = replace(self, may_refine=False)
-        if psfs:
-            request = with_psfs(self.request, psfs)
-            job = replace(
-                job, request=request, reports_height=True, psf_origin="refined", psfs=psfs
-            )
-        return job, plan
+        job = self._refined()
+        return job, make_plan(job.frame, job.request, job.scheduler)
 
     def with_final_psf(self) -> "Job":
         """Return the job with its PSF refined if need be, for several searches that share it."""
         self.require_psf()
-        return self.planned()[0] if self.may_refine else self
+        return self._refined()
+
+    def _refined(self) -> "Job":
+        """Return the job with the stars' PSF in place of ``fwhm``'s Gaussian, if they reject it."""
+        job = replace(self, may_refine=False)
+        if not (psfs := self.may_refine and refine_psfs(self.frame, self.request, self.scheduler)):
+            return job
+        request = with_psfs(self.request, psfs)
+        return replace(job, request=request, reports_height=True, psf_origin="refined", psfs=psfs)
 
     def require_psf(self) -> None:
         """Raise if the PSF was to be learnt, and could not be."""

@@ -1,60 +1,16 @@
-# Cubic B-splines on a square grid of knots: their values, and the normal equations that fit them.
-#
-# Coordinates are in knot spacings from the central knot. A point whose 4 x 4 knots are not all in
-# the grid has the value 0, so a continuous spline needs a border of three zero coefficients.
+"""Cubic B-splines: their values, and the normal equations that fit them."""
 
-cdef inline bint spline_place(double at, int side, int *first, double *t) noexcept nogil:
-    """Find the first of the four knots around `at`, and the offset `t` from the second.
+import numpy as np
 
-    Return whether all four are in the grid.
-    """
-    at += side // 2
-    if not 1 <= at < side - 2:
-        return False
-    first[0] = <int>at - 1
-    t[0] = at - <int>at
-    return True
+from libc.stddef cimport ptrdiff_t
 
 
-cdef inline void spline_weights(double t, double *weights) noexcept nogil:
-    cdef double s = 1 - t
-    weights[0], weights[3] = s * s * s * (1.0 / 6), t * t * t * (1.0 / 6)
-    weights[1] = 2.0 / 3 - t * t + 3 * weights[3]
-    weights[2] = 2.0 / 3 - s * s + 3 * weights[0]
-
-
-cdef inline void spline_slopes(double t, double *slopes) noexcept nogil:
-    cdef double s = 1 - t
-    slopes[0], slopes[3] = -0.5 * s * s, 0.5 * t * t
-    slopes[1], slopes[2] = 3 * slopes[3] - 2 * t, 3 * slopes[0] + 2 * s
-
-
-cdef inline void spline_at(
-    const float *knots, int side, double y, double x, double *out
-) noexcept nogil:
-    """Write to `out` the spline's value at (y, x), and its derivatives along y and x."""
-    cdef double down[4]
-    cdef double down_slopes[4]
-    cdef double along[4]
-    cdef double along_slopes[4]
-    cdef double ty, tx, value, slope
-    cdef int row, column, i, k
-    out[0] = out[1] = out[2] = 0
-    if not (spline_place(y, side, &row, &ty) and spline_place(x, side, &column, &tx)):
-        return
-    spline_weights(ty, down)
-    spline_slopes(ty, down_slopes)
-    spline_weights(tx, along)
-    spline_slopes(tx, along_slopes)
-    knots += <ptrdiff_t>row * side + column
-    for k in range(4):
-        value = slope = 0
-        for i in range(4):
-            value += down[i] * knots[i * side + k]
-            slope += down_slopes[i] * knots[i * side + k]
-        out[0] += along[k] * value
-        out[1] += along[k] * slope
-        out[2] += along_slopes[k] * value
+cdef checked(array, name, dtype, shape):
+    """Return `array`, or raise unless it has this type and shape, in which -1 is any length."""
+    fits = array.ndim == len(shape) and all([n in (-1, m) for n, m in zip(shape, array.shape)])
+    if not (fits and array.dtype == dtype and array.flags.c_contiguous):
+        raise ValueError(f"{name} must be a contiguous {np.dtype(dtype)} array of shape {shape}")
+    return array
 
 
 cdef inline bint spline_basis(
@@ -146,25 +102,3 @@ def spline_normal(is_free, points, weights):
                     for k in range(i, 16):
                         out[own[i], own[k]] += value * basis[k]
     return result[:count, :count].copy()
-
-
-def solve_reduced(matrix, rows, vector):
-    """Solve (matrix - rowsᵀ · rows) x = vector, from the matrix's upper triangle.
-
-    LAPACK is avoided, since its threads would compete with those that process the tiles.
-    """
-    cdef int n = len(vector), i, k
-    result = checked(vector, "vector", np.float64, (n,)).copy()
-    cdef double[::1] x = result
-    cdef double[:, ::1] upper = checked(matrix, "matrix", np.float64, (n, n)).copy()
-    cdef const double[:, ::1] taken = checked(rows, "rows", np.float64, (-1, n))
-    cdef double[::1] column = np.empty(max(n, len(taken)))
-    with nogil:
-        for i in range(n):
-            for k in range(taken.shape[0]):
-                column[k] = taken[k, i]
-            saf_eliminate(&upper[i, i], &taken[0, i], n, &column[0], taken.shape[0], n - i)
-        cholesky(&upper[0, 0], n, &column[0])
-        solve_lower(&upper[0, 0], n, &x[0])
-        solve_upper(&upper[0, 0], n, &x[0])
-    return result
