@@ -79,7 +79,7 @@ def _source_model(patch: Patch, task: MapTask) -> Array:
 
 def _without_sources(patch: Patch, task: MapTask) -> tuple[Noise, Array]:
     """Subtract the sources and defects from a patch. Return its noise and the sources' model."""
-    set_defects_aside(patch, task.plan)
+    set_defects_aside(patch, task.plan.bank, task.plan.signs)
     noise, model = make_noise(patch, task.plan), _source_model(patch, task)
     patch.residual -= model if patch.missing is None else model * ~patch.missing
     # The second update starts from the first's estimate.

@@ -10,12 +10,12 @@ from saf_photutils.engine.colours import (
     subtract_contaminants,
     try_colours,
 )
-from saf_photutils.engine.core import PEAK, Scene
+from saf_photutils.engine.core import PEAK, SOURCE, Scene
 from saf_photutils.engine.data.patch import Patch
 from saf_photutils.engine.data.schedule import checkpoint
 from saf_photutils.engine.defects.cleaning import set_defects_aside
 from saf_photutils.engine.defects.ledger import Artifact
-from saf_photutils.engine.defects.sharp import hide_on_sources
+from saf_photutils.engine.defects.sharp import hide_pixels_on_sources
 from saf_photutils.engine.model.design import COLOURED, EXTENDED
 from saf_photutils.engine.model.plan import Plan
 from saf_photutils.engine.noise.base import Noise
@@ -51,7 +51,11 @@ class Search:
 
     def __init__(self, patch: Patch, plan: Plan) -> None:
         self.patch, self.plan = patch, plan
-        self.ledger, self._tops = set_defects_aside(patch, plan)
+        self.ledger, saturated = set_defects_aside(patch, plan.bank, plan.signs)
+        self._cleaned = patch.residual.copy()
+        self._tops = np.zeros(len(saturated), SOURCE)
+        self._tops["position"][:, -patch.ndim :] = saturated["position"]
+        self._tops[["height", "plateau", "is_fixed"]] = saturated[["height", "radius", "is_fixed"]]
         self.noise = make_noise(patch, plan)
         tries_pixels = patch.defects[0].rejects and not (
             plan.design.is_white or plan.bank.shape.blur
@@ -140,7 +144,9 @@ class Search:
         sources = sources[(sources["snr"] > tuning.HIDING_SNR) & (sources["plateau"] == 0)]
         if len(sources) == 0:
             return 0
-        pixels = hide_on_sources(self.noise.canvas, patch, self.plan, self.ledger, sources)
+        found = sources["position"][:, 1:], sources["height"], self._cleaned - patch.residual
+        pixels = hide_pixels_on_sources(patch, self.plan.bank, self.ledger, *found)
+        pixels = np.insert(pixels.astype(float), 0, 0, axis=1)
         if len(pixels):
             self.noise.update()
             self.scene.invalidate(True)

@@ -7,7 +7,6 @@ import numpy as np
 
 from saf_photutils._arrays import Array
 from saf_photutils.engine.data.frame import Frame
-from saf_photutils.engine.data.mosaic import remove_mosaic
 from saf_photutils.engine.data.pixels import Pixels, constant_regions, read_pixels
 
 # The noise assumed for a noise-free image, as a fraction of its range of values. Lower turns the
@@ -248,12 +247,14 @@ def _noise_level(pixels: Pixels, is_sparse: bool) -> float:
     for gap in (pixels.missing, constant):
         if gap is not None:
             values[gap] = np.nan
-    if pixels.has_patterns and not is_sparse:
-        remove_mosaic(values, None)
     lines = np.moveaxis(values, int(np.argmax(values.shape)), -1)
     lines = lines[:: lines.size // _MAX_SAMPLES + 1] if lines.ndim > 1 else lines
-    bends = np.abs(np.diff(lines, 2)).ravel()
-    bends = bends[np.isfinite(bends)]
+    bends = _second_differences(lines, 1)
+    if pixels.has_patterns and not is_sparse:
+        # A periodic pattern, such as a colour mosaic, cancels at a multiple of its period.
+        for wider in (_second_differences(lines, lag) for lag in (2, 12)):
+            if 2 * wider.size > bends.size and 0 < np.median(wider) < 0.8 * np.median(bends):
+                bends = wider
     if constant is None and bends.size < np.count_nonzero(np.isfinite(lines)) / 100:
         # If almost no three adjacent pixels are usable, as in interlaced data, skip the gaps.
         bends = np.abs(np.diff(lines[np.isfinite(lines)], 2))
@@ -268,6 +269,13 @@ def _noise_level(pixels: Pixels, is_sparse: bool) -> float:
     # Steep slopes hide the local minima of real noise, so only very smooth images are tested.
     is_smooth = constant is not None or typical < 10 * NOISE_FLOOR * bends.max()
     return 0.0 if is_smooth and not _is_balanced(values, level) else level
+
+
+def _second_differences(lines: Array, lag: int) -> Array:
+    """Return the finite values of |v[x - lag] - 2 v[x] + v[x + lag]| along the last axis."""
+    slopes = lines[..., lag:] - lines[..., :-lag]
+    bends = np.abs(slopes[..., lag:] - slopes[..., :-lag])
+    return np.asarray(bends[np.isfinite(bends)])
 
 
 def _is_balanced(values: Array, level: float) -> bool:

@@ -3,22 +3,24 @@
 import numpy as np
 
 from saf_photutils._arrays import Array, lattice
-from saf_photutils.engine.data.mosaic import remove_mosaic
 from saf_photutils.engine.data.patch import Patch
 from saf_photutils.engine.defects.ledger import STEP, Ledger
 from saf_photutils.engine.defects.lines import remove_lines
+from saf_photutils.engine.defects.mosaic import remove_mosaic
 from saf_photutils.engine.defects.sharp import hide_sharp_pixels
 from saf_photutils.engine.defects.spikes import remove_spikes
 from saf_photutils.engine.defects.steps import hide_blank_counts, remove_steps, suspect_edges
 from saf_photutils.engine.defects.tops import hide_tops
-from saf_photutils.engine.model.plan import Plan
+from saf_photutils.filters.bank import FilterBank
 
 
-def set_defects_aside(patch: Patch, plan: Plan) -> tuple[Ledger, Array]:
+def set_defects_aside(
+    patch: Patch, bank: FilterBank, signs: tuple[int, ...]
+) -> tuple[Ledger, Array]:
     """Subtract or mask a patch's artifacts in place.
 
-    Return the `Ledger` of the artifacts, and a `SOURCE` record for each saturated star, which is
-    not yet fitted or subtracted.
+    Return the `Ledger` of the artifacts, and a `saturated_star_dtype` row for each saturated star,
+    highest first, which is not yet fitted or subtracted. ``signs`` are those of the sources sought.
 
     The order matters, since each kind could be mistaken for a later one: a bleed trail for a line,
     and a line for cosmic rays.
@@ -33,15 +35,15 @@ def set_defects_aside(patch: Patch, plan: Plan) -> tuple[Ledger, Array]:
         _even_out(patch, band, ledger)
         edges.append(suspect_edges(patch, band, noise))
         remove_steps(patch, band, noise, ledger, edges[band])
-    tops = hide_tops(patch, plan, ledger)
-    fwhm = plan.bank.widths[0]
+    tops = hide_tops(patch, bank, ledger)[: None if 1 in signs else 0]
+    fwhm = bank.widths[0]
     for band, noise in enumerate(noises):
-        remove_lines(patch, band, (fwhm, fwhm * plan.bank.elongation), noise, ledger, edges[band])
+        remove_lines(patch, band, (fwhm, fwhm * bank.elongation), noise, ledger, edges[band])
     if len(tops) and patch.ndim == 2 and calibration.is_noisy:
         remove_spikes(patch, tops, fwhm, calibration.noise[0] / calibration.units[0])
     # A resampled image has no sharp pixels left to find.
-    if defects.rejects and not plan.bank.shape.blur:
-        hide_sharp_pixels(patch, plan, ledger)
+    if defects.rejects and not bank.shape.blur:
+        hide_sharp_pixels(patch, bank, ledger)
     return ledger, tops
 
 

@@ -11,11 +11,10 @@ import numpy as np
 
 from saf_photutils._arrays import Array, lattice, resized
 from saf_photutils.engine import tuning
-from saf_photutils.engine.core import Canvas, SharpPixels
+from saf_photutils.engine.core import SOURCE, Canvas, SharpPixels
 from saf_photutils.engine.data.patch import Patch
 from saf_photutils.engine.defects.clusters import touching_pairs
 from saf_photutils.engine.defects.ledger import Ledger
-from saf_photutils.engine.model.plan import Plan
 from saf_photutils.engine.noise.base import bare_canvas, in_core_axes
 from saf_photutils.filters.bank import FilterBank
 
@@ -37,26 +36,39 @@ _LEAST_LIGHT = 0.05
 _FRINGE_SNR, _FRINGE_SHARE = 2.5, 0.35
 
 
-def hide_sharp_pixels(patch: Patch, plan: Plan, ledger: Ledger) -> None:
+def hide_sharp_pixels(patch: Patch, bank: FilterBank, ledger: Ledger) -> None:
     """Mask and record the sharp pixels of a patch from which no source has been subtracted."""
-    canvas = bare_canvas(patch.residual, patch, plan.bank)
-    if patch.missing is not None:
-        canvas.set_gaps(in_core_axes(patch.missing, patch.ndim), patch.has_holes)
-    if (variance := _known_variance(patch)) is not None:
-        canvas.set_excess(in_core_axes(variance, patch.ndim))
-    searches = _searches(canvas, patch, plan)
+    searches = _searches(_canvas(patch, bank, _known_variance(patch)), patch, bank)
     _hide([search.everywhere() for search in searches], patch, ledger)
 
 
-def hide_on_sources(
-    canvas: Canvas, patch: Patch, plan: Plan, ledger: Ledger, sources: Array
+def hide_pixels_on_sources(
+    patch: Patch, bank: FilterBank, ledger: Ledger, positions: Array, heights: Array, model: Array
 ) -> Array:
-    """Mask the sharp pixels under ``sources``, which have been subtracted from the canvas.
+    """Mask and record the bad pixels under sources that are subtracted from ``patch.residual``.
 
-    Return the newly masked pixels as (z, y, x) rows.
+    ``positions``, as (source, axis) in the patch, and ``heights`` are those of the unsaturated
+    sources. ``model`` is the sum of all that was subtracted, with the residual's shape. Return the
+    newly masked pixels as (pixel, axis), which are none unless cosmic rays are sought.
     """
-    searches = _searches(canvas, patch, plan)
-    return _hide([search.on_sources(sources) for search in searches], patch, ledger)
+    if not patch.defects[0].has_any or patch.calibration.is_counts or patch.ndim != 2:
+        return np.empty((0, patch.ndim), int)
+    sources = np.zeros(len(heights), SOURCE)
+    sources["position"][:, 1:], sources["height"] = positions, heights
+    sources["fwhm"] = bank.widths[0]
+    canvas = _canvas(patch, bank, (0.05 * np.abs(model)).astype(np.float32))
+    searches = _searches(canvas, patch, bank)
+    marked = _hide([search.on_sources(sources) for search in searches], patch, ledger)
+    return marked[:, 1:].astype(int)
+
+
+def _canvas(patch: Patch, bank: FilterBank, variance: Array | None) -> Canvas:
+    canvas = bare_canvas(patch.residual, patch, bank)
+    if patch.missing is not None:
+        canvas.set_gaps(in_core_axes(patch.missing, patch.ndim), patch.has_holes)
+    if variance is not None:
+        canvas.set_excess(in_core_axes(variance, patch.ndim))
+    return canvas
 
 
 def _known_variance(patch: Patch) -> Array | None:
@@ -73,11 +85,11 @@ def _known_variance(patch: Patch) -> Array | None:
     return np.asarray(variance)
 
 
-def _searches(canvas: Canvas, patch: Patch, plan: Plan) -> list[SharpPixels]:
+def _searches(canvas: Canvas, patch: Patch, bank: FilterBank) -> list[SharpPixels]:
     """Return a `SharpPixels` search for each band."""
-    bank, calibration = plan.bank, patch.calibration
+    calibration = patch.calibration
     has_tracks = patch.defects[0].has_any and patch.ndim == 2 and calibration.is_noisy
-    is_trusted = has_tracks and plan.has_true_psf
+    is_trusted = has_tracks and bank.shape.is_learnt
     settings = tuning.SHARP | {
         "has_tracks": has_tracks,
         "is_trusted": is_trusted,
@@ -88,7 +100,7 @@ def _searches(canvas: Canvas, patch: Patch, plan: Plan) -> list[SharpPixels]:
     )
     floors = calibration.noise / calibration.units
     return [
-        SharpPixels(canvas, band, ratios[band], floors[band], plan.excess.gains[band], settings)
+        SharpPixels(canvas, band, ratios[band], floors[band], 0.0, settings)
         for band in range(len(patch.bands))
     ]
 

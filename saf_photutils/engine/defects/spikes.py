@@ -102,11 +102,11 @@ def _spiked_stars(
     """Yield each star's centre and rings, most saturated first, until the stars show no spikes."""
     guides: list[_Ring] = []
     misses = 0
-    for rank, top in enumerate(tops[np.argsort(-tops["plateau"], kind="stable")]):
+    for rank, top in enumerate(tops[np.argsort(-tops["radius"], kind="stable")]):
         rings = _spikes(image, top, fwhm, noise, None if rank < _N_GUIDES else guides)
         guides += rings[1:] * (rank < _N_GUIDES)
         misses = 0 if rings else misses + 1
-        yield top["position"][1:], rings
+        yield top["position"], rings
         if misses >= (_MOST_MISSES if guides else _N_GUIDES):
             return
 
@@ -119,7 +119,7 @@ def _spikes(
     If ``guides`` holds rings of other stars, only the angles of their spikes are tried.
     """
     rings: list[_Ring] = []
-    centre, radius, spacing = top["position"][1:], top["plateau"], max(1, fwhm / 3)
+    centre, radius, spacing = top["position"], top["radius"], max(1, fwhm / 3)
     inner, angles, dips = radius + _FLANK_FWHM * fwhm, np.zeros(1), np.full((2, 1), np.inf)
     while len(rings) < _LEAST_RINGS or len(rings[-1].angles):
         outer = inner + max(_RING_FWHM * fwhm, _RING_PIXELS, _RING_SHARE * inner)

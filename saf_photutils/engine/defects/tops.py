@@ -13,7 +13,6 @@ from scipy import ndimage
 
 from saf_photutils._arrays import Array
 from saf_photutils.engine import tuning
-from saf_photutils.engine.core import SOURCE
 from saf_photutils.engine.data.patch import Patch
 from saf_photutils.engine.data.tiles import Region
 from saf_photutils.engine.defects.ceiling import (
@@ -26,7 +25,7 @@ from saf_photutils.engine.defects.ceiling import (
 )
 from saf_photutils.engine.defects.ledger import BLEED, LINE, Ledger
 from saf_photutils.engine.defects.wings import Seed, is_clipped, ring_width, seeds_on
-from saf_photutils.engine.model.plan import Plan
+from saf_photutils.filters.bank import FilterBank
 
 # A pixel may be at full well, and bleed, from this fraction of the level at which it is clipped.
 _FULL_SHARE = 0.7
@@ -43,13 +42,25 @@ _BRIGHT_RIM = 0.1
 _LEAST_LINE = 64
 
 
-def hide_tops(patch: Patch, plan: Plan, ledger: Ledger) -> Array:
-    """Mask the saturated pixels, and return a `SOURCE` for each saturated star, highest first."""
+def saturated_star_dtype(ndim: int) -> np.dtype[np.void]:
+    """Return the record of a saturated star.
+
+    ``position`` is in the patch, ``height`` is a first guess at the factor on the template, and
+    ``radius`` is that of the masked core. With ``is_fixed``, the template cannot be fitted to the
+    wings, and the position must be held.
+    """
+    return np.dtype(
+        [("position", float, (ndim,)), ("height", float), ("radius", float), ("is_fixed", bool)]
+    )
+
+
+def hide_tops(patch: Patch, bank: FilterBank, ledger: Ledger) -> Array:
+    """Mask the saturated pixels, and return a record for each saturated star, highest first."""
     calibration, found = patch.calibration, []
     for band, (pixels, defects) in enumerate(zip(patch.bands, patch.defects, strict=True)):
         if defects.saturation == math.inf or (calibration.is_counts and defects.saturation is None):
             continue
-        lag = plan.bank.cached("flat lag", partial(_flat_lag, plan)) * defects.is_from_detector
+        lag = bank.cached("flat lag", partial(_flat_lag, bank)) * defects.is_from_detector
         if not may_saturate(patch, band, lag):
             continue
         bright = bright_pixels(pixels, calibration.noise[band] * calibration.exposures[band])
@@ -61,21 +72,21 @@ def hide_tops(patch: Patch, plan: Plan, ledger: Ledger) -> Array:
             tops[patch.inside] = pixels.raw >= level
             if patch.missing is not None:
                 tops &= ~patch.missing[band]
-            found += _clipped(patch, plan, band, tops, ledger)
+            found += _clipped(patch, bank, band, tops, ledger)
         if lag and len(patch.bands) == 1 and defects.saturation is None:
-            found += _blanked(patch, plan, bright)
+            found += _blanked(patch, bank, bright)
     # With several bands or with counts, the search itself finds the sources around the gaps.
     found = found if len(patch.bands) == 1 and not calibration.is_counts else []
-    sources = np.zeros(len(found), SOURCE)
+    sources = np.zeros(len(found), saturated_star_dtype(patch.ndim))
     for source, seed in zip(sources, sorted(found, key=lambda s: -s.height), strict=True):
-        source["position"][-patch.ndim :], source["height"] = seed.centre, seed.height
-        source["plateau"], source["is_fixed"] = seed.radius, not seed.is_fitted
+        source["position"], source["height"] = seed.centre, seed.height
+        source["radius"], source["is_fixed"] = seed.radius, not seed.is_fitted
     return sources
 
 
-def _flat_lag(plan: Plan) -> int:
+def _flat_lag(bank: FilterBank) -> int:
     """Return about FWHM / 3 in pixels, or 0 if the template keeps 90% of its peak that far out."""
-    stamp, lag = plan.bank.kernels[0].stamp, max(1, round(plan.bank.widths[0] / 3))
+    stamp, lag = bank.kernels[0].stamp, max(1, round(bank.widths[0] / 3))
     stamp = np.abs(stamp[len(stamp) // 2])
     centre = np.full((1, stamp.ndim), len(stamp) // 2)
     return lag if neighbours(stamp, centre, lag).min() < 0.9 * stamp[tuple(centre[0])] else 0
@@ -95,7 +106,7 @@ def _mark(patch: Patch, band: int, where: Array, level: float) -> None:
     patch.hide((band, where))
 
 
-def _clipped(patch: Patch, plan: Plan, band: int, tops: Array, ledger: Ledger) -> list[Seed]:
+def _clipped(patch: Patch, bank: FilterBank, band: int, tops: Array, ledger: Ledger) -> list[Seed]:
     """Mask the saturated pixels ``tops`` and their bleed trails, and return the stars on them."""
     if not tops.any():
         return []
@@ -103,12 +114,12 @@ def _clipped(patch: Patch, plan: Plan, band: int, tops: Array, ledger: Ledger) -
     values, seeds = patch.residual[band], []
     gaps = tops if patch.missing is None else tops | patch.missing[band]
     hidden, defects = np.zeros(patch.shape, bool), np.zeros(patch.shape, bool)
-    reach = math.ceil(3 * ring_width(plan)) + 3
+    reach = math.ceil(3 * ring_width(bank)) + 3
     for number, box in enumerate(ndimage.find_objects(labels), 1):
         region = _around(box, reach, patch.shape)
         top, corner = labels[region] == number, np.array([side.start for side in region])
         level = float(np.median(values[region][top]))
-        own = seeds_on(values[region], top, gaps[region], level, plan, band)
+        own = seeds_on(values[region], top, gaps[region], level, bank, band)
         if not own:
             defects[region] |= top
             continue
@@ -159,7 +170,7 @@ def _spilt(top: Array, is_full: Array, seeds: list[Seed]) -> tuple[Array, bool]:
     return spilt, bool(np.any(is_spilt & (beyond > 2)))
 
 
-def _blanked(patch: Patch, plan: Plan, bright: BrightPixels) -> list[Seed]:
+def _blanked(patch: Patch, bank: FilterBank, bright: BrightPixels) -> list[Seed]:
     """Mask the cores that a pipeline has blanked or overwritten, and return the stars on them."""
     values = patch.residual[0]
     highest = bright.height / (patch.calibration.units[0] * patch.calibration.exposures[0])
@@ -188,7 +199,7 @@ def _blanked(patch: Patch, plan: Plan, bright: BrightPixels) -> list[Seed]:
     found = [
         (region, hole, replace(seed, centre=seed.centre + [side.start for side in region]))
         for region, hole, gaps in holes
-        for seed in seeds_on(values[region], hole, gaps | hole, highest, plan, 0)[:1]
+        for seed in seeds_on(values[region], hole, gaps | hole, highest, bank, 0)[:1]
         if seed.is_described and seed.height > highest
     ]
     if not any(

@@ -12,8 +12,7 @@ from scipy import ndimage
 
 from saf_photutils._arrays import Array, nan_median
 from saf_photutils.engine import tuning
-from saf_photutils.engine.model.excess import KNOTS
-from saf_photutils.engine.model.plan import Plan
+from saf_photutils.filters.bank import FilterBank
 
 # The wings are measured in two rings around a top, each this many FWHM (at least 1.5 pixels) wide.
 _RING_WIDTH = 0.4
@@ -62,13 +61,13 @@ def is_clipped(values: Array, level: float) -> bool:
     return bool(np.ptp(values) < _FULL_SCATTER * level)
 
 
-def ring_width(plan: Plan) -> float:
+def ring_width(bank: FilterBank) -> float:
     """Return the width in pixels of the rings in which a saturated star's wings are measured."""
-    return max(1.5, _RING_WIDTH * float(plan.bank.widths[0]))
+    return max(1.5, _RING_WIDTH * float(bank.widths[0]))
 
 
 def seeds_on(
-    values: Array, top: Array, gaps: Array, level: float, plan: Plan, band: int
+    values: Array, top: Array, gaps: Array, level: float, bank: FilterBank, band: int
 ) -> list[Seed]:
     """Return the stars on one top, which lie where it is widest, or none if it has no wings.
 
@@ -89,7 +88,7 @@ def seeds_on(
             near = own[np.linalg.norm(own - centre, axis=1) <= 1.3 * radius + 1]
             centre = near.mean(axis=0) if len(near) else centre
         size = (max(len(near), 1) / ball) ** (1 / top.ndim)
-        if seed := _from_wings(values, gaps, centre, size, level, plan, band):
+        if seed := _from_wings(values, gaps, centre, size, level, bank, band):
             seeds.append(seed)
     return seeds
 
@@ -151,10 +150,16 @@ def _lobes(
 
 
 def _from_wings(
-    values: Array, gaps: Array, centre: Array, radius: float, level: float, plan: Plan, band: int
+    values: Array,
+    gaps: Array,
+    centre: Array,
+    radius: float,
+    level: float,
+    bank: FilterBank,
+    band: int,
 ) -> Seed | None:
     """Return the `Seed` whose height fits the wings around a top, or `None` if it has no wings."""
-    bank, width = plan.bank, ring_width(plan)
+    width = ring_width(bank)
     pixels = np.argwhere(~gaps)
     offsets, data = pixels - centre, values[~gaps].astype(float)
     rings = (np.linalg.norm(offsets, axis=1) - radius) / width
@@ -173,18 +178,13 @@ def _from_wings(
     height = data[first].sum() / template[first].sum()
     expected, seen = height * np.median(template[second]), np.median(data[second])
     # The term in ``rim`` allows for the part of the wings that was subtracted with the sky.
-    slack = (
-        _WINGS_ERROR * expected
-        + 0.02 * rim
-        + 2 * plan.calibration.noise[band] / (plan.calibration.units[band])
-    )
+    slack = _WINGS_ERROR * expected + 0.02 * rim + 2
     if abs(seen - expected) < slack and height < _GREATEST_CONTRAST * level:
         is_fitted = template[first].max() > _LEAST_FITTED * stamp.max()
         return Seed(centre, radius, height, True, bool(is_fitted))
     # The template does not fit. Take the wings per unit height as the greatest of the template, its
     # measured error and a power law.
     widths = (radius + width / 2) / bank.widths[0]
-    error = np.interp(widths, KNOTS, plan.excess.envelope)
-    wings = max(error, 0.5 * max(2 * widths, 1) ** -tuning.ENVELOPE_SLOPES[0]) * stamp.max()
+    wings = 0.5 * max(2 * widths, 1) ** -tuning.ENVELOPE_SLOPES[0] * stamp.max()
     height = min(rim / max(np.median(template[first]), wings), 1.5 * level / template.max())
     return Seed(centre, radius, max(height, level / stamp.max()), False, False)

@@ -9,10 +9,10 @@ import numpy as np
 from saf_photutils._arrays import Array
 from saf_photutils.engine.data.calibration import Calibration, calibrate, useless_pixels
 from saf_photutils.engine.data.frame import Frame
-from saf_photutils.engine.data.mosaic import remove_mosaic
 from saf_photutils.engine.data.pixels import read_pixels
 from saf_photutils.engine.data.schedule import Scheduler
 from saf_photutils.engine.data.tiles import Tile
+from saf_photutils.engine.defects.mosaic import remove_mosaic
 
 # An image of up to this many pixels is one block. A larger one is read in blocks of this side, this
 # many at a time. Fewer miss how the PSF varies; more cost time where stars are plentiful.
