@@ -93,14 +93,15 @@ def estimate_purity(
             "a finder with sign='both' finds the same sources in the inverted image. Assess "
             "sign=1 or sign=-1, whichever has the more real sources"
         )
-    is_counts = finder.statistic == "poisson"
-    if n_simulations is not None and not is_counts:
-        raise ValueError("n_simulations needs statistic='poisson': other data is inverted")
     asked = DEFAULT_SIMULATIONS if n_simulations is None else count(n_simulations, "n_simulations")
     cuts, confidence = _cuts(snr, finder), as_confidence(confidence_level)
     rng = np.random.default_rng(seed)
     maps = {"error": error, "background": background, "exposure": exposure, "wcs": wcs}
-    job = prepare_job(finder, data, mask, maps).with_final_psf()
+    job = prepare_job(finder, data, mask, maps)
+    is_counts = job.request.is_counts
+    if n_simulations is not None and not is_counts:
+        raise ValueError("n_simulations needs statistic='poisson': other data is inverted")
+    job = job.with_final_psf()
 
     n_detected = _count_above(job, cuts)
     if is_counts:

@@ -198,7 +198,7 @@ _GROUPS: dict[str, list[tuple[str, str, dict[str, Any]]]] = {
         ("--finder", "(default: matched)", {"choices": list(FINDERS)}),
         ("--wavelet", "(default: mexican_hat)",
          {"choices": ["mexican_hat", "mexican_hat2", "dog"]}),
-        ("--statistic", "poisson for counts (default: gaussian)",
+        ("--statistic", "poisson for counts (default: chosen from the pixels)",
          {"choices": ["gaussian", "poisson"]}),
         ("--ndim", "1 for a spectrum, 3 for a cube (default: 2)",
          {"type": int, "choices": [1, 2, 3]}),

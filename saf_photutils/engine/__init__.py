@@ -6,7 +6,7 @@ or measures given `Targets`, and `map_tile` makes the maps of the outcome.
 
 from saf_photutils.engine.core import spread_samples
 from saf_photutils.engine.daofind import DaofindKernel
-from saf_photutils.engine.data.calibration import has_scattered_counts
+from saf_photutils.engine.data.calibration import has_poisson_background, has_scattered_counts
 from saf_photutils.engine.data.frame import Band, Defects, Frame, Layer, Plane
 from saf_photutils.engine.data.pixels import CONSTANT_SIDE, EXPOSURE_SIDE, read_pixels
 from saf_photutils.engine.data.schedule import Scheduler, is_dask
@@ -55,6 +55,7 @@ __all__ = [
     "artifact_tile",
     "estimate",
     "expected_counts",
+    "has_poisson_background",
     "has_scattered_counts",
     "is_dask",
     "joined",

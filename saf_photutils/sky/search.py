@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from saf_photutils._arrays import Array
-from saf_photutils.engine import has_scattered_counts, take
+from saf_photutils.engine import has_poisson_background, has_scattered_counts, take
 from saf_photutils.filters.templates import SourceShape
 from saf_photutils.finders.base import Finder, prepare_job
 from saf_photutils.finders.geometry.grid import Geometry
@@ -17,6 +17,7 @@ from saf_photutils.finders.inputs.units import in_data_unit
 from saf_photutils.finders.job.job import LOOKS_LIKE_COUNTS, Job
 from saf_photutils.finders.job.request import searched_scales, source_shape
 from saf_photutils.finders.job.selection import found_rows
+from saf_photutils.finders.job.statistic import allows_poisson
 from saf_photutils.finders.settings.constructor import beam_profiles, changed
 from saf_photutils.finders.table.columns import build_table, empty_table
 from saf_photutils.sky.healpix import Chunks, Pixels, SkyMap
@@ -54,6 +55,8 @@ class Survey:
     resampling: Resampling
     #: The margin around a tile's core in which sources are still sought, in pixels.
     slack: int
+    #: Whether the statistic was left to the data, and may yet be Poisson's.
+    may_be_counts: bool
 
     @classmethod
     def plan(cls, finder: Finder, sky: Sky) -> tuple["Survey", list[SkyTile]]:
@@ -61,7 +64,10 @@ class Survey:
         is_counts = finder.statistic == "poisson"
         narrowest = _sizes(finder, sky.grid.resolution)[0] * sky.grid.resolution
         resampling = Resampling(sky.grid, narrowest, is_counts, finder.discretize == "integrate")
+        may_be_counts = allows_poisson(finder) and sky.bands[0].error is None
+        may_be_counts &= finder.saturation in (None, np.inf)
         finder = copy.copy(finder)
+        finder.statistic = finder.statistic or "gaussian"
         finder.workers, finder.progress_bar, finder.discretize = 1, False, "center"
         finder.n_brightest, finder.refine_psf = None, False
         if finder.spectrum is not None:
@@ -77,7 +83,7 @@ class Survey:
             )
         slack = math.ceil(SLACK_IN_WIDTHS * widest.fwhm)
         halo = slack + math.ceil(_HALO_IN_RADII * widest.kernel_radius)
-        return cls(finder, sky, resampling, slack), sky_tiles(resampling.pixel, halo)
+        return cls(finder, sky, resampling, slack, may_be_counts), sky_tiles(resampling.pixel, halo)
 
     def job(self, finder: Finder, tile: SkyTile, images: list[dict[str, Any]]) -> Job:
         """Return the `Job` that searches a tile, given the images from `Resampling.images`."""
@@ -95,14 +101,12 @@ class Survey:
         region = tuple(map(slice, *ends.clip(0, tile.side).astype(int).tolist()))
         return replace(job, request=replace(job.request, shape=shape, region=region), frame=frame)
 
-    def looks_like_counts(self, sky: Sky, tile: SkyTile) -> bool:
-        """Return whether a tile's data look like sparse counts, but are treated as Gaussian."""
-        if self.resampling.is_counts:
-            return False
+    def probe(self, sky: Sky, tile: SkyTile) -> Array:
+        """Return some of the first band's own pixels in a tile, to tell whether they are counts."""
         cells = self.resampling.cells(tile)
         pixels = Pixels(sky.grid, sky.grid.within(cells[:: len(cells) // 4 + 1]))
         values = sky.bands[0].data.read(pixels)
-        return has_scattered_counts(values[~np.isnan(values)])
+        return np.asarray(values[~np.isnan(values)])
 
     def empty(self, tile: SkyTile) -> "Found":
         """Return a result with no rows, but with every column and the ``meta``.
@@ -133,6 +137,8 @@ class Found:
     artifacts: Rows
     meta: dict[str, Any]
     advice: list[str] = field(default_factory=list)
+    #: Whether the tile was not searched, because it holds counts and no statistic was chosen.
+    is_counts: bool = False
 
 
 def search_tile(item: tuple[SkyTile, list[Array]], survey: Survey, *chunks: Array) -> Found | None:
@@ -143,6 +149,9 @@ def search_tile(item: tuple[SkyTile, list[Array]], survey: Survey, *chunks: Arra
     """
     (tile, starts), finder = item, survey.finder
     sky = _with_chunks(survey.sky, starts, chunks)
+    probe = np.empty(0) if survey.resampling.is_counts else survey.probe(sky, tile)
+    if survey.may_be_counts and has_poisson_background(probe):
+        return Found({}, {}, {}, is_counts=True)
     level, first_unit = finder.saturation, sky.bands[0].data.unit
     ceiling = math.inf if level is None else in_data_unit(level, "saturation", first_unit)
     ceilings = [
@@ -170,7 +179,7 @@ def search_tile(item: tuple[SkyTile, list[Array]], survey: Survey, *chunks: Arra
         sky_rows(table, widths, tile, ratio, bands),
         artifact_rows(outcome.artifacts, marked, tile, ratio),
         dict(table.meta),
-        job.advice(plan, outcome) + [LOOKS_LIKE_COUNTS] * survey.looks_like_counts(sky, tile),
+        job.advice(plan, outcome) + [LOOKS_LIKE_COUNTS] * has_scattered_counts(probe),
     )
 
 

@@ -11,6 +11,7 @@ from photutils.utils import NoDetectionsWarning
 
 from saf_photutils.engine import Scheduler
 from saf_photutils.finders.base import Finder, check_is_finder
+from saf_photutils.finders.settings.constructor import changed
 from saf_photutils.finders.table.meta import settings_meta
 from saf_photutils.sky.healpix import SkyMap
 from saf_photutils.sky.inputs import read_sky, settings_for
@@ -104,6 +105,10 @@ def search_sphere(
     scheduler = Scheduler(finder.workers, finder.progress_bar)
     results = scheduler.with_arrays(search_tile, list(map(item, tiles)), survey, "Searching")
     found = [empty, *filter(None, results)]
+    if votes := sum(each.is_counts for each in found):
+        # One statistic serves the whole sky: that of most of the tiles that hold data.
+        chosen = changed(finder, statistic="poisson" if 2 * votes >= len(found) - 1 else "gaussian")
+        return search_sphere(chosen, maps, others, nested, frame)
     # Warnings from different tiles that differ only in their numbers are issued once.
     for advice in {
         re.sub(r"\d", "", text): text for each in found for text in each.advice

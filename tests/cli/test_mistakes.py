@@ -40,7 +40,7 @@ def files(tmp_path):
         ("a.fits --fwhm 3 --mask small.fits --maps small.fits --overwrite", 2, "is an input"),
         ("a.fits --fwhm 3 --spectrum none.ecsv", 2, "no file none.ecsv"),
         ("a.fits --psf none", 1, "needs --fwhm"),
-        ("a.fits --statistic poisson", 1, "source's shape"),
+        ("a.fits --statistic poisson", 1, "needs counts"),
         ("a.fits --no-refine-psf", 2, "needs --fwhm"),
         ("a.fits --psf 3 --save-psf p.fits", 2, "cannot be combined"),
         ("a.fits --fwhm 3arcsec", 1, "no celestial WCS"),
@@ -86,7 +86,7 @@ def test_an_unwritable_output_is_reported_before_the_image_is_read(saf_find):
 
 def test_advice_is_a_plain_line(saf_find):
     fits.writeto("counts.fits", np.random.default_rng(0).poisson(0.1, (60, 60)))
-    lines = saf_find("counts.fits --fwhm 3").err.splitlines()
+    lines = saf_find("counts.fits --fwhm 3 --statistic gaussian").err.splitlines()
     assert all(line.startswith("saf-find: note: counts.fits: ") for line in lines)
     assert "--statistic poisson" in lines[0]
 

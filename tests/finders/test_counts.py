@@ -6,11 +6,13 @@ import pytest
 from astropy.utils.exceptions import AstropyUserWarning
 from scenes import (
     SHAPE,
+    assert_same,
     assert_unit_normal,
     count,
     every_finder,
     exactly,
     grid,
+    noise,
     star_flux,
     stars,
     xy,
@@ -65,7 +67,39 @@ def test_what_is_not_counts_is_refused(cls, spoil):
 
 def test_sparse_counts_warn_under_the_gaussian_statistic(cls):
     with pytest.warns(AstropyUserWarning, match="statistic='poisson'"):
-        cls(fwhm=3)(counts(0.05 + stars(TRUTH, 20)))
+        cls(fwhm=3, statistic="gaussian")(counts(0.05 + stars(TRUTH, 20)))
+
+
+@pytest.mark.parametrize("level", [0.01, 0.05, 0.8])
+def test_sparse_counts_choose_the_poisson_statistic(cls, level):
+    image = counts(level + stars(TRUTH, 20))
+    table = cls(fwhm=3)(image)
+    assert table.meta["STATIST"] == "poisson"
+    assert_same(table, cls(fwhm=3, statistic="poisson")(image))
+
+
+@pytest.mark.filterwarnings("ignore:The data looks like sparse counts")
+@pytest.mark.parametrize(
+    ("settings", "maps"),
+    [({"threshold": 5}, {}), ({"sign": "both"}, {}), ({}, {"error": np.ones(SHAPE)})],
+)
+def test_a_setting_that_poisson_refuses_keeps_the_gaussian_statistic(cls, settings, maps):
+    table = cls(fwhm=3, **settings)(counts(0.5 + stars(TRUTH, 20)), **maps)
+    assert table.meta["STATIST"] == "gaussian"
+
+
+@pytest.mark.filterwarnings("ignore:The data looks like sparse counts")
+@pytest.mark.parametrize(
+    "image",
+    [
+        counts(50 + stars(TRUTH, 200)),
+        3 * counts(0.5 + stars(TRUTH, 20)),
+        np.rint(4 * noise() + stars(TRUTH, 200)).clip(0),
+    ],
+    ids=["dense", "amplified", "clipped"],
+)
+def test_other_whole_numbers_keep_the_gaussian_statistic(cls, image):
+    assert cls(psf=3)(image).meta["STATIST"] == "gaussian"
 
 
 def test_bright_sources_are_centred_as_well_as_their_photons_allow(cls):

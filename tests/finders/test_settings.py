@@ -68,7 +68,7 @@ BAD = [
     ("sign", True),
     ("discretize", "oversample"),
     ("ndim", 4),
-    ("statistic", None),
+    ("statistic", "cash"),
     ("workers", 0),
     ("progress_bar", "no"),
     ("brightest", 2.5),
@@ -154,7 +154,7 @@ def test_assignment_may_pass_through_having_no_shape():
 @pytest.mark.parametrize(
     "given",
     [
-        *({"statistic": "poisson"}, {"ndim": 1}, {"scales": [1, 2]}, {"ratio": 0.5}),
+        *({"ndim": 1}, {"scales": [1, 2]}, {"ratio": 0.5}),
         *({"psf": 3, "scales": [1]}, {"psf": [3, None], "sed": [1, 2]}),
     ],
 )

@@ -204,8 +204,15 @@ def test_counts_stay_poisson():
 
 def test_sparse_counts_warn_under_the_gaussian_statistic():
     counts = np.random.default_rng(0).poisson(0.05 + points(FEW, 20))
+    finder = MatchedFinder(psf=FWHM, n_sigma=6, statistic="gaussian")
     with pytest.warns(AstropyUserWarning, match="statistic='poisson'"):
-        find_on_sphere(FINDER, counts, mask=~CAP, nested=True)
+        find_on_sphere(finder, counts, mask=~CAP, nested=True)
+
+
+def test_sparse_counts_choose_the_poisson_statistic():
+    counts = np.random.default_rng(0).poisson(0.05 + points(FEW, 20))
+    table = find_on_sphere(FINDER, counts, mask=~CAP, nested=True)
+    assert (table.meta["STATIST"], len(table)) == ("poisson", len(FEW))
 
 
 def test_bad_pixels_are_counted_and_get_no_row(cap):

@@ -1,6 +1,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+def sample_spline(
     knots: NDArray[np.float32], points: NDArray[np.float64]
 ) -> NDArray[np.float64]: ...
 def spline_sums(

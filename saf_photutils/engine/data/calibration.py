@@ -25,6 +25,10 @@ _LEAST_BALANCE = 0.25
 # zero exceeds half of this.
 _SPARSE_SHARE = 0.4
 
+# Counts have Poisson scatter if their variance over their mean is within this of 1. Less refuses
+# photons that share their charge with a neighbour; more accepts noise that was clipped at zero.
+_DISPERSION_TOLERANCE = 0.3
+
 # The greatest fraction of non-zero counts that may be non-integer, as after interpolating a few.
 _FRACTIONAL_SHARE = 0.2
 
@@ -217,6 +221,24 @@ def has_scattered_counts(raw: Array, missing: Array | None = None) -> bool:
         counted &= ~missing[..., :-1] & ~missing[..., 1:]
     ends = np.count_nonzero(counted & (raw[..., 1:] == 0))
     return bool(ends > _SPARSE_SHARE / 2 * np.count_nonzero(counted))
+
+
+def has_poisson_background(raw: Array, missing: Array | None = None) -> bool:
+    """Return whether the data are sparse whole counts, with Poisson scatter between the sources.
+
+    For adjacent Poisson counts a and b, (a - b)² / (a + b) has a mean of 1 at any level of the
+    background. Only pairs beside an empty pixel are used, which leaves out the sources' slopes.
+    """
+    if not has_scattered_counts(raw, missing):
+        return False
+    values = raw.astype(float) if missing is None else np.where(missing, np.nan, raw)
+    first, second = values[..., 1:-2], values[..., 2:-1]
+    used = ((values[..., :-3] == 0) | (values[..., 3:] == 0)) & (first + second > 0)
+    if not used.any() or np.nanmin(values) < 0:
+        return False
+    # The cap at 5σ keeps a few hot pixels from deciding.
+    ratios = np.minimum(np.square(first - second)[used] / (first + second)[used], 25)
+    return bool(abs(ratios.mean() - 1) < _DISPERSION_TOLERANCE)
 
 
 def _is_sparse_counts(pixels: Pixels) -> bool:

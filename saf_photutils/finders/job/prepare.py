@@ -27,6 +27,7 @@ from saf_photutils.finders.inputs.units import in_data_unit
 from saf_photutils.finders.job.beam_units import beam_factors, rescaled
 from saf_photutils.finders.job.job import Job
 from saf_photutils.finders.job.request import daofind_kernel, flux_per_amplitude, make_request
+from saf_photutils.finders.job.statistic import allows_poisson, holds_sparse_counts
 from saf_photutils.finders.settings.constructor import (
     FinderSettings,
     changed,
@@ -62,9 +63,14 @@ def prepare(
     observation = read_inputs(data, mask, ndim=settings.ndim, n_bands=n_bands, **maps)
     _check_temperature_scale(settings.sed, observation)
     frame = observation.frame
+    # A container's uncertainty is usually √counts, which would mask the pixels with no counts.
+    counts = replace(frame, bands=tuple(replace(band, error=None) for band in frame.bands))
+    if settings.statistic is None:
+        may_be = maps["error"] is None and allows_poisson(settings)
+        is_counts = may_be and holds_sparse_counts(counts, Scheduler(settings.workers))
+        settings = changed(settings, statistic="poisson" if is_counts else "gaussian")
     if settings.statistic == "poisson":
-        # A container's uncertainty is usually √counts, which would mask the pixels with no counts.
-        frame = replace(frame, bands=tuple(replace(band, error=None) for band in frame.bands))
+        frame = counts
     geometry = Geometry(observation.wcs, frame.shape)
     asked = None if scale is None else asked_scales(settings, geometry, scale)
     reports_height, origin = not has_shape(settings), "stated"

@@ -49,7 +49,7 @@ _VALIDATORS: dict[str, Validator] = {
     "sign": one_of(1, -1, "both"),
     "discretize": one_of("center", "integrate"),
     "ndim": one_of(1, 2, 3),
-    "statistic": one_of("gaussian", "poisson"),
+    "statistic": optional(one_of("gaussian", "poisson")),
     "sed": optional(check.band_amplitudes),
     "deproject": optional(check.other_seds),
     "workers": optional(check.count),
@@ -79,7 +79,7 @@ _DAOFIND_RANGES = {"sharpness_range": (0.2, 1.0), "roundness_range": (-1.0, 1.0)
 _SHAPE_SETTINGS = frozenset({"fwhm", "profile", "psf", "sed", "ndim"})
 
 # A PSF is learnt only if these settings have these values. Any other needs fwhm, profile or psf.
-_NEED_A_SHAPE = {"statistic": "gaussian", "ndim": 2, "scales": None, "ratio": 1, "theta": 0}
+_NEED_A_SHAPE = {"ndim": 2, "scales": None, "ratio": 1, "theta": 0}
 
 
 def _renamed(old: str) -> Any:
@@ -138,7 +138,7 @@ class FinderSettings:
     sign: Literal[1, -1, "both"]
     discretize: str
     ndim: int
-    statistic: str
+    statistic: str | None
     sed: Any
     deproject: Any
     workers: int | None
@@ -181,7 +181,7 @@ class FinderSettings:
         sign: Literal[1, -1, "both"] = 1,
         discretize: str = "center",
         ndim: int = 2,
-        statistic: str = "gaussian",
+        statistic: str | None = None,
         sed: ArrayLike | u.Quantity | None = None,
         deproject: Sequence[ArrayLike | u.Quantity] | None = None,
         workers: int | None = None,

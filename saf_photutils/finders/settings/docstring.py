@@ -70,7 +70,9 @@ ndim : {1, 2, 3}, optional
     The number of axes: 1 for spectra and time streams, 2 for images and 3 for cubes.
 statistic : {"gaussian", "poisson"}, optional
     The noise's distribution. ``"poisson"`` is for counts, and excludes ``threshold``,
-    ``spectrum``, ``sed`` and decrements.
+    ``spectrum``, ``sed``, ``error`` and decrements. By default it is chosen for sparse whole
+    counts whose background has Poisson scatter, unless one of those is given.
+    ``meta["STATIST"]`` says which was used.
 sed : array or `~astropy.units.Quantity`, optional
     A source's relative amplitude in each of up to 32 bands. The data is then a sequence or a
     stack of bands, and ``amplitude`` and ``flux`` are in its unit over that of ``sed``. It
