@@ -26,13 +26,14 @@ from saf_photutils.engine.model.plan import Plan, Request
 from saf_photutils.engine.model.variation import psf_widths, relative_areas, relative_peaks
 from saf_photutils.engine.plan.build import make_plan
 from saf_photutils.engine.plan.sampling import estimate
-from saf_photutils.engine.psf.bands import PSFs, measure_psfs, refine_psfs, with_psfs
+from saf_photutils.engine.psf.bands import ROUGH_FACTOR, PSFs, measure_psfs, refine_psfs, with_psfs
 from saf_photutils.engine.run import Outcome, Task, run, tiles_for
 
 __all__ = [
     "CONSTANT_SIDE",
     "EXPOSURE_SIDE",
     "FILTERED_MAPS",
+    "ROUGH_FACTOR",
     "Artifact",
     "Band",
     "Columns",

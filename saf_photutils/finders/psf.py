@@ -18,7 +18,7 @@ def estimate_psf(
     """Learn an image's point-spread function from its stars.
 
     It is the PSF that a finder with no shape would learn: see :doc:`/psf`. With few or faint stars
-    it is a Moffat profile, or only a Gaussian.
+    it is a Moffat profile.
 
     Parameters
     ----------

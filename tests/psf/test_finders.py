@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.nddata import NDData
+from astropy.utils.exceptions import AstropyUserWarning
 from numpy.testing import assert_allclose, assert_array_equal
 from photutils.psf import CircularGaussianPRF, GriddedPSFModel, PSFPhotometry, make_psf_model_image
 from photutils.utils import NoDetectionsWarning
@@ -75,8 +76,7 @@ def test_a_right_width_is_kept():
     "settings",
     [
         {"fwhm": 3, "refine_psf": False},
-        {"fwhm": 8},
-        {"fwhm": 1.3},
+        {"fwhm": 8, "refine_psf": False},
         {"fwhm": 3, "scales": [2, 4]},
         {"fwhm": 3, "statistic": "poisson"},
         {"profile": GaussianProfile(3)},
@@ -87,6 +87,19 @@ def test_a_right_width_is_kept():
 def test_a_stated_shape_is_kept(settings):
     result = MatchedFinder(**settings).analyze(FIELD.image)
     assert (result.psf, result.catalog.meta["PSFFROM"]) == (None, "stated")
+
+
+@pytest.mark.parametrize("fwhm", [1.3, 8])
+def test_a_wrong_width_gives_way_to_the_stars(fwhm):
+    with pytest.warns(AstropyUserWarning, match=f"fwhm is {fwhm} pixels, but the stars are 3.1"):
+        table = MatchedFinder(fwhm=fwhm)(FIELD.image)
+    assert table.meta["PSFFROM"] == "refined"
+    assert_allclose(exactly(table, TRUTH)["flux"][10:], FIELD.flux[10:], rtol=0.06)
+
+
+def test_a_far_width_is_kept_if_several_strong_sources_have_it():
+    image = stars(TRUTH[4:], 100, 2.5) + stars(TRUTH[:4], 100, 8) + noise()
+    assert MatchedFinder(fwhm=8)(image).meta["PSFFROM"] == "stated"
 
 
 @pytest.mark.parametrize("marks", [{"unit": "Jy/beam"}, {"meta": {"BMAJ": 1e-3}}])
@@ -283,6 +296,7 @@ def test_a_rough_width_finds_each_star_once(cls, fwhm, refines):
 
 
 @every_finder
+@pytest.mark.filterwarnings("ignore:fwhm is 1")
 @pytest.mark.parametrize("threshold", [0, 1])
 @pytest.mark.parametrize("fwhm", [None, 1, 1.5, 2, 3.5, 5])
 def test_photutils_own_scene_with_no_noise(cls, threshold, fwhm):

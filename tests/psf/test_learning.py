@@ -101,6 +101,16 @@ def test_a_ring_of_any_size(radius):
     assert table.meta["PSFFWHM"] == pytest.approx(2 * radius, abs=0.7)
 
 
+@pytest.mark.parametrize("radius", [11, 20])
+def test_wide_rings_close_together(radius):
+    psf, shape = partial(defocused, radius=radius), (420, 420)
+    rng, places = np.random.default_rng(radius), grid(105, shape)
+    field = observe(psf, places, np.geomspace(100, 5000, len(places)), shape, rng)
+    table = MatchedFinder()(field.image)
+    assert_allclose(exactly(table, places)["flux"], field.flux, rtol=0.06)
+    assert table.meta["PSFFWHM"] == pytest.approx(2 * radius, rel=0.03)
+
+
 @settings(max_examples=15, deadline=None)
 @given(st.floats(1.5, 9), st.floats(2.2, 8), st.floats(0.6, 1), st.floats(0, 3))
 def test_any_moffat_profile(fwhm, beta, ratio, angle):

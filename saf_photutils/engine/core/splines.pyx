@@ -1,8 +1,23 @@
-"""Cubic B-splines: their values, and the normal equations that fit them."""
+"""The loops that learn a PSF: B-spline smoothing, the PSF's model, and their normal equations.
+
+The model is a function of u, the offset from a star in units of its FWHM:
+
+    (1 + c·u²)^-β + Σ wing·(u/a)⁴ / (1 + (u/a)²)^n + spline(v)
+
+Here c gives a FWHM of 1, and v = (u / spacing) / (1 + (u / spacing)² / 64)^¼ is the position among
+the knots, which are therefore close in the core and far apart in the wings.
+"""
 
 import numpy as np
 
+from libc.math cimport M_LN2, expf, expm1, log, sqrtf
 from libc.stddef cimport ptrdiff_t
+
+
+cdef struct Model:
+    double beta, scale, ring, aureole, spacing
+    const float *knots
+    int side
 
 
 cdef checked(array, name, dtype, shape):
@@ -13,92 +28,198 @@ cdef checked(array, name, dtype, shape):
     return array
 
 
-cdef inline bint spline_basis(
-    int side, double y, double x, int *first, double *basis
-) noexcept nogil:
-    """Find a point's first knot and its 4 x 4 basis values. Return whether all are in the grid."""
-    cdef double down[4]
-    cdef double along[4]
-    cdef double ty, tx
-    cdef int row, column, k
-    if not (spline_place(y, side, &row, &ty) and spline_place(x, side, &column, &tx)):
-        return False
-    spline_weights(ty, down)
-    spline_weights(tx, along)
-    first[0] = row * side + column
-    for k in range(16):
-        basis[k] = down[k >> 2] * along[k & 3]
-    return True
+cdef const ptrdiff_t[::1] checked_owners(owners, ptrdiff_t n_stars):
+    checked(owners, "owners", np.intp, (-1,))
+    if len(owners) and not 0 <= owners.min() <= owners.max() < n_stars:
+        raise ValueError(f"owners must be from 0 to {n_stars - 1}")
+    return owners
 
 
-def sample_spline(knots, points):
-    """Return a spline and its derivatives along y and x, as (3, n), at (2, n) points."""
-    cdef const float[:, ::1] table = checked(knots, "knots", np.float32, (len(knots),) * 2)
-    cdef const double[:, ::1] at = checked(points, "points", np.float64, (2, -1))
-    result = np.empty((3, at.shape[1]))
-    cdef double[:, ::1] out = result
-    cdef double values[3]
+cdef Model read_model(terms, knots, double spacing) except *:
+    cdef const double[::1] own = checked(terms, "terms", np.float64, (3,))
+    cdef const float[:, ::1] grid = checked(knots, "knots", np.float32, (len(knots),) * 2)
+    cdef const float *first = &grid[0, 0] if knots.size else NULL
+    # A β of 0 stands for a Gaussian.
+    cdef double beta = 1 / own[0] if own[0] > 1e-5 else 0
+    cdef double scale = 4 * expm1(own[0] * M_LN2)
+    return Model(beta, scale, own[1], own[2], spacing, first, grid.shape[0] * knots.any())
+
+
+cdef inline void model_at(const Model *model, double y, double x, double *out) noexcept nogil:
+    """Write the value, its derivatives in y, x and the three terms, and the position v."""
+    cdef double square = y * y + x * x, value, slope, s, t, wing, shrink, radial
+    cdef double spline[3]
+    # The floor on the exponent avoids subnormal numbers, whose arithmetic is slow.
+    if model.beta:
+        t = 1 / (1 + model.scale * square)
+        s = log(t) * model.beta
+        value = expf(max(s, -60))
+        slope = -value * model.beta * model.scale * t
+        out[3] = -value * model.beta * (s + square * t * (model.scale + 4) * M_LN2)
+    else:
+        s = 4 * M_LN2 * square
+        value = expf(max(-s, -60))
+        slope, out[3] = -4 * M_LN2 * value, value * s * (s - M_LN2) / 2
+    # Each wing has the flux of a Gaussian of unit height. The first peaks at 1.8 FWHM, and stands
+    # for diffraction rings. The second, the aureole, falls as u⁻³ like scattered light.
+    t = 1 / (2.2**2 + square)
+    wing = 0.894 * 2.2**6 * square * (t * t) * (t * t) * t
+    out[4], slope = wing * square, slope + model.ring * wing * (2 - 5 * square * t)
+    t = 1 / (2.5**2 + square)
+    wing = 0.0541 * 2.5**3 * square * (t * t) * t * sqrtf(t)
+    out[5], slope = wing * square, slope + model.aureole * wing * (2 - 3.5 * square * t)
+    out[0] = value + model.ring * out[4] + model.aureole * out[5]
+    out[1], out[2] = 2 * slope * y, 2 * slope * x
+    t = 1 / (64 * model.spacing * model.spacing + square)
+    shrink = sqrtf(8 / model.spacing * sqrtf(t))
+    out[6], out[7] = shrink * y, shrink * x
+    if model.side:
+        spline_at(model.knots, model.side, out[6], out[7], spline)
+        radial = 0.5 * t * (spline[1] * y + spline[2] * x)
+        out[0] += spline[0]
+        out[1] += shrink * (spline[1] - radial * y)
+        out[2] += shrink * (spline[2] - radial * x)
+
+
+def sample_model(terms, knots, double spacing, points):
+    """Return the model at (n, 2) points u. `terms` holds 1 / β and the two wings' fluxes."""
+    cdef Model model = read_model(terms, knots, spacing)
+    cdef const double[:, ::1] u = checked(points, "points", np.float64, (-1, 2))
+    result = np.empty(u.shape[0])
+    cdef double[::1] values = result
+    cdef double out[8]
     cdef ptrdiff_t i
     with nogil:
-        for i in range(at.shape[1]):
-            spline_at(&table[0, 0], table.shape[0], at[0, i], at[1, i], values)
-            out[0, i], out[1, i], out[2, i] = values[0], values[1], values[2]
+        for i in range(u.shape[0]):
+            model_at(&model, u[i, 0], u[i, 1], out)
+            values[i] = out[0]
     return result
 
 
-def spline_sums(int side, points, columns):
-    """Return Bᵀ · columns as (star, knot, column), for the basis B at (2, star, cell) points.
+def star_equations(
+    terms, knots, double spacing, parameters, matrices, owners, cells, variances,
+    double tail, int count,
+):
+    """Return each star's JᵀWJ and JᵀWr, and each cell's model, residual, weight and position v.
 
-    The columns have the shape (star, column, cell).
+    A row of `cells` is (y, x, value), in the star of that row of `owners`. A star's `parameters`
+    are its height, centre and sky plane, and its matrix maps offsets to u. J holds the first
+    `count` derivatives in those six, ln FWHM, e₁, e₂ and `terms`. W is Student's, for ν = 1 / tail.
     """
-    cdef const double[:, :, ::1] at = checked(points, "points", np.float64, (2, -1, -1))
-    cdef const double[:, :, ::1] values = checked(
-        columns, "columns", np.float64, (at.shape[1], -1, at.shape[2])
-    )
-    if not 4 <= side <= 1024:
-        raise ValueError(f"side must be from 4 to 1024, not {side}")
-    result = np.zeros((at.shape[1], side * side, values.shape[1]))
-    cdef double[:, :, ::1] out = result
-    cdef double basis[16]
-    cdef double value
-    cdef ptrdiff_t star, cell, column
-    cdef int first, k
+    cdef Model model = read_model(terms, knots, spacing)
+    cdef const double[:, ::1] stars = checked(parameters, "parameters", np.float64, (-1, 6))
+    cdef ptrdiff_t n = stars.shape[0], cell, star
+    cdef const double[:, :, ::1] maps = checked(matrices, "matrices", np.float64, (n, 2, 2))
+    cdef const ptrdiff_t[::1] owner = checked_owners(owners, n)
+    cdef const double[:, ::1] data = checked(cells, "cells", np.float64, (len(owners), 3))
+    cdef const double[::1] variance = checked(variances, "variances", np.float64, (len(owners),))
+    if not 0 <= count <= 12:
+        raise ValueError(f"count must be from 0 to 12, not {count}")
+    arrays = np.zeros((n, count, count + 1)), np.empty((5, len(owners)))
+    cdef double[:, :, ::1] sums = arrays[0]
+    cdef double[:, ::1] fit = arrays[1]
+    cdef double *line
+    cdef double out[8]
+    cdef double row[13]
+    cdef double y, x, uy, ux, gy, gx, height, residual, weight
+    cdef const double *own
+    cdef const double *a
+    cdef int i, k
     with nogil:
-        for star in range(at.shape[1]):
-            for cell in range(at.shape[2]):
-                if not spline_basis(side, at[0, star, cell], at[1, star, cell], &first, basis):
-                    continue
-                for column in range(values.shape[1]):
-                    value = values[star, column, cell]
-                    for k in range(16):
-                        out[star, first + (k >> 2) * side + (k & 3), column] += basis[k] * value
-    return result
+        for cell in range(owner.shape[0]):
+            star = owner[cell]
+            own, a = &stars[star, 0], &maps[star, 0, 0]
+            height, y, x = own[0], data[cell, 0] - own[1], data[cell, 1] - own[2]
+            uy, ux = a[0] * y + a[1] * x, a[2] * y + a[3] * x
+            model_at(&model, uy, ux, out)
+            gy, gx = -height * out[1], -height * out[2]
+            row[0], row[1], row[2] = out[0], a[0] * gy + a[2] * gx, a[1] * gy + a[3] * gx
+            row[3], row[4], row[5] = 1, data[cell, 0], data[cell, 1]
+            row[6], row[7], row[8] = gy * uy + gx * ux, gy * uy - gx * ux, gy * ux + gx * uy
+            row[9], row[10], row[11] = height * out[3], height * out[4], height * out[5]
+            residual = data[cell, 2] - height * out[0] - own[3] - own[4] * row[4] - own[5] * row[5]
+            weight = (1 + tail) / (variance[cell] + tail * residual * residual)
+            fit[0, cell], fit[1, cell], fit[2, cell] = out[0], residual, weight
+            fit[3, cell], fit[4, cell] = out[6], out[7]
+            row[count] = residual
+            for i in range(count):
+                y, line = weight * row[i], &sums[star, i, 0]
+                for k in range(i, count + 1):
+                    line[k] += y * row[k]
+    upper = arrays[0][..., :count]
+    return upper + np.triu(upper, 1).swapaxes(1, 2), arrays[0][..., count], arrays[1]
 
 
-def spline_normal(is_free, points, weights):
-    """Return the upper triangle of Bᵀ · diag(weights) · B, for the free knots in C order."""
-    side = len(checked(is_free, "is_free", bool, (len(is_free),) * 2))
-    cdef const double[:, ::1] at = checked(points, "points", np.float64, (2, -1))
-    cdef const double[::1] w = checked(weights, "weights", np.float64, (at.shape[1],))
-    cdef int n = side, count = np.count_nonzero(is_free), first, i, k
-    # The fixed knots share a last row and column, which are left out of the result.
-    numbers = np.where(is_free.ravel(), np.cumsum(is_free) - 1, count).astype(np.intc)
-    cdef const int[::1] number = numbers
-    result = np.zeros((count + 1, count + 1))
-    cdef double[:, ::1] out = result
-    cdef double basis[16]
-    cdef int own[16]
-    cdef double value
+def spline_equations(knots, ptrdiff_t n_stars, owners, points, residuals, weights):
+    """Return BᵀWB and BᵀW(residuals + the present spline), and each star's BᵀWr and BᵀW1.
+
+    B is the basis at (2, cell) `points`. BᵀWB has the shape (knot, 4, 7), for the partners 0 to 3
+    rows down and -3 to 3 columns along, and only the pairs in C order are filled.
+    """
+    cdef const float[:, ::1] grid = checked(knots, "knots", np.float32, (len(knots),) * 2)
+    cdef const ptrdiff_t[::1] owner = checked_owners(owners, n_stars)
+    cdef const double[:, ::1] v = checked(points, "points", np.float64, (2, len(owners)))
+    cdef const double[::1] r = checked(residuals, "residuals", np.float64, (len(owners),))
+    cdef const double[::1] w = checked(weights, "weights", np.float64, (len(owners),))
+    cdef int side = grid.shape[0], n = side * side, row, column, i, j, k, m, knot
+    arrays = np.zeros((n, 4, 7)), np.zeros(n), *np.zeros((2, n_stars, n))
+    cdef double[:, :, ::1] normal = arrays[0]
+    cdef double[::1] pull = arrays[1]
+    cdef double[:, ::1] pulls = arrays[2], totals = arrays[3]
+    cdef double down[4]
+    cdef double along[4]
+    cdef double ty, tx, target, share
     cdef ptrdiff_t cell
     with nogil:
-        for cell in range(at.shape[1]):
-            if w[cell] == 0 or not spline_basis(n, at[0, cell], at[1, cell], &first, basis):
+        for cell in range(owner.shape[0]):
+            if not spline_place(v[0, cell], side, &row, &ty):
                 continue
-            for i in range(16):
-                own[i] = number[first + (i >> 2) * n + (i & 3)]
-            for i in range(16):
-                if own[i] < count:
-                    value = w[cell] * basis[i]
-                    for k in range(i, 16):
-                        out[own[i], own[k]] += value * basis[k]
-    return result[:count, :count].copy()
+            if not spline_place(v[1, cell], side, &column, &tx):
+                continue
+            spline_weights(ty, down)
+            spline_weights(tx, along)
+            target = r[cell]
+            for i in range(4):
+                for j in range(4):
+                    target += down[i] * along[j] * grid[row + i, column + j]
+            for i in range(4):
+                for j in range(4):
+                    knot, share = (row + i) * side + column + j, w[cell] * down[i] * along[j]
+                    pull[knot] += share * target
+                    pulls[owner[cell], knot] += share * r[cell]
+                    totals[owner[cell], knot] += share
+                    for k in range(i, 4):
+                        for m in range(4):
+                            normal[knot, k - i, m - j + 3] += share * down[k] * along[m]
+    arrays[0][:, 0, :3] = 0
+    return arrays
+
+
+def smooth_blocks(blocks, ptrdiff_t step):
+    """Return (block, y, x) values convolved along y and x with (1, 2, 1) / 4, `step` apart.
+
+    Values beyond a block's edges count as 0.
+    """
+    cdef const float[:, :, ::1] values = checked(blocks, "blocks", np.float32, (-1, -1, -1))
+    if not 0 < step < 2**16:
+        raise ValueError(f"step must be from 1 to 65535, not {step}")
+    result = np.empty_like(blocks)
+    cdef float[:, :, ::1] out = result
+    cdef ptrdiff_t height = values.shape[1], width = values.shape[2], block, y, x
+    cdef float[:, ::1] rows = np.zeros((2, width + 2 * step), np.float32)
+    cdef float *line = &rows[0, step]
+    cdef float *target
+    cdef const float *middle
+    cdef const float *above
+    cdef const float *below
+    with nogil:
+        for block in range(values.shape[0] if width else 0):
+            for y in range(height):
+                middle, target = &values[block, y, 0], &out[block, y, 0]
+                above = middle - step * width if y >= step else &rows[1, 0]
+                below = middle + step * width if y + step < height else &rows[1, 0]
+                for x in range(width):
+                    line[x] = (above[x] + below[x]) + (middle[x] + middle[x])
+                for x in range(width):
+                    target[x] = ((line[x - step] + line[x + step]) + (line[x] + line[x])) / 16
+    return result

@@ -1,4 +1,4 @@
-"""Measure the PSF of every band, with no first guess or as a refinement of a given Gaussian."""
+"""Measure the PSF of every band, with no first guess or in place of a stated Gaussian."""
 
 import math
 from dataclasses import replace
@@ -9,14 +9,23 @@ from saf_photutils._arrays import Array
 from saf_photutils.engine.data.frame import Frame
 from saf_photutils.engine.data.schedule import Scheduler
 from saf_photutils.engine.model.plan import Request
-from saf_photutils.engine.psf import limits
-from saf_photutils.engine.psf.learn import Learnt, learn
-from saf_photutils.engine.psf.sample import take_sample
+from saf_photutils.engine.psf.learn import LEAST_STARS, Learnt, learn
+from saf_photutils.engine.psf.model import as_measured
+from saf_photutils.engine.psf.peaks import FAIR_SNR
+from saf_photutils.engine.psf.sample import BATCH_PIXELS, Sample, take_sample
 from saf_photutils.filters.templates import Component, render
 from saf_photutils.psf import MeasuredPSF
 from saf_photutils.psf.measured import samples_of
 
 PSFs = tuple[MeasuredPSF, ...]
+
+#: A stated FWHM within this factor of the stars' is a rough guess at it, and one beyond is either
+#: wrong or meant for other sources. The 3% lets a factor of exactly two pass despite the noise.
+ROUGH_FACTOR = 2 * 1.03
+
+# A Gaussian is kept if it misses less than this share of a star's light, in the Euclidean norm.
+# Less replaces it for no gain; more leaves residuals around bright stars.
+_NEGLIGIBLE_MISMATCH = 0.005
 
 
 def measure_psfs(
@@ -25,19 +34,21 @@ def measure_psfs(
     sed: Array,
     scheduler: Scheduler,
     fwhm: float | None = None,
+    *,
+    is_counts: bool = False,
 ) -> PSFs:
     """Return each band's PSF, or an empty tuple if no band has a star.
 
     A band with no star takes the PSF of the nearest band that has one. If ``fwhm`` is given, only
-    peaks within ``limits.REFINING_FACTOR`` of that width can be stars.
+    peaks within `ROUGH_FACTOR` of that width can be stars.
     """
-    factor = limits.REFINING_FACTOR
-    widths = (0.0, math.inf) if fwhm is None else (fwhm / factor, fwhm * factor)
-    found = {
-        band: learnt.psf
-        for band, sign in enumerate(np.sign(sed))
-        if (learnt := _learn_band(frame, band, signs, sign, scheduler, widths, insists=True))
-    }
+    found = {}
+    for band, (own, own_signs) in enumerate(_bands(frame, signs, sed)):
+        if sample := take_sample(own, own_signs, scheduler, is_counts=is_counts):
+            sample = sample if fwhm is None else _near(sample, fwhm, ROUGH_FACTOR)
+            if len(sample.candidates):
+                *_, learnt = learn(sample, frame.shape)
+                found[band] = _measured(learnt)
     nearest = (min(found, key=lambda other: abs(other - band)) for band in range(len(sed)))
     return tuple(found[band] for band in nearest) if found else ()
 
@@ -45,26 +56,33 @@ def measure_psfs(
 def refine_psfs(frame: Frame, request: Request, scheduler: Scheduler) -> PSFs:
     """Return each band's measured PSF if it should replace the request's Gaussian, or else ().
 
-    In every band, several stars must share a PSF whose FWHM is within ``limits.REFINING_FACTOR`` of
-    the Gaussian's. In at least one band, it must differ significantly from the Gaussian.
+    In every band several stars must share a PSF, and in one it must differ significantly from the
+    Gaussian. A Gaussian that is far from it stays if several strong sources have its width.
     """
-    shape, psfs, is_rejected = request.shape, [], False
+    shape = request.shape
     if shape.warp is not None:
         # No polynomial over the field describes a wide projection.
         stretches = np.linalg.svd(shape.warp.matrices[shape.warp.is_on_sky], compute_uv=False)
-        if stretches.size and stretches.max() > 1.5 * stretches.min():
+        if stretches.size and stretches.max() > math.sqrt(ROUGH_FACTOR) * stretches.min():
             return ()
-    template = render(shape, shape.n_phases)
+    template = render(shape, shape.n_phases).centred[0]
     stated = shape.leading.scale / math.sqrt(abs(np.linalg.det(shape.leading.stretch)))
-    for band, sign in enumerate(np.sign(request.sed)):
-        learnt = _learn_band(frame, band, request.signs, sign, scheduler, (0, math.inf))
-        if learnt is None or not learnt.is_shared:
+    bands = _bands(frame, request.signs, request.sed)
+    if all(_is_confirmed(*band, scheduler, template) for band in bands):
+        return ()
+    psfs, is_rejected = [], False
+    for own, signs in bands:
+        sample = take_sample(own, signs, scheduler, is_counts=False, n_batches=4)
+        if sample is None or _count_strong(sample) < LEAST_STARS:
             return ()
-        # The 3% margin lets a FWHM that is wrong by exactly that factor pass despite the noise.
-        if abs(math.log(learnt.psf.fwhm / stated)) > math.log(limits.REFINING_FACTOR) + 0.03:
+        *_, learnt = learn(sample, frame.shape)
+        if not learnt.is_shared:
             return ()
-        psfs.append(learnt.psf)
-        is_rejected |= learnt.rejects(template.centred[0])
+        psfs.append(_measured(learnt))
+        is_far = abs(math.log(psfs[-1].fwhm / stated)) > math.log(ROUGH_FACTOR)
+        if is_far and _count_strong(_near(sample, stated, math.sqrt(ROUGH_FACTOR))) >= LEAST_STARS:
+            return ()
+        is_rejected |= _rejects(learnt, template)
     return tuple(psfs) if is_rejected else ()
 
 
@@ -76,16 +94,49 @@ def with_psfs(request: Request, psfs: PSFs) -> Request:
     return replace(request, shape=shape, scales=(beams[0].scale,), span=(beams[0].scale,) * 2)
 
 
-def _learn_band(
-    frame: Frame,
-    band: int,
-    signs: tuple[int, ...],
-    sed_sign: float,
-    scheduler: Scheduler,
-    widths: tuple[float, float],
-    *,
-    insists: bool = False,
-) -> Learnt | None:
-    signs = tuple(-sign if sed_sign < 0 else sign for sign in signs)
-    sample = take_sample(Frame((frame.bands[band],)), signs, scheduler, widths, insists=insists)
-    return None if sample is None else learn(sample, frame.shape)
+def _bands(frame: Frame, signs: tuple[int, ...], sed: Array) -> list[tuple[Frame, tuple[int, ...]]]:
+    """Return each band as a frame, with the signs that the sources have in it."""
+    return [
+        (Frame((band,)), tuple(-sign if amplitude < 0 else sign for sign in signs))
+        for band, amplitude in zip(frame.bands, sed, strict=True)
+    ]
+
+
+def _measured(learnt: Learnt) -> MeasuredPSF:
+    return as_measured(learnt.model, learnt.field.at, learnt.field.image_shape, learnt.n_stars)
+
+
+def _near(sample: Sample, fwhm: float, factor: float) -> Sample:
+    return sample.take(np.abs(sample.candidates["shape"][:, 0] - math.log(fwhm)) < math.log(factor))
+
+
+def _count_strong(sample: Sample) -> int:
+    return int(np.count_nonzero(sample.candidates["snr"] > FAIR_SNR))
+
+
+def _rejects(learnt: Learnt, template: Array) -> bool:
+    """Return whether the PSF varies over the image, or fits the stars better than ``template``.
+
+    Its n parameters would gain a Δχ² of n ± √(2n) from noise, and must pass that by 5σ. A knot
+    counts as half of one, because of its prior.
+    """
+    mismatch, n = learnt.mismatch(template), 6 + np.count_nonzero(learnt.model.knots) / 2
+    is_significant = mismatch * learnt.information > n + 5 * math.sqrt(2 * n)
+    varies = np.ptp(learnt.field.bounds, axis=0).max() > 4 * _NEGLIGIBLE_MISMATCH
+    return bool(varies or (is_significant and mismatch > _NEGLIGIBLE_MISMATCH**2))
+
+
+def _is_confirmed(
+    frame: Frame, signs: tuple[int, ...], scheduler: Scheduler, template: Array
+) -> bool:
+    """Return whether a small part of a large image already shows the template to be right."""
+    batch = BATCH_PIXELS // 4
+    if math.prod(frame.shape) <= 2 * batch:
+        return False
+    sample = take_sample(frame, signs, scheduler, is_counts=False, batch=batch, n_batches=1)
+    if sample is None:
+        return False
+    first = next(learn(sample, frame.shape))
+    # With this information, ten times the negligible mismatch would have shown.
+    is_telling = first.information * (10 * _NEGLIGIBLE_MISMATCH) ** 2 > 25
+    return first.is_shared and is_telling and not _rejects(first, template)

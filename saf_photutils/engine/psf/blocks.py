@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from saf_photutils._arrays import Array
+from saf_photutils._arrays import Array, nan_median
 from saf_photutils.engine.data.calibration import Calibration, calibrate, useless_pixels
 from saf_photutils.engine.data.frame import Frame
 from saf_photutils.engine.data.pixels import read_pixels
@@ -14,58 +14,50 @@ from saf_photutils.engine.data.schedule import Scheduler
 from saf_photutils.engine.data.tiles import Tile
 from saf_photutils.engine.defects.mosaic import remove_mosaic
 
-# An image of up to this many pixels is one block. A larger one is read in blocks of this side, this
-# many at a time. Fewer miss how the PSF varies; more cost time where stars are plentiful.
-_WHOLE_PIXELS, _SIDE, _BATCH = 1_200_000, 224, 16
-
 
 @dataclass(frozen=True)
 class Blocks:
-    """Blocks of an image as (block, y, x) values of (data - median) / noise, NaN where masked."""
+    """(block, y, x) values in units of the noise, or in counts, with NaN in their gaps."""
 
-    tiles: list[Tile]
     values: Array
-    calibration: Calibration
-
-    @property
-    def starts(self) -> Array:
-        """The (y, x) index in the image of each block's first pixel."""
-        return np.array([tile.start for tile in self.tiles])
+    #: The (y, x) index in the image of each block's first pixel.
+    starts: Array
+    is_counts: bool
 
 
-def read_blocks(frame: Frame, scheduler: Scheduler) -> Iterator[Blocks]:
-    """Yield one band's blocks in batches. The first batch is a grid over the whole image."""
+def read_blocks(
+    frame: Frame, scheduler: Scheduler, n_pixels: int, *, is_counts: bool
+) -> Iterator[Blocks]:
+    """Yield one band in batches of at most ``n_pixels``, each spread over the whole image.
+
+    An image that fits in one batch is one block, so that no grid makes its PSF depend on a trim.
+    """
     calibration = None
-    for batch in _batches(frame.shape):
+    for batch in _batches(frame.shape, n_pixels):
         cuts = scheduler.map(_if_usable, batch, frame, None)
-        tiles = [tile for tile, cut in zip(batch, cuts, strict=True) if cut is not None]
-        frames = [cut for cut in cuts if cut is not None]
-        if frames:
-            calibration = calibration or calibrate(frames, is_counts=False)
-            yield Blocks(tiles, np.array([_scaled(f, calibration) for f in frames]), calibration)
+        starts = [tile.start for tile, cut in zip(batch, cuts, strict=True) if cut is not None]
+        if frames := [cut for cut in cuts if cut is not None]:
+            calibration = calibration or calibrate(frames, is_counts=is_counts)
+            values = np.array([_scaled(each, calibration) for each in frames])
+            yield Blocks(values, np.array(starts), is_counts or calibration.looks_like_counts)
 
 
-def _batches(shape: tuple[int, ...]) -> Iterator[list[Tile]]:
-    sides = shape if math.prod(shape) <= _WHOLE_PIXELS else tuple(min(_SIDE, n) for n in shape)
-    counts = [math.ceil(size / side) for size, side in zip(shape, sides, strict=True)]
-    across = int(np.clip(round(math.sqrt(_BATCH * counts[0] / counts[1])), 1, _BATCH))
-    rows, columns = (
-        np.unique(np.linspace(0, count - 1, n).round().astype(int))
-        for count, n in zip(counts, (across, _BATCH // across), strict=True)
+def _batches(shape: tuple[int, ...], n_pixels: int) -> Iterator[list[Tile]]:
+    side = max(shape) if math.prod(shape) <= n_pixels else math.isqrt(n_pixels) // 5
+    sides = tuple(min(side, size) for size in shape)
+    ys, xs = (
+        np.linspace(0, n - s, -(-n // s), dtype=int) for n, s in zip(shape, sides, strict=True)
     )
-    first = (rows[:, np.newaxis] * counts[1] + columns).ravel()
-    rest = np.setdiff1d(np.arange(math.prod(counts)), first)
-    # In golden-ratio order, the blocks read so far are evenly spread wherever the reading stops.
-    rest = rest[np.argsort((np.arange(1, len(rest) + 1) * 0.6180339887) % 1)]
-    for numbers in (first, *(rest[i : i + _BATCH] for i in range(0, len(rest), _BATCH))):
-        places = np.transpose(np.divmod(numbers, counts[1])) / np.maximum(np.subtract(counts, 1), 1)
-        starts = np.rint(places * np.subtract(shape, sides)).astype(int)
-        yield [
-            Tile(
-                tuple(map(slice, start, np.add(start, sides).tolist())), tuple(start), sides, shape
-            )
-            for start in starts.tolist()
-        ]
+    # Ordered by a lattice of irrational steps, the blocks read so far are always evenly spread.
+    ranks = np.add.outer(np.arange(len(ys)) * 0.7548776662, np.arange(len(xs)) * 0.5698402910) % 1
+    rows, columns = np.divmod(np.argsort(ranks, axis=None), len(xs))
+    tiles = [
+        Tile((slice(y, y + sides[0]), slice(x, x + sides[1])), (y, x), sides, shape)
+        for y, x in zip(ys[rows].tolist(), xs[columns].tolist(), strict=True)
+    ]
+    count = n_pixels // math.prod(sides)
+    for first in range(0, len(tiles), count):
+        yield tiles[first : first + count]
 
 
 def _if_usable(_: Tile, frame: Frame, __: None) -> Frame | None:
@@ -76,25 +68,45 @@ def _if_usable(_: Tile, frame: Frame, __: None) -> Frame | None:
 def _scaled(frame: Frame, calibration: Calibration) -> Array:
     pixels = read_pixels(frame.bands[0], masks_constants=calibration.masks_constants)
     with np.errstate(all="ignore"):
-        values = pixels.signal if pixels.exposure is None else pixels.signal / pixels.exposure
-        values = ((values - np.float64(pixels.typical(values))) / calibration.units[0]).astype("f4")
+        if calibration.is_counts or calibration.looks_like_counts:
+            values = pixels.raw.astype("f4")
+        else:
+            rate = pixels.signal if pixels.exposure is None else pixels.signal / pixels.exposure
+            values = ((rate - np.float64(pixels.typical(rate))) / calibration.units[0]).astype("f4")
     level = frame.bands[0].defects.saturation
-    tops = None if level is None else pixels.raw >= level
-    for gaps in (pixels.missing, useless_pixels(pixels, calibration.errors[0]), tops):
+    saturated = None if level is None else pixels.raw >= level
+    for gaps in (pixels.missing, useless_pixels(pixels, calibration.errors[0]), saturated):
         if gaps is not None:
             values[gaps] = np.nan
     if pixels.has_patterns and calibration.masks_constants:
         remove_mosaic(values, None)
+    if not (calibration.is_counts or calibration.looks_like_counts):
+        _level(values)
+        _level(values.T)
     return values
 
 
-def cut_out(values: Array, blocks: Array, pixels: Array, offsets: Array) -> Array:
-    """Return cutouts of shape (star, offset) from (block, y, x) values, NaN beyond a block's edge.
+def _level(values: Array) -> None:
+    """Subtract the sky's slope along y in place. Smoothing would turn it into edge peaks."""
+    lag, step = len(values) // 2, max(1, math.isqrt(values.size) // 64)
+    if lag:
+        rise = np.nan_to_num(
+            nan_median((values[lag::step, ::step] - values[:-lag:step, ::step]).ravel())
+        )
+        values -= (rise / lag * (np.arange(len(values)) - lag)).astype("f4")[:, np.newaxis]
 
-    ``blocks`` and ``pixels`` give each star's block and its (y, x) pixel in that block.
+
+def cut_out(values: Array, places: Array, offsets: Array, beyond: float = math.nan) -> Array:
+    """Return (place, offset) pixels of (block, y, x) ``values``, or ``beyond`` past their edges.
+
+    ``places`` holds rows of (block, y, x), and ``offsets`` rows of (y, x).
     """
     height, width = values.shape[1:]
-    rows, columns = (pixels[:, axis, np.newaxis] + offsets[:, axis] for axis in (0, 1))
-    cutouts = values.take((blocks[:, np.newaxis] * height + rows) * width + columns, mode="clip")
-    cutouts[(rows < 0) | (rows >= height) | (columns < 0) | (columns >= width)] = np.nan
+    centers = (places[:, 0] * height + places[:, 1]) * width + places[:, 2]
+    cutouts = values.take(centers[:, np.newaxis] + offsets @ (width, 1), mode="clip")
+    margins = np.minimum(places[:, 1:], (height - 1, width - 1) - places[:, 1:]).min(axis=1)
+    cut = np.flatnonzero(margins < np.abs(offsets).max())
+    rows, columns = (places[cut, axis + 1, np.newaxis] + offsets[:, axis] for axis in (0, 1))
+    is_beyond = (rows < 0) | (rows >= height) | (columns < 0) | (columns >= width)
+    cutouts[cut] = np.where(is_beyond, beyond, cutouts[cut])
     return np.asarray(cutouts)

@@ -1,173 +1,173 @@
-"""Decide which peaks are stars, and fit how their size and ellipticity vary over the image.
+"""Decide which peaks are stars, and fit how their shape varies over the image.
 
-A *shape* is (ln FWHM, e₁, e₂). Stars share one shape, which varies slowly if at all, whereas
-galaxies, blends and saturated stars scatter widely. So the shapes are modelled as a mixture of a
-narrow Gaussian about a polynomial in position, and a uniform density of outliers.
+Stars share one shape, which varies slowly if at all. Galaxies, blends and saturated stars scatter
+widely and are larger, and only defects are smaller. So the shapes are a mixture of a narrow
+Gaussian about a polynomial in position, and a broad density of outliers.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.polynomial import legendre
+from scipy import special
+from scipy.spatial import distance
 
 from saf_photutils._arrays import Array
-from saf_photutils.engine.psf import limits
+from saf_photutils.engine.psf.stars import ramp
 
-# The σ of the kernel with which the density of shapes is estimated. Less splits the stars of a
-# varying PSF into several modes; more merges them with the smallest galaxies.
-_BANDWIDTH = 0.05
+#: The σ of the stars' shapes about their mode, before their variation is fitted. Less splits the
+#: stars of a varying PSF into several modes; more merges them with the smallest galaxies.
+SHAPE_SCATTER = 0.05
 
-# The probability density of the outliers, per unit volume of (ln FWHM, e₁, e₂).
-_OTHERS_DENSITY = 2.0
+# The density of outliers per unit volume of shape, over the number of stars. Less takes small
+# galaxies for stars; more refuses faint stars.
+_OUTLIER_DENSITY = 4.0
 
-# The least intrinsic scatter of the stars' shapes. Without it, the mixture could collapse onto a
-# few shapes that agree by chance.
-_LEAST_SCATTER = 0.004
+# The density of peaks that are narrower than the stars, as a share of that. With more, galaxies
+# outvote a few stars; with less, one defect does.
+_NARROW_SHARE = 0.03
 
-# The polynomial is clipped to its range at the stars, widened on each side by this fraction.
-_OVERSHOOT = 0.25
+# Defects seldom have a minor FWHM above this, in pixels. Higher distrusts sharp stars.
+_WIDEST_DEFECT = 2.2
+
+# The share of sharp defects that pass for stars of one pixel's width. It falls as FWHM⁻⁴. Lower
+# learns a PSF from dark frames; higher refuses undersampled stars.
+_LEAK = 0.04
+
+# The polynomial's degree. Lower misses the corners of wide fields; higher is seldom significant.
+_DEGREE = 4
 
 
 @dataclass(frozen=True)
 class Field:
-    """(ln FWHM, e₁, e₂) as Legendre polynomials in the position, clipped to ``bounds``."""
+    """The stars' shape as Legendre polynomials in position, clipped to ``bounds``."""
 
     image_shape: tuple[int, ...]
-    order: int
     coefficients: Array
     bounds: Array
-
-    @classmethod
-    def constant(cls, image_shape: tuple[int, ...], shape: Array) -> "Field":
-        """Return the field that has one shape everywhere."""
-        return cls(image_shape, 0, np.array([shape]), np.array([shape, shape]))
+    #: Each peak's probability of being a star, and the stars' intrinsic σ about the polynomials.
+    chances: Array
+    scatter: float
 
     def at(self, positions: Array) -> Array:
         """Return the shapes at (n, 2) positions."""
-        terms = _terms(positions, self.image_shape, self.order)
-        return np.asarray(np.clip(terms @ self.coefficients, *self.bounds))
+        shapes = _terms(positions, self.image_shape)[0] @ self.coefficients
+        return np.asarray(np.clip(shapes, *self.bounds))
 
     def shifted(self, change: Array) -> "Field":
-        """Return the field with a constant ``change`` added to (ln FWHM, e₁, e₂)."""
+        """Return the field with a constant added to its shapes."""
         coefficients = self.coefficients.copy()
         coefficients[0] += change
-        return Field(self.image_shape, self.order, coefficients, self.bounds + change)
+        return replace(self, coefficients=coefficients, bounds=self.bounds + change)
 
 
-@dataclass(frozen=True)
-class Mixture:
-    """A fitted mixture of stars and outliers.
+def minor_widths(shapes: Array) -> Array:
+    """Return the FWHM along the minor axis."""
+    return np.asarray(np.exp(shapes[:, 0] - np.hypot(*shapes[:, 1:].T)))
 
-    ``field`` gives the stars' shape, ``chances`` each peak's probability of being a star, and
-    ``scatter`` the stars' intrinsic standard deviation about the field.
+
+def defect_factors(candidates: Array, sharp_heights: Array) -> tuple[Array, Array]:
+    """Return two factors on the candidates' weights, which fall for the detector's own peaks.
+
+    The first is the share of a peak's look-alikes that is not expected from defects, of which a few
+    always look like narrow stars. The second falls if the look-alikes all lie alike in their
+    pixels, as smeared hot pixels do, but also the stars of some simulations.
     """
-
-    field: Field
-    chances: Array
-    scatter: float
-    #: The leave-one-out log-likelihood of the shapes.
-    score: float
-
-    @property
-    def members(self) -> Array:
-        """A mask of the peaks with a probability of at least 0.5, or else of the likeliest."""
-        return _members(self.chances)
-
-
-def stellar_mode(shapes: Array, errors: Array) -> Array:
-    """Return the shape of the stars: the well-populated mode of ``shapes`` with the least FWHM.
-
-    The highest mode is not used, since it may be that of the galaxies.
-    """
-    variances = _BANDWIDTH**2 + errors**2
-    kernels = _density(np.square(shapes[:, np.newaxis] - shapes).sum(axis=2), variances)
-    densities = kernels.sum(axis=1)
-    common = np.flatnonzero(densities >= limits.STELLAR_MODE_SHARE * densities.max())
-    mode = shapes[common[shapes[common, 0].argmin()]]
-    for _ in range(10):
-        weights = _density(np.square(shapes - mode).sum(axis=1), variances) / variances
-        mode = weights @ shapes / weights.sum()
-    return np.asarray(mode)
+    weights, heights, shapes = (candidates[name] for name in ("weight", "height", "shape"))
+    widths = minor_widths(shapes)
+    variances = 2 * SHAPE_SCATTER**2 + np.add.outer(*[candidates["error"] ** 2] * 2) / 2
+    similar = weights * np.exp(-np.minimum(_squared_distances(shapes, shapes) / variances, 99) / 2)
+    is_as_high, narrowness = heights > heights[:, np.newaxis] / 2, _narrowness(widths)
+    n_sharp = len(sharp_heights) - np.searchsorted(np.sort(sharp_heights), heights / 2)
+    n_expected = (_LEAK * n_sharp + 2 / widths**2) / widths**4
+    n_expected += 0.06 * narrowness * (is_as_high @ (weights * narrowness))
+    reality = np.maximum(1 - n_expected / np.sum(similar * is_as_high, axis=1), 0)
+    np.fill_diagonal(similar, 0)
+    phases = np.exp(2j * np.pi * candidates["center"])
+    coherence = (similar @ phases / phases).real.min(axis=1) / (similar.sum(axis=1) + 1)
+    is_aligned = ramp(coherence, 0.4, 0.7) * narrowness
+    return reality * (1 - is_aligned * ramp(widths, 1.4, 1.2)), 1 - 0.98 * is_aligned
 
 
-def fit_field(positions: Array, shapes: Array, errors: Array, start: Field) -> Mixture:
-    """Fit mixtures of rising polynomial order, and return the last that is a clear improvement.
-
-    ``errors`` holds one standard error for each row of ``shapes``. The peaks near the shapes of
-    ``start`` are the first guess at the stars.
-    """
-    squares = np.square(shapes - start.at(positions)).sum(axis=1)
-    chances = np.exp(-squares / (2 * (_BANDWIDTH**2 + errors**2)))
-    best = last = _fit_mixture(positions, shapes, errors, chances, start.image_shape, 0)
-    for order in range(1, limits.PSF_HIGHEST_ORDER + 1):
-        if (
-            len(shapes) < limits.STARS_PER_TERM * _count_terms(order)
-            or order > best.field.order + 2
-        ):
-            break
-        first = chances if order <= start.order else last.chances
-        last = _fit_mixture(positions, shapes, errors, first, start.image_shape, order)
-        count = last.chances.sum()
-        # Lowering the prediction error by a fraction f raises the log-likelihood by -ln(1 - f) for
-        # each of a star's three shape parameters.
-        needed = max(-3 * count * math.log(1 - limits.ORDER_GAIN), 2 * _count_terms(order))
-        if (
-            count >= limits.STARS_PER_TERM * _count_terms(order)
-            and last.score > best.score + needed
-        ):
-            best = last
-    return best
+def _squared_distances(first: Array, second: Array) -> Array:
+    return np.asarray(distance.cdist(first, second, "sqeuclidean"))
 
 
-def _fit_mixture(
+def _narrowness(widths: Array) -> Array:
+    return ramp(widths, _WIDEST_DEFECT, 0.75 * _WIDEST_DEFECT)
+
+
+def stellar_mode(shapes: Array, errors: Array, weights: Array, *, has_defects: bool) -> Array:
+    """Return the one of ``shapes`` that, taken as the stars', makes all the others likeliest."""
+    variances, widths = SHAPE_SCATTER**2 + errors**2, minor_widths(shapes)
+    trials = np.argsort(errors / weights, kind="stable")[: len(shapes) // 2 + 20]
+    own = shapes[trials]
+    squares = _squared_distances(own, shapes)
+    is_wider = special.expit(np.log(widths / widths[trials, np.newaxis]) / np.sqrt(variances) + 1)
+    stars, narrowness = _density(squares, variances), has_defects * _narrowness(widths)
+    n_stars = (stars / _density(0 * variances, variances)) @ weights
+    # The likelihood is that of a Poisson process. Defects fill a smaller volume than galaxies.
+    others = weights.sum() * (is_wider + _NARROW_SHARE)
+    others += 2 * _OUTLIER_DENSITY * (weights @ narrowness) * narrowness
+    scores = np.log(n_stars[:, np.newaxis] * stars + others) @ weights - n_stars
+    return np.asarray(own[np.argmax(scores)])
+
+
+def fit_field(
     positions: Array,
     shapes: Array,
     errors: Array,
-    chances: Array,
+    weights: Array,
+    expected: Array,
     image_shape: tuple[int, ...],
-    order: int,
-) -> Mixture:
-    """Fit a mixture of one order by expectation-maximisation, starting from ``chances``."""
-    terms, variance = _terms(positions, image_shape, order), _BANDWIDTH**2
+) -> Field:
+    """Fit the mixture by expectation-maximisation, from the ``expected`` shape at each position.
+
+    Each degree of the polynomial is shrunk by 1 - (threshold / Δχ²)², or to 0, so that variation
+    appears gradually as the evidence for it grows.
+    """
+    terms, degrees = _terms(positions, image_shape)
     # The prior keeps the polynomial flat where there is no star.
-    prior = np.diag([1e-9] + [10.0] * (terms.shape[1] - 1))
-    for _ in range(12 if order else 6):
-        weighted = terms.T * (chances / (variance + errors**2))
-        hat = np.linalg.solve(weighted @ terms + prior, weighted)
-        coefficients = hat @ shapes
-        leverages = np.minimum(np.einsum("nt,tn->n", terms, hat), 0.9)
+    prior, sizes = np.diag(1e-3 + 10.0 * degrees**2), np.bincount(degrees)
+    variance, squares = SHAPE_SCATTER**2, np.square(shapes - expected).sum(axis=1)
+    base = np.mean(np.atleast_2d(expected), axis=0)
+    shapes = shapes - base
+    for _ in range(12):
+        own = _density(squares, variance + errors**2)
+        chances = own / (own + _OUTLIER_DENSITY)
+        members = chances * weights
+        precisions = members / (variance + errors**2)
+        # In this basis the terms are orthonormal, each to those of lower degree.
+        basis = np.linalg.inv(np.linalg.cholesky((terms.T * precisions) @ terms + prior))
+        orthonormal = terms @ basis.T
+        scores = (orthonormal.T * precisions) @ shapes
+        gains = np.bincount(degrees, np.square(scores).sum(axis=1))
+        # A degree must beat chance, and explain more of the variance the more the stars scatter.
+        needed = 6 * sizes + 10 + members.sum() * (1 + 4 * variance / SHAPE_SCATTER**2) / 10
+        shrinkage = np.append(1, 1 - np.square(needed / np.maximum(gains, needed))[1:])[degrees]
+        coefficients = basis.T @ (shrinkage[:, np.newaxis] * scores)
+        leverages = np.minimum(np.square(orthonormal[:, 1:]) @ shrinkage[1:] * precisions, 0.9)
         squares = np.square(shapes - terms @ coefficients).sum(axis=1) / np.square(1 - leverages)
-        weights = chances / np.square(variance + errors**2) + 1e-300
-        variance = max(np.average(squares / 3 - errors**2, weights=weights), _LEAST_SCATTER**2)
-        share = np.clip(chances.mean(), 0.1, 0.9)
-        own = share * _density(squares, variance + errors**2)
-        total = own + (1 - share) * _OTHERS_DENSITY
-        chances = own / total
-    fitted = (terms @ coefficients)[_members(chances)]
-    slack = _OVERSHOOT * np.ptp(fitted, axis=0)
-    bounds = np.array([fitted.min(axis=0) - slack, fitted.max(axis=0) + slack])
-    field = Field(image_shape, order, coefficients, bounds)
-    return Mixture(field, chances, math.sqrt(variance), float(np.log(total).sum()))
-
-
-def _members(chances: Array) -> Array:
-    return np.asarray(chances >= min(0.5, chances.max()))
+        # One imaginary star keeps the mixture from collapsing onto shapes that agree by chance.
+        shares = members * np.square(variance / (variance + errors**2))
+        excess = max(shares @ (squares / 3 - errors**2), 0) + (SHAPE_SCATTER / 2) ** 2
+        variance = min(excess / (shares.sum() + 1), (2 * SHAPE_SCATTER) ** 2)
+    fitted, mean = terms @ coefficients, np.average(terms @ coefficients, 0, members + 1e-300)
+    # The polynomial may pass its range at the stars by half.
+    reached = 1.5 * (fitted - mean) * ramp(members, 0, 0.5)[:, np.newaxis]
+    bounds = mean + np.array([reached.min(axis=0), reached.max(axis=0)])
+    return Field(image_shape, coefficients, bounds, chances, math.sqrt(variance)).shifted(base)
 
 
 def _density(squares: Array, variances: Array) -> Array:
     """Return the density of an isotropic 3-D Gaussian at the squared distances ``squares``."""
-    return np.asarray(
-        np.exp(np.maximum(-squares / (2 * variances), -200)) / (2 * np.pi * variances) ** 1.5
-    )
+    exponents = np.maximum(-squares / (2 * variances), -50)
+    return np.asarray(np.exp(exponents) / (2 * np.pi * variances) ** 1.5)
 
 
-def _count_terms(order: int) -> int:
-    return (order + 1) * (order + 2) // 2
-
-
-def _terms(positions: Array, image_shape: tuple[int, ...], order: int) -> Array:
-    """Return the (position, term) matrix of Legendre polynomials up to a total degree."""
-    y, x = ((2 * positions + 1) / image_shape - 1).T
-    degrees = np.add.outer(*[np.arange(order + 1)] * 2).ravel()
-    return np.asarray(legendre.legvander2d(y, x, (order, order))[:, degrees <= order])
+def _terms(positions: Array, image_shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """Return the (position, term) matrix of Legendre polynomials, and their rising degrees."""
+    y, x = legendre.legvander(((2 * positions + 1) / image_shape - 1).T, _DEGREE)
+    degrees, along = np.tril_indices(_DEGREE + 1)
+    return y[:, degrees - along] * x[:, along], degrees

@@ -1,4 +1,8 @@
-"""Find peaks of every width in blocks of an image, with a pyramid of differences of Gaussians."""
+"""Find peaks of every width, with a wavelet transform that keeps every pixel (à trous).
+
+Level k is the image smoothed k times, and its response is level k + 1 minus level k + 2. That is
+matched to a FWHM of about 2^(k + 1) pixels. No step depends on where the image begins.
+"""
 
 import math
 from dataclasses import dataclass
@@ -6,130 +10,171 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from saf_photutils._arrays import Array
+from saf_photutils._arrays import Array, lattice, nan_median
+from saf_photutils.engine.core.splines import smooth_blocks
+from saf_photutils.engine.psf.blocks import cut_out
 
-#: ``place`` is (block, y, x) in the pixels of the pyramid's ``level``. ``snr`` uses the level's
-#: measured noise, and ``match`` is the S/N that the peak would have on white noise.
-_PEAK = np.dtype([("place", int, 3), ("level", int), ("match", float), ("snr", float)])
+#: The least FWHM of a star, in pixels. Lower takes hot pixels that leak into their neighbours for
+#: stars; higher refuses undersampled cameras.
+NARROWEST_STAR = 0.93
 
-# Each level of the pyramid has pixels twice as wide as the last, and is matched to this FWHM in its
-# own pixels. There are at most this many levels, each at least this many pixels on a side.
-LEVEL_FWHM, _MOST_LEVELS, _LEAST_SIDE = 2.1, 6, 10
+#: The least S/N of a peak in the response, which has 80% of a matched filter's. Lower lets noise
+#: vote on the PSF; higher leaves faint images without one.
+LEAST_SNR = 4.0
 
-# The standard deviation of a level's difference of Gaussians on unit white noise, times 2^level:
-# for level 0, and for the others, whose noise the smoothing has correlated.
-WHITE_RESPONSE = (0.235, 0.26)
+#: The S/N from which a peak shows its shape well. With less, noise has shaped those that are seen.
+FAIR_SNR = 15.0
 
-# A level's noise is capped at this multiple of the previous level's, the ratio for P(q) ∝ q^-3.5.
-_REDDEST = 1.7
+#: The most peaks of one level that are kept, and of all levels whose shapes are measured. With
+#: fewer, all may be saturated; more only take time.
+N_PEAKS = 400
 
-# The least S/N of a peak in the difference of Gaussians, which gives 80% of a matched filter's S/N.
-_LEAST_SNR = 3.8
+# The levels, of which the last suits a FWHM of 64 pixels. More only find clouds and galaxies.
+_N_LEVELS = 6
 
-# The most peaks of one level that are compared. More only take time.
-_MOST_IN_LEVEL = 1500
+#: ``place`` is (block, y, x). ``strength`` is the S/N on white noise of unit variance, ``noise``
+#: the local σ in that unit, and ``snr`` the significance that follows from the two.
+PEAK = np.dtype(
+    [("place", int, 3), ("level", int), ("strength", float), ("noise", float), ("snr", float)]
+)
 
 
 @dataclass(frozen=True)
-class Level:
-    """The blocks at one resolution, and their difference of Gaussians (``response``)."""
+class Transform:
+    """The levels of some blocks, and their responses in units of those to white noise."""
 
-    image: Array
-    response: Array
-    #: The robust standard deviation of the response in each block.
-    noise: Array
+    levels: list[Array]
+    responses: list[Array]
 
-
-def strongest_peaks(levels: list[Level], signs: tuple[int, ...]) -> tuple[Array, int]:
-    """Return the peaks of the sign with the greater Σ (S/N)², by falling S/N, and that sign."""
-    found = {sign: _dominant(_peaks(levels, sign)) for sign in sorted(signs, reverse=True)}
-    # A source has several sidelobes of the other sign, so compare Σ (S/N)² and not the counts.
-    sign = max(found, key=lambda sign: np.square(found[sign]["snr"]).sum())
-    return found[sign][np.argsort(-found[sign]["snr"], kind="stable")], sign
-
-
-def _smoothed(values: Array, step: int) -> Array:
-    """Return blocks convolved along y and x with (1, 2, 1) / 4, whose taps are ``step`` apart."""
-    for axis in (1, 2):
-        along = values.swapaxes(0, axis)
-        values = along + along
-        values[step:] += along[:-step]
-        values[:step] += along[:step]
-        values[:-step] += along[step:]
-        values[-step:] += along[-step:]
-        values = values.swapaxes(0, axis)
-    values *= 1 / 16
-    return values
+    @classmethod
+    def of(cls, values: Array) -> "Transform":
+        """Return the transform of (block, y, x) values. Smoothing averages over what is not NaN."""
+        count = int(np.clip(math.log2(min(values.shape[1:]) / 5), 1, _N_LEVELS))
+        is_gap = np.isnan(values)
+        levels, sums, shares = [values], np.where(is_gap, 0, values), (~is_gap).astype("f4")
+        has_gaps = is_gap.any()
+        for level in range(count + 1):
+            sums, shares = smooth_blocks(sums, 2**level), smooth_blocks(shares, 2**level)
+            levels.append(sums / (np.where(shares > 0.25, shares, np.nan) if has_gaps else shares))
+        responses = []
+        for level in range(count):
+            response = levels[level + 1] - levels[level + 2]
+            response *= 1 / _white_response(level)
+            responses.append(response)
+        return cls(levels[:count], responses)
 
 
-def pyramid(image: Array) -> list[Level]:
-    """Return the levels for (block, y, x) values that have NaN in their gaps."""
-    levels: list[Level] = []
-    while len(levels) < _MOST_LEVELS and min(image.shape[1:]) >= (_LEAST_SIDE if levels else 3):
-        if np.isnan(image.sum()):
-            present = (~np.isnan(image)).astype(np.float32)
-            sums, shares = _smoothed(np.nan_to_num(image), 1), _smoothed(present, 1)
-            narrow = sums / np.where(shares > 0.5, shares, np.nan)
-            response = narrow - _smoothed(sums, 2) / (_smoothed(shares, 2) + 1e-9)
-        else:
-            narrow = _smoothed(image, 1)
-            response = narrow - _smoothed(narrow, 2)
-        step = max(1, round(math.sqrt(response[0].size / 2000)))
-        samples = np.sort(np.abs(response[:, ::step, ::step]).reshape(len(image), -1))
-        middles = np.count_nonzero(~np.isnan(samples), axis=1) // 2
-        noise = samples[np.arange(len(image)), middles] / 0.6745
-        if levels:
-            # Where wide stars fill the image, they would inflate the noise and go undetected.
-            noise = np.minimum(noise, _REDDEST * levels[-1].noise)
-        levels.append(Level(image, response, np.fmax(noise, 0.9 * _white(len(levels)))))
-        image = np.ascontiguousarray(narrow[:, ::2, ::2])
-    return levels
-
-
-def _white(level: int) -> float:
+def _white_response(level: int) -> float:
     """Return the standard deviation of a level's response to white noise of unit variance."""
-    return float(WHITE_RESPONSE[level > 0] / 2**level)
+    narrow, wide = (
+        np.maximum(n - np.abs(np.arange(-4 << level, 4 << level)), 0) / n**2
+        for n in (2 << level, 4 << level)
+    )
+    return math.sqrt((narrow @ narrow) ** 2 - 2 * (narrow @ wide) ** 2 + (wide @ wide) ** 2)
 
 
-def _peaks(levels: list[Level], sign: int) -> Array:
-    found = [np.empty(0, _PEAK)]
-    for number, level in enumerate(levels):
-        cuts = (sign * _LEAST_SNR * level.noise).astype(np.float32).reshape(-1, 1, 1)
-        above = np.flatnonzero(level.response > cuts if sign > 0 else level.response < cuts)
-        values, width = sign * level.response.take(above), level.response.shape[2]
-        for step in (1, width, width - 1, width + 1):
-            before, after = (
-                sign * level.response.take(above + s, mode="clip") for s in (-step, step)
+def mask_sharp_pixels(values: Array) -> Array:
+    """Set hot pixels, cosmic rays and their neighbours to NaN, and return their heights.
+
+    They fall faster along an axis than any star. For a Gaussian, √(left · right) / centre is
+    2^(-4 / FWHM²), wherever it lies in the pixel.
+    """
+    filled = np.nan_to_num(values) if np.isnan(values.sum()) else values
+    excess = filled - smooth_blocks(filled, 1)
+    places = np.transpose(np.unravel_index(np.flatnonzero(excess > LEAST_SNR), values.shape))
+    around = cut_out(values, places, np.array([(-1, 0), (1, 0), (0, -1), (0, 1), (0, 0)]))
+    ring = np.sort(cut_out(values, places, 2 * lattice(range(-1, 2), 2)))
+    around -= ring[:, [2]]
+    # The sides are raised by the local scatter, so that noise and slopes do not make stars sharp.
+    margins = 1 + np.nan_to_num(ring[:, [5]] - ring[:, [1]])
+    sides, heights = np.maximum(around[:, :4] + margins, 0).reshape(-1, 2, 2), around[:, 4:]
+    is_sharp = np.sqrt(sides.prod(axis=2)) < 2 ** (-4 / NARROWEST_STAR**2) * heights
+    is_sharp = (is_sharp & (sides.max(axis=2) < heights)).any(axis=1)
+    block, y, x = places[is_sharp].T
+    for dy, dx in lattice(range(-1, 2), 2):
+        values[
+            block, np.clip(y + dy, 0, values.shape[1] - 1), np.clip(x + dx, 0, values.shape[2] - 1)
+        ] = np.nan
+    return np.asarray(heights[is_sharp, 0])
+
+
+def find_peaks(transform: Transform, *, is_counts: bool) -> Array:
+    """Return a `PEAK` for each source, at the level that matches it best, by falling S/N."""
+    found, typical = [], math.inf
+    for level, response in enumerate(transform.responses):
+        step = max(1, math.isqrt(response.size) // 100)
+        spread = float(nan_median(np.abs(response[:, ::step, ::step]).ravel())) / 0.6745
+        # Sources that fill the image would pass for noise that is redder than any sky.
+        typical = float(np.fmax(min(spread, 3.4 * typical), 0 if is_counts else 0.9))
+        peaks = _maxima(transform.responses, level, LEAST_SNR * max(typical, 0.05))
+        # The noise is measured around each peak, so that knots in a cloud or a rim are weak.
+        offsets = lattice(range(-6, 7), 2) << level + 1
+        around = np.abs(cut_out(response, peaks["place"], offsets, 0.6745 * typical))
+        # Pixels beside a gap are often noisy, as on the rim of a mosaic.
+        around[np.isnan(around)] = 4 * typical
+        peaks["noise"] = np.maximum(np.sort(around)[:, len(offsets) // 2] / 0.6745, typical)
+        if is_counts:
+            sky = np.nanmean(cut_out(transform.levels[level], peaks["place"], offsets), axis=1)
+            peaks["noise"] = np.sqrt(
+                np.maximum(peaks["noise"] ** 2, sky + 4.0**-level / len(offsets))
             )
-            is_peak = ~(before >= values) & ~(after > values)
-            above, values = above[is_peak], values[is_peak]
-        kept = np.argsort(-values, kind="stable")[:_MOST_IN_LEVEL]
-        peaks = np.empty(len(kept), _PEAK)
-        peaks["place"] = np.transpose(np.unravel_index(above[kept], level.response.shape))
-        peaks["level"], peaks["match"] = number, values[kept] / _white(number)
-        peaks["snr"] = values[kept] / level.noise[peaks["place"][:, 0]]
+        peaks["snr"] = peaks["strength"] / peaks["noise"]
+        if is_counts:
+            # The Poisson deviance of the counts under the filter, whose area is 6 · 4^level.
+            expected = 6 * 4**level * peaks["noise"] ** 2
+            counts = expected + peaks["snr"] * np.sqrt(expected)
+            peaks["snr"] = np.sqrt(2 * (counts * np.log(counts / expected) - counts + expected))
         found.append(peaks)
-    return np.concatenate(found)
+    peaks = _dominant(np.concatenate(found))
+    return np.asarray(peaks[np.argsort(-peaks["snr"], kind="stable")])
+
+
+def _maxima(responses: list[Array], level: int, least: float) -> Array:
+    """Return the strongest maxima over position and level, with no noise or S/N yet."""
+    response, width = responses[level], responses[level].shape[2]
+    above = np.flatnonzero(response > least)
+    values = response.take(above)
+    for step in (1, width, width - 1, width + 1):
+        before, after = (response.take(above + s, mode="clip") for s in (-step, step))
+        is_peak = ~(before >= values) & ~(after > values)
+        above, values = above[is_peak], values[is_peak]
+    if level:
+        is_peak = ~(responses[level - 1].take(above) > values)
+        above, values = above[is_peak], values[is_peak]
+    kept = np.argsort(-values, kind="stable")[: 3 * N_PEAKS]
+    peaks = np.zeros(len(kept), PEAK)
+    peaks["place"] = np.transpose(np.unravel_index(above[kept], response.shape))
+    peaks["level"], peaks["strength"] = level, values[kept]
+    return peaks
 
 
 def _dominant(peaks: Array) -> Array:
-    """Return the peaks that overlap no peak of another level with a higher ``match``.
+    """Return the peaks that are not part of one at another level.
 
-    So a defocused ring is kept as one wide peak, and not as several narrow ones.
+    A narrow peak is part of a stronger wide one that is within two levels of it, or that is itself
+    highly significant. So a defocused ring is one peak, and a star on a cloud keeps its own.
     """
-    points = (
-        peaks["place"] * np.c_[np.full(len(peaks), 1e6), 2.0 ** peaks["level"][:, None] * [1, 1]]
-    )
-    is_kept = np.ones(len(peaks), bool)
-    for level in np.unique(peaks["level"])[1:].tolist():
+    points, is_kept = peaks["place"] * (1e6, 1, 1), np.ones(len(peaks), bool)
+    for level in np.unique(peaks["level"][peaks["level"] > 0]).tolist():
         wide, narrow = (
             np.flatnonzero(peaks["level"] == level),
             np.flatnonzero(peaks["level"] < level),
         )
-        reach = LEVEL_FWHM * 2**level
+        reach = 2.1 * 2**level
+        # The response of a coarse level is rough on the scale of a pixel, and has several maxima.
+        is_kept[wide[KDTree(points[wide]).query_pairs(reach / 2, output_type="ndarray")[:, 1]]] = (
+            False
+        )
+        wide = wide[is_kept[wide]]
         distances, nearest = KDTree(points[wide]).query(points[narrow], distance_upper_bound=reach)
         is_near = np.isfinite(distances)
         narrow, wide = narrow[is_near], wide[np.asarray(nearest)[is_near]]
-        is_kept[wide[peaks["match"][narrow] >= peaks["match"][wide]]] = False
-        is_kept[narrow[is_kept[wide]]] = False
+        is_kept[wide[peaks["strength"][narrow] >= peaks["strength"][wide]]] = False
+        is_own = peaks["level"][narrow] >= level - 2
+        is_kept[
+            narrow[
+                is_kept[wide]
+                & (is_own | (peaks["snr"][wide] ** 2 > LEAST_SNR * peaks["snr"][narrow]))
+            ]
+        ] = False
     return np.asarray(peaks[is_kept])

@@ -1,101 +1,213 @@
-"""Collect candidate stars, reading only as much of an image as it takes to find enough."""
+"""Collect candidate stars, reading only as much of an image as it takes, and cut them out."""
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from saf_photutils._arrays import Array
+from saf_photutils._arrays import Array, lattice, nan_median
 from saf_photutils.engine.data.frame import Frame
 from saf_photutils.engine.data.schedule import Scheduler
-from saf_photutils.engine.psf import limits
 from saf_photutils.engine.psf.blocks import Blocks, cut_out, read_blocks
-from saf_photutils.engine.psf.candidates import find_candidates
-from saf_photutils.engine.psf.field import Field
-from saf_photutils.engine.psf.model import Model
-from saf_photutils.engine.psf.neighbours import remove_neighbours
-from saf_photutils.engine.psf.stars import CENTRE, HEIGHT, N_PARAMETERS, SHAPE, SKY, Layout, Stars
+from saf_photutils.engine.psf.candidates import linearity, measure_candidates, significance
+from saf_photutils.engine.psf.field import defect_factors
+from saf_photutils.engine.psf.model import Model, rounding_matrices
+from saf_photutils.engine.psf.peaks import (
+    FAIR_SNR,
+    N_PEAKS,
+    Transform,
+    find_peaks,
+    mask_sharp_pixels,
+)
+from saf_photutils.engine.psf.stars import CENTER, HEIGHT, SHAPE, SKY, Stars
 
-# The search for more stars stops after this many pixels.
-_MOST_PIXELS = 6_000_000
+#: The pixels that are read at a time. Fewer miss how the PSF varies, and make more images depend on
+#: a grid of blocks; more cost time where stars are plentiful.
+BATCH_PIXELS = 1_500_000
 
-# The independent trials per pixel, over all widths and shapes, divided by the accepted probability
-# that pure noise is given a PSF. In N pixels, the best peak needs S/N > √(2 ln(this · N)).
-_TRIALS_PER_PIXEL = 3 / 0.003
+#: The stars that give the PSF's profile. Fewer make it noisy; more are faint, and only cost time.
+N_STARS = 36
+
+# The probability that pure noise is given a PSF. Lower leaves more faint images without one.
+_FALSE_ALARM = 0.01
+
+# A peak beyond one of these distances in FWHM is a neighbour if it has the matching share of the
+# star's strength. Nearer or fainter ones may be the star's own rings and spikes.
+_NEIGHBOR_SHARES = {1.7: 0.06, 3.5: 0.02}
+
+# The strongest neighbours that are removed from each star. Fewer bias the wings in a crowd.
+_N_NEIGHBORS = 12
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Blocks of an image, and their `CANDIDATE` peaks of one sign, in descending order of S/N."""
+    """Blocks of an image with their sources made positive, and what was found in them."""
 
     blocks: Blocks
-    candidates: Array
-    sign: int
-    #: A (y, x, strength) row in the image's coordinates for every peak, whether a candidate or not.
     peaks: Array
+    candidates: Array
+    #: Each candidate's weight as evidence of the PSF, from 0 to 1.
+    weights: Array
+    sign: int
 
-    @property
+    @cached_property
     def positions(self) -> Array:
-        """The candidates' positions in the image."""
-        starts = self.blocks.starts[self.candidates["block"]]
-        return np.asarray(starts + self.candidates["position"])
+        """The candidates' (y, x) in the image."""
+        places = self.candidates["place"]
+        return np.asarray(
+            self.blocks.starts[places[:, 0]] + places[:, 1:] + self.candidates["center"]
+        )
 
-    def stars(self, numbers: Array, layout: Layout, field: Field, model: Model) -> Stars:
-        """Return cutouts of the candidates with the indices ``numbers``, with neighbours removed.
+    def take(self, rows: Array) -> "Sample":
+        """Return the sample with only some of its candidates."""
+        return replace(self, candidates=self.candidates[rows], weights=self.weights[rows])
 
-        Each star's size and ellipticity are set from ``field``.
+    def stars(self, shapes: Array, reaches: Array, model: Model) -> Stars:
+        """Return the candidates with these shapes, cut out to ``reaches`` pixels.
+
+        The wings of their neighbours are subtracted with ``model``, and the cores are masked.
         """
-        chosen = self.candidates[numbers]
-        local = np.rint(chosen["position"]).astype(int)
-        cutouts = self.sign * cut_out(self.blocks.values, chosen["block"], local, layout.pixels)
-        parameters = np.zeros((len(numbers), N_PARAMETERS))
-        parameters[:, HEIGHT] = chosen["height"]
-        parameters[:, CENTRE] = chosen["position"] - local
-        parameters[:, SHAPE] = field.at(self.positions[numbers])
-        pixels = local + self.blocks.starts[chosen["block"]]
-        stars = Stars.of(layout, numbers, pixels, cutouts, parameters)
-        parameters[:, SKY.start] = stars.outer_medians()
-        remove_neighbours(stars, model, self.peaks)
-        return stars
+        chosen, width = self.candidates, math.exp(np.median(shapes[:, 0]))
+        offsets, zones, values = [], [], []
+        for zone, inner, outer in _zones(width, reaches.max()):
+            side = 3**zone
+            own = lattice(range(-int(outer / side), int(outer / side) + 1), 2) * side
+            own = own[(np.hypot(*own.T) > inner) & (np.hypot(*own.T) <= outer)]
+            # Faint stars would raise a mean above the sky that robust weights find in one pixel.
+            members = lattice(range(-1, 2), 2) * (side // 3) if zone else np.zeros((1, 2), int)
+            if len(own):
+                pixels = cut_out(
+                    self.blocks.values, chosen["place"], (own[:, None] + members).reshape(-1, 2)
+                )
+                pixels = pixels.reshape(len(chosen), len(own), -1)
+                values.append(
+                    nan_median(pixels)
+                    if zone and not self.blocks.is_counts
+                    else pixels.mean(axis=2)
+                )
+                offsets.append(own)
+                zones.append(np.full(len(own), zone))
+        cells, cutouts = np.concatenate(offsets), np.hstack(values)
+        cutouts[np.hypot(*cells.T) > reaches[:, np.newaxis]] = np.nan
+        parameters = np.zeros((len(chosen), SHAPE.stop))
+        parameters[:, HEIGHT], parameters[:, CENTER] = chosen["height"], chosen["center"]
+        parameters[:, SHAPE] = shapes
+        self._remove_neighbors(chosen, shapes, cells, cutouts, model)
+        is_outer = np.hypot(*cells.T) > 0.6 * reaches[:, np.newaxis]
+        parameters[:, SKY] = np.nan_to_num(nan_median(np.where(is_outer, cutouts, np.nan)))
+        return replace(
+            Stars.of(parameters, cells, cutouts, np.concatenate(zones)),
+            is_counts=self.blocks.is_counts,
+        )
+
+    def _remove_neighbors(
+        self, chosen: Array, shapes: Array, cells: Array, cutouts: Array, model: Model
+    ) -> None:
+        """Do what robust weights cannot: remove bright wings, and neighbours on a regular grid."""
+        reach = np.abs(cells).max() + 3 * math.exp(shapes[:, 0].max())
+        ranks = np.arange(1, 4 * _N_NEIGHBORS + 1)
+        nearest = KDTree(self.peaks["place"] * (1e6, 1, 1)).query(
+            chosen["place"] * (1e6, 1, 1), ranks, distance_upper_bound=reach
+        )[1]
+        near = np.append(self.peaks, np.zeros(1, self.peaks.dtype))[nearest]
+        matrices = rounding_matrices(shapes)
+        apart = (near["place"] - chosen["place"][:, np.newaxis])[..., 1:] @ matrices
+        distances = np.linalg.norm(apart, axis=2)
+        shares = near["strength"] / np.maximum(near["strength"][:, :1], 1e-30)
+        # A wide peak is a galaxy or a cloud, whose height is far below a star's of its strength.
+        shares *= 0.5 ** np.maximum(near["level"] - near["level"][:, :1] - 1, 0)
+        least = np.array([np.inf, *_NEIGHBOR_SHARES.values()])
+        shares *= shares > least[np.searchsorted(list(_NEIGHBOR_SHARES), distances)]
+        rows, columns = np.nonzero(shares >= np.maximum(np.sort(shares)[:, [-_N_NEIGHBORS]], 1e-30))
+        if len(rows) == 0:
+            return
+        u = (matrices @ cells.T).astype("f4").take(rows, 0)
+        u -= apart[rows, columns, :, np.newaxis].astype("f4")
+        radii, heights = (
+            np.sqrt(u[:, 0] ** 2 + u[:, 1] ** 2),
+            shares[rows, columns] * chosen["height"][rows],
+        )
+        # A neighbour's height and place are rough, so it is masked out to where a Gaussian falls to
+        # the noise, but only about half-way to the star.
+        cores = np.minimum(np.sqrt(np.log2(2 + heights) / 4) + 0.3, 0.55 * distances[rows, columns])
+        table = model.profile(np.arange(2000) / 50).astype("f4")
+        wings = table.take((50 * radii + 0.5).astype("i4"), mode="clip")
+        wings *= heights[:, np.newaxis].astype("f4")
+        wings[radii < cores[:, np.newaxis].astype("f4")] = np.nan
+        owners, firsts = np.unique(rows, return_index=True)
+        cutouts[owners] -= np.add.reduceat(wings, firsts)
+
+
+def _zones(width: float, reach: float) -> list[tuple[int, float, float]]:
+    """Return (number, inner radius, outer radius) of the rings whose cells are 3^number wide."""
+    first = max(12, 1.5 * width)
+    return list(
+        zip(
+            range(3),
+            (-1, first, 3 * first),
+            np.minimum((first, 3 * first, reach), reach),
+            strict=True,
+        )
+    )
 
 
 def take_sample(
     frame: Frame,
     signs: tuple[int, ...],
     scheduler: Scheduler,
-    widths: tuple[float, float],
     *,
-    insists: bool,
+    is_counts: bool,
+    batch: int = BATCH_PIXELS,
+    n_batches: float = math.inf,
 ) -> Sample | None:
     """Return one band's candidates, or `None` if none is stronger than noise could make it.
 
-    Only those whose FWHM in pixels is in the range ``widths`` are kept. With ``insists``, the whole
-    image is read before `None` is returned.
+    Of several ``signs``, that with the greater Σ (S/N)² is taken. Up to ``n_batches`` of ``batch``
+    pixels are read, until there are enough stars.
     """
-    batches: list[Blocks] = []
-    found: list[Array] = []
-    n_pixels, all_peaks = 0, []
-    for blocks in read_blocks(frame, scheduler):
-        peaks, every, sign = find_candidates(blocks.values, signs)
-        sizes = np.exp(peaks["shape"][:, 0])
-        peaks = peaks[(sizes >= widths[0]) & (sizes <= widths[1])]
+    sample, n_pixels = None, 0
+    for number, blocks in enumerate(read_blocks(frame, scheduler, batch, is_counts=is_counts), 1):
+        options = [_sample_of(blocks, sign) for sign in ((sample.sign,) if sample else signs)]
+        own = max(options, key=lambda each: (np.square(each.peaks["snr"]).sum(), each.sign))
         n_pixels += blocks.values.size
-        if peaks["snr"].max(initial=0) > math.sqrt(2 * math.log(_TRIALS_PER_PIXEL * n_pixels)):
-            used, peaks["block"] = np.unique(peaks["block"], return_inverse=True)
-            peaks["block"] += sum(len(each.tiles) for each in batches)
-            tiles = [blocks.tiles[i] for i in used]
-            batches.append(replace(blocks, tiles=tiles, values=blocks.values[used]))
-            found.append(peaks)
-            every[:, 1:3] += blocks.starts[every[:, 0].astype(int)]
-            all_peaks.append(every[:, 1:])
-            signs = (sign,)
-        n_fair = sum(np.count_nonzero(each["snr"] > limits.PSF_FAIR_SNR) for each in found)
-        if n_fair >= limits.PSF_STARS or (n_pixels > _MOST_PIXELS and (found or not insists)):
+        # About N · z · exp(-z² / 2) / 25 peaks of noise pass z in N pixels.
+        chance = math.sqrt(2 * math.log(max(n_pixels / 4, 1) / _FALSE_ALARM))
+        usable = own.candidates
+        if np.any((usable["snr"] > chance) & (usable["weight"] > significance(chance) / 2)):
+            sample = _joined(sample, own) if sample else own
+        n_fair = np.count_nonzero(sample.candidates["snr"] > FAIR_SNR) if sample else 0
+        if n_fair * number**2 >= N_STARS or number >= n_batches:
             break
-    if not found:
-        return None
-    tiles = [tile for each in batches for tile in each.tiles]
-    blocks = replace(batches[0], tiles=tiles, values=np.concatenate([b.values for b in batches]))
-    peaks = np.concatenate(found)
-    strongest = np.argsort(-peaks["snr"], kind="stable")[: 2 * limits.PSF_CANDIDATES]
-    return Sample(blocks, peaks[strongest], signs[0], np.concatenate(all_peaks))
+    return sample
+
+
+def _sample_of(blocks: Blocks, sign: int) -> Sample:
+    values = sign * blocks.values
+    sharp_heights = None if blocks.is_counts else mask_sharp_pixels(values)
+    transform = Transform.of(values)
+    peaks = find_peaks(transform, is_counts=blocks.is_counts)
+    candidates = measure_candidates(transform, peaks[:N_PEAKS])
+    weights = candidates["weight"]
+    if sharp_heights is not None:
+        reality, preference = defect_factors(candidates, sharp_heights)
+        weights *= reality
+        weights = weights * preference * linearity(values, candidates)
+    return Sample(replace(blocks, values=values), peaks, candidates, weights, sign).take(
+        weights > 0
+    )
+
+
+def _joined(first: Sample, second: Sample) -> Sample:
+    for records in (second.peaks, second.candidates):
+        records["place"][:, 0] += len(first.blocks.values)
+    values = np.concatenate([first.blocks.values, second.blocks.values])
+    starts = np.concatenate([first.blocks.starts, second.blocks.starts])
+    return Sample(
+        replace(first.blocks, values=values, starts=starts),
+        np.append(first.peaks, second.peaks),
+        np.append(first.candidates, second.candidates),
+        np.append(first.weights, second.weights),
+        first.sign,
+    )

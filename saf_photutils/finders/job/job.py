@@ -9,6 +9,7 @@ from astropy.utils.exceptions import AstropyUserWarning
 
 from saf_photutils._arrays import Array
 from saf_photutils.engine import (
+    ROUGH_FACTOR,
     DaofindKernel,
     Frame,
     Outcome,
@@ -90,6 +91,14 @@ class Job:
         job = replace(self, may_refine=False)
         if not (psfs := self.may_refine and refine_psfs(self.frame, self.request, self.scheduler)):
             return job
+        stated, measured = self.request.shape.fwhm, psfs[0].fwhm
+        if not 1 / ROUGH_FACTOR <= measured / stated <= ROUGH_FACTOR:
+            warnings.warn(
+                f"fwhm is {stated:.3g} pixels, but the stars are {measured:.3g} pixels wide, so "
+                "their own PSF is used. Correct fwhm, or keep it with refine_psf=False.",
+                AstropyUserWarning,
+                stacklevel=5,
+            )
         request = with_psfs(self.request, psfs)
         return replace(job, request=request, reports_height=True, psf_origin="refined", psfs=psfs)
 

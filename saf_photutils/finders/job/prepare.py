@@ -92,7 +92,9 @@ def prepare(
     )
     if not has_shape(settings):
         scheduler = Scheduler(settings.workers)
-        psfs = measure_psfs(frame, request.signs, request.sed, scheduler)
+        psfs = measure_psfs(
+            frame, request.signs, request.sed, scheduler, is_counts=request.is_counts
+        )
         request, origin = (with_psfs(request, psfs), "measured") if psfs else (request, "assumed")
     if set(factors := beam_factors(observation, request.shape)) != {1}:
         frame = rescaled(frame, factors)

@@ -35,7 +35,8 @@ psf : length, MeasuredPSF, Profile, model, kernel, array, `~astropy.nddata.NDDat
     ``sed``, one beam for all the bands, or a sequence of one a band.
 refine_psf : bool, optional
     Whether ``fwhm`` is only a first guess. The PSF is then learnt if the image's stars reject
-    that Gaussian and are within a factor of two of its width. ``scale``, ``kernel``,
+    that Gaussian. If they are over twice or under half as wide, there is a warning, or the Gaussian
+    is kept if several strong sources have about its width. ``scale``, ``kernel``,
     ``threshold`` and DAOFIND's columns still follow ``fwhm``. It has no effect with ``scales``,
     on counts, or on a map with a beam.
 saturation : float or `~astropy.units.Quantity`, optional
