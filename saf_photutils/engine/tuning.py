@@ -195,66 +195,16 @@ MISFIT_FREEDOM = 9
 
 # Defects
 
-# The least peak over the pixel noise at which a saturation level, and a blanked core, is sought.
-LEAST_CEILING_SNR, LEAST_BLANKED_SNR = 10.0, 50.0
-
-# A header's saturation level is ignored if sources are this many times as high above the sky. Less
-# refuses a level that flat-fielding has scattered; more keeps a default value.
-CLAIM_SLACK = 1.15
-
-# There is a soft saturation level if a bin of ln(value) holds this many times the mean count of the
-# lower bins. A close pair gives up to 1.6; more misses the saturation of a photograph.
-PILE_UP = 2.2
-
 # For a saturated source that the template cannot fit: the relative error of its flux, and the error
 # of its position over (F + the radius of its saturated core).
 UNFITTED_ERRORS = (0.5, 0.05)
-
-# A pixel is tested as a cosmic ray against the PSF narrowed to SHARP_WIDTH_SHARE of its width, with
-# its ratio of neighbours to centre multiplied by SHARP_RATIO_SHARE. Higher values take sharp stars;
-# lower ones miss faint defects.
-SHARP_WIDTH_SHARE, SHARP_RATIO_SHARE = 0.86, 0.95
-
-# However significant, a cosmic ray must also be narrower than this share of that narrowed width.
-# Higher takes the stars of a field whose galaxies gave the PSF.
-NARROWEST_SHARE = 0.7
 
 # A template is taken for the true PSF if bright sources miss it by less than this share of their
 # height. More takes narrower stars for cosmic rays; less leaves those that are two pixels wide.
 TRUE_PSF_ERROR = 0.1
 
-# The model error allowed in a pixel of a subtracted source, over its height, with an untested and a
-# true PSF. Less takes the PSF's errors for defects; more lets dead pixels bias fluxes.
-SHARP_SOURCE_ERRORS = (0.1, 0.025)
-
 # Only sources of this S/N are searched for the defects that they hid. Fainter ones hide none.
 HIDING_SNR = 8.0
-
-# A step and a line need this S/N. Lower values cost time on chance ones; higher ones leave faint
-# trails, which raise the rate of false sources along them.
-STEP_SNR, LINE_SNR = 6.0, 7.5
-
-# A line is fitted if a sum of clipped pixels along it has this S/N.
-HINT_SNR = 6.5
-
-# The same for a dark line, which is higher since the lanes between crowded stars are dark too.
-# Lower spends a tenth of a crowd's time on those; higher leaves dark trails that dim stars.
-DARK_HINT_SNR = 8.0
-
-# A short streak must drop by this share of its brightness at its ends. A galaxy drops up to half.
-ABRUPT_END = 0.6
-
-SHARP = {
-    # A pixel is tested if it stands this many sigma out from its neighbours. Lower costs time.
-    "trigger_snr": 4.5,
-    # It is a defect if its S/N is above alone_snr, as noise is once in 10⁹ pixels, and it is
-    # sharper than the PSF by bound_snr sigma, as a star is less than once in 4000.
-    "alone_snr": 6.0,
-    "bound_snr": 3.5,
-    # The same two limits beside a defect. Lower values take noise; higher ones leave a fringe.
-    "fringe_snr": 3.2,
-    "fringe_bound_snr": 2.0,
-}
 
 # Flags
 

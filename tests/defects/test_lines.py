@@ -7,6 +7,7 @@ from astropy.nddata import NDData
 from defects import kinds, ordinary_stars, trail, winged, winged_flux
 from numpy.testing import assert_allclose
 from scenes import SHAPE, draw, every_finder, exactly, grid, noise, stars
+from scipy import ndimage
 
 from saf_photutils import GaussianProfile, MatchedFinder, SourceFlag
 
@@ -120,3 +121,28 @@ def test_trailed_stars_are_no_streaks():
 def test_a_line_may_be_a_jet(settings):
     data = NDData(ordinary_stars()[0] + trail((128, 128), 30, 20), unit=settings.pop("unit", None))
     assert len(MatchedFinder(**settings).analyze(data).artifacts) == 0
+
+
+@pytest.mark.parametrize("fwhm", [2.0, 3.0])
+@pytest.mark.parametrize("scale", [8, 25])
+@pytest.mark.parametrize("turned", [False, True])
+def test_a_thin_galaxy_along_a_row_is_no_bad_row(fwhm, scale, turned):
+    y, x = np.indices(SHAPE) - 128.0
+    light = ndimage.gaussian_filter(np.exp(-np.hypot(x / scale, y / 0.4)), fwhm / 2.355)
+    light *= 200 / light.max()
+    image = ordinary_stars(light > 5, 6, fwhm=fwhm)[0] + light
+    assert len(MatchedFinder().analyze(image.T if turned else image).artifacts) == 0
+
+
+def test_a_row_of_faint_pairs_is_no_trail():
+    places = grid(25)
+    image = stars(np.r_[places - [1.8, 0], places + np.array([1.8, 0])], 5) + noise()
+    assert len(MatchedFinder(psf=3.0).analyze(image).artifacts) == 0
+
+
+def test_a_dark_trail_is_subtracted_where_dips_are_sought():
+    light = trail((128, 128), 30, 10)
+    image, truth = ordinary_stars(light > 5, 6)
+    result = MatchedFinder(sign="both").analyze(image - light)
+    exactly(result.catalog, truth, 0.5)
+    assert result.artifacts["snr"].max() < 0

@@ -7,7 +7,7 @@ from astropy.io import fits
 from astropy.nddata import NDData
 from defects import bled, kinds, ordinary_stars, winged, winged_flux
 from numpy.testing import assert_allclose
-from scenes import SHAPE, draw, every_finder, exactly, nearest, noise, star_flux, stars
+from scenes import SHAPE, draw, every_finder, exactly, grid, nearest, noise, star_flux, stars
 
 from saf_photutils import GaussianProfile, MatchedFinder, SourceFlag
 
@@ -150,3 +150,41 @@ def test_equal_stars_are_not_saturated(offset):
     truth = np.rint(ordinary_stars()[1]) + offset
     for image in (stars(truth, 1e4), np.rint(stars(truth, 1e4) + noise())):
         assert not is_saturated(exactly(MatchedFinder(10, 3)(image), truth)).any()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_counts_that_have_wrapped_around(seed):
+    image, truth = overexposed(seed=seed)
+    check(MatchedFinder()(np.rint(30 * image + 1000) % 65536 / 30), truth)
+
+
+def test_the_soft_tops_of_a_photograph():
+    image, truth = overexposed()
+    sky = noise()
+    table = MatchedFinder()(LEVEL / 4 * np.tanh((image - sky) / (LEVEL / 4)) + sky)
+    distances, rows = nearest(table, truth)
+    assert distances.max() < 0.5
+    assert is_saturated(rows)[:4].all()
+    assert is_saturated(table).sum() == 4
+
+
+def test_a_clip_that_a_few_pixels_exceed():
+    image, truth = overexposed()
+    image = image.clip(max=LEVEL)
+    image[96, 177], image[193, 208] = 1.01 * LEVEL, 1.02 * LEVEL
+    check(MatchedFinder()(image), truth)
+
+
+def test_a_dark_diffraction_ring_is_no_overwritten_core():
+    def ringed(r):
+        return np.exp2(-(r**2)) + 0.1 * np.exp2(-2 * (r - 3.5) ** 2)
+
+    image = draw(ringed, grid(32), np.geomspace(300, 3e4, 64)) + noise()
+    assert not is_saturated(MatchedFinder()(image)).any()
+
+
+def test_a_clip_that_subtracting_the_sky_has_tilted():
+    giant = draw(winged(), GIANTS[2], 10 * LEVEL)
+    image = (ordinary_stars(giant > 20, 5)[0] + giant).clip(max=LEVEL) - 0.1 * np.arange(SHAPE[1])
+    table = MatchedFinder()(image)
+    exactly(table[is_saturated(table)], GIANTS[2])

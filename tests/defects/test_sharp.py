@@ -10,6 +10,7 @@ from scenes import (
     BACKGROUNDS,
     SHAPE,
     background,
+    count,
     draw,
     every_finder,
     exactly,
@@ -152,3 +153,26 @@ def test_hot_pixels_on_a_smooth_sky():
     result = MatchedFinder(fwhm=2, refine_psf=False).analyze(image)
     exactly(result.catalog, (60.3, 70.6))
     assert result.artifact_mask.data[30::50, 30::50].all()
+
+
+def test_a_dark_frame_has_next_to_no_rows():
+    rng = np.random.default_rng(0)
+    hot = (rng.random(SHAPE) < 0.003) * 10 ** rng.uniform(1, 3, SHAPE) + cosmic_rays(20, 8, rng)
+    leaked = ndimage.convolve(hot, np.array([[0, 2, 0], [2, 92, 2], [0, 2, 0]]) / 100)
+    assert count(MatchedFinder(fwhm=3, refine_psf=False), leaked + noise()) <= 4
+
+
+def test_hot_pixels_that_registration_has_smeared():
+    hot = np.zeros(SHAPE)
+    hot[32:-1:32, 32:-1:32] = np.geomspace(50, 1500, 49).reshape(7, 7)
+    dashes = np.mean([ndimage.shift(hot, (0.4 * s, s), order=1) for s in np.linspace(-2, 2, 20)], 0)
+    image, truth = ordinary_stars()
+    table = MatchedFinder()(image + dashes)
+    assert nearest(table, truth)[0].max() < 0.3
+    assert len(table) <= len(truth) + 2
+
+
+def test_stars_that_are_one_pixel_wide_survive():
+    truth = grid(16)
+    image = draw(winged(1.2), truth, np.geomspace(20, 3000, len(truth)), reach=15) + noise()
+    assert len(MatchedFinder().analyze(image).artifacts) == 0

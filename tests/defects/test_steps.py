@@ -5,6 +5,7 @@ import pytest
 from defects import kinds, ordinary_stars, winged, winged_flux
 from numpy.testing import assert_allclose
 from scenes import SHAPE, count, draw, every_finder, exactly, grid, noise, stars
+from scipy import ndimage
 
 from saf_photutils import MatchedFinder, SourceFlag
 
@@ -94,3 +95,36 @@ def test_other_fixed_patterns(period):
     rows, clean = (exactly(MatchedFinder()(each), truth) for each in (image + pattern, image))
     assert_allclose(rows["snr"], clean["snr"], rtol=0.1)
     assert count(MatchedFinder(fwhm=3), noise() + pattern) == 0
+
+
+def test_a_glow_beside_the_overscan():
+    image, truth = ordinary_stars()
+    image = np.hstack([image + 10 + 30 * np.exp((X - 255) / 2.5), 0.5 * noise((256, 32), 1)])
+    exactly(MatchedFinder()(image), truth)
+
+
+@pytest.mark.parametrize("rim", [0, 4])
+def test_a_slanted_border_of_zeros(rim):
+    inside = np.minimum(Y - 0.3 * X - 2, 250 - 0.2 * Y - X)
+    image, truth = ordinary_stars(inside < 0, 12)
+    # Registration has left rows of overscan along the border.
+    image = np.where(inside < 0, 0, np.where(inside < rim, 10 + noise(seed=1) / 3, image + 100))
+    result = MatchedFinder().analyze(image)
+    exactly(result.catalog, truth)
+    assert ("step" in kinds(result)) == (rim > 0)
+
+
+@pytest.mark.parametrize("sigma", [1.5, 4])
+def test_smooth_noise_has_no_steps(sigma):
+    image = ndimage.gaussian_filter(noise((512, 512)), sigma)
+    image = image / image.std() + stars(grid(100, (512, 512)), 30, 2.4 * sigma, (512, 512))
+    assert len(MatchedFinder().analyze(image).artifacts) == 0
+
+
+def test_a_sky_of_few_distinct_values_is_no_border():
+    image, truth = ordinary_stars()
+    image = np.rint(0.6 * image + 100)
+    image[122:132, 122:132] = 100
+    result = MatchedFinder().analyze(image)
+    exactly(result.catalog, truth)
+    assert len(result.artifacts) == 0

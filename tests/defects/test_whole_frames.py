@@ -3,9 +3,9 @@
 import dask.array as da
 import numpy as np
 import pytest
-from defects import bled, cosmic_rays, kinds, ordinary_stars, trail, winged
+from defects import bled, cosmic_rays, kinds, ordinary_stars, raw_frame, trail, winged
 from numpy.testing import assert_array_equal
-from scenes import assert_same, draw, exactly, sky_wcs
+from scenes import assert_same, draw, exactly, noise, sky_wcs
 
 from saf_photutils import MatchedFinder
 
@@ -61,3 +61,29 @@ def test_threads_and_chunks_change_nothing(frame):
     assert_same(lazy.catalog, result.catalog)
     assert_same(lazy.artifacts, result.artifacts)
     assert_array_equal(lazy.artifact_mask.data.compute(), result.artifact_mask.data)
+
+
+@pytest.fixture(scope="module")
+def whole_numbers():
+    rng = np.random.default_rng(4)
+    light = 18 * (ordinary_stars()[0] + draw(winged(), (70.3, 150.6), 3e4))
+    image = np.rint(raw_frame(light + 400, rng))
+    return image, MatchedFinder().analyze(image).artifact_mask.data
+
+
+@pytest.mark.parametrize(
+    ("change", "back"),
+    [
+        (np.transpose, np.transpose),
+        (np.flip, np.flip),
+        (lambda image: image[5:, 3:], lambda mask: np.pad(mask, ((5, 0), (3, 0)))),
+        (lambda image: 3.7e-5 * image, np.asarray),
+        (lambda image: image + 2.0 * np.arange(256), np.asarray),
+        (lambda image: image + 1e-5 * noise(), np.asarray),
+    ],
+    ids=["transpose", "flip", "trim", "unit", "plane", "noise"],
+)
+def test_what_is_set_aside_is_steady(whole_numbers, change, back):
+    image, mask = whole_numbers
+    other = back(MatchedFinder().analyze(change(image)).artifact_mask.data)
+    assert np.count_nonzero((other != mask)[8:, 8:]) < 0.05 * mask.sum()

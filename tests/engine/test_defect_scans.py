@@ -1,99 +1,122 @@
 """The compiled scans for defects, against slow reference implementations."""
 
+from itertools import product
+
 import numpy as np
 import pytest
-from defects import trail
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scenes import noise, stars
-from scipy import ndimage
 
-from saf_photutils.engine import tuning
-from saf_photutils.engine.core import Canvas, Ridges, SharpPixels, edge_scores, survey_tops
+from saf_photutils.engine.core.scans import sharp_excesses, strongest_runs
 
-sides, seeds = st.integers(2, 90), st.integers(0, 1000)
+sides, seeds = st.integers(1, 20), st.integers(0, 1000)
 
 
-def slow_edge_scores(values, count, limit):
-    differences = np.diff(values[:-1].astype(float)).clip(-limit, limit)
-    runs = np.arange(len(differences)) * count // len(differences)
-    sums = np.array([differences[runs == run].sum(axis=0) for run in range(count)])
-    sums = np.vstack([sums, sums.sum(axis=0)])
-    sums -= sums.mean(axis=1, keepdims=True)
-    scatter = np.full((len(sums), 1), np.inf)
-    for _ in range(3):
-        scatter = 1.28 * np.minimum(np.abs(sums), 2 * scatter).mean(axis=1, keepdims=True)
-    is_alone = np.maximum(np.roll(sums, 1, 1) * sums, np.roll(sums, -1, 1) * sums) < 0.5 * sums**2
-    is_alone[:, :8] = is_alone[:, -8:] = True
-    return (is_alone * np.abs(sums) / scatter).max(axis=0)
-
-
-@given(st.integers(4, 90), st.integers(4, 90), seeds)
-def test_edge_scores(height, width, seed):
-    values = noise((height, width + 3), seed).astype("f4")[:, 3:]
-    across, down = edge_scores(values, 3, 2, 1.5)
-    assert_allclose(across, slow_edge_scores(values, 3, 1.5), atol=1e-3)
-    assert_allclose(down, slow_edge_scores(values.T, 2, 1.5), atol=1e-3)
-
-
-@given(sides, sides, seeds, st.sampled_from([50, 400, np.inf]))
-def test_survey_of_tops(height, width, seed, level):
-    image = stars(np.random.default_rng(seed).uniform(0, 40, (3, 2)), 500, 4, (height, width))
-    values = (image + noise(image.shape, seed)).clip(max=level).astype("f4")
-    cross = ndimage.generate_binary_structure(2, 1) ^ np.pad([[True]], 1)
-    lowest, highest = ndimage.minimum_filter(values, footprint=cross, mode="nearest"), values.max()
-    padded, is_odd = np.pad(values, 2, constant_values=np.inf), np.zeros(values.shape, bool)
-    for axis, side in np.ndindex(2, 2):
-        before, first, second = (
-            np.roll(padded, (2 * side - 1) * step, axis)[2:-2, 2:-2] for step in (-1, 1, 2)
-        )
-        is_odd |= (before < values) & (np.maximum(first, second) < 0.03 * values)
-    is_odd &= values > 0.4 * highest
-    is_odd |= (values > 0.6 * highest) & (lowest > 0.95 * values)
-    place, is_suspect = survey_tops(values, 1, 10, 0.95, 0.03)
-    assert is_suspect == (highest > 10 and (is_odd.any() or np.sum(values == highest) > 1))
-    assert values[place] == highest or highest <= 10
-
-
-@given(st.floats(0, 180), seeds)
-def test_the_strongest_hint_lies_on_the_line(degrees, seed):
-    light = trail((150, 140), degrees, 1.5, shape=(300, 320))
-    hints = Ridges((light + noise(light.shape, seed)).astype("f4"), 3.0, 6.5).hints()
-    best = hints[hints["snr"].argmax()]
-    middle = (best["start"] + best["stop"]) / 2 - (140, 150)
-    assert abs(middle @ [np.cos(np.radians(degrees)), -np.sin(np.radians(degrees))]) < 4
-
-
-def sharp_pixels(values, band=0, ratios=(0.6, 0.4)):
-    bounds = [[0, 0, 0], [1, *values.shape]]
-    canvas = Canvas(values[np.newaxis, np.newaxis].astype("f4"), 2, bounds, bounds, np.eye(3))
-    settings = tuning.SHARP | {"has_tracks": True, "is_trusted": True, "source_error": 0.03}
-    return SharpPixels(canvas, band, np.tile(ratios, (4, 3, 1)), 1.0, 0.0, settings)
+def slow_runs(scores, slopes, threshold):
+    height, width = scores.shape
+    rows, runs = np.arange(height), []
+    for slope, intercept in product(slopes, range(-height, width + height)):
+        columns = intercept + np.floor(slope * rows + 0.5).astype(int)
+        is_inside = (columns >= 0) & (columns < width)
+        line = np.where(is_inside, scores[rows, columns.clip(0, width - 1)], -np.inf)
+        best = max((line[a : b + 1].sum(), a, b) for a in rows for b in rows[a:])
+        if best[0] > threshold:
+            runs.append((slope, intercept, *best[1:], best[0]))
+    return np.reshape(runs, (-1, 5))
 
 
 @given(sides, sides, seeds)
-def test_sharp_pixels_are_those_that_stand_alone(height, width, seed):
-    is_odd = np.zeros((height, width), bool)
-    is_odd[3:-3:7, 3:-3:7] = True
-    values = 0.3 * noise(is_odd.shape, seed) + 40 * is_odd * np.sign(noise(is_odd.shape, seed + 1))
-    marked = sharp_pixels(values).everywhere()
-    assert sorted(marked["pixel"][:, 1:].tolist()) == np.argwhere(is_odd).tolist()
+def test_strongest_runs(height, width, seed):
+    scores, slopes = noise((height, width), seed).astype("f4"), np.array([-1, -0.3, 0, 0.7])
+    assert_allclose(strongest_runs(scores, slopes, 1.5), slow_runs(scores, slopes, 1.5), atol=1e-4)
+
+
+def slow_excess(values, at, stride, a, b, ratios, window, sign, snr, is_growing):
+    """Return the excess for one pair of flanks, with a noise of 1 and a PSF error of 5%."""
+
+    def interpolated(at, a, b):
+        return sign * (b * values[at - a * stride] + a * values[at + b * stride]) / (a + b)
+
+    value, under, base = sign * values[at], interpolated(at, a, b), interpolated(at, a + 1, b + 1)
+    if np.isnan(under):
+        return np.nan
+    excess, weights = value - under, (a * a + b * b) / (a + b) ** 2
+    ratio, narrowest = ratios ** (a * b)
+
+    others = at + window
+    own, opposite = sign * values[others], sign * values[at - window]
+    levels = np.where(np.isnan(opposite), own, (own + opposite) / 2)
+    levels, excesses = np.sort(levels[~np.isnan(levels)]), np.abs(own - interpolated(others, a, b))
+    others, excesses = others[~np.isnan(excesses)], np.sort(excesses[~np.isnan(excesses)])
+    lowest = levels[len(levels) // 16]
+    highest = np.min([values[others + steps * stride] for steps in (-a, 0, b)], axis=0).max()
+    variance = max((excesses[len(excesses) // 2] / 0.6745) ** 2, 1 + weights)
+    variance += (0.05 * max(highest - sign * lowest, 0)) ** 2
+
+    sky, has_slack = min(lowest, under) + 1, a * b == 1 or is_growing
+    error = np.sqrt(variance * (ratio**2 + weights) / (1 + weights))
+    is_sharp = (
+        excess > snr * np.sqrt(variance)
+        and value - max(sign * values[[at - a * stride, at + b * stride]]) > excess / 3
+        and not under - base > max(narrowest * (value - base), 1)
+        and under - sky <= max(narrowest * (value - sky), 1 if has_slack else -np.inf)
+        and narrowest * (value - sky) > (0 if has_slack else 2)
+        and ratio * (value - sky) - (under - sky) > snr / 2 * error
+    )
+    return excess if is_sharp else 0.0
+
+
+@given(seeds, st.sampled_from([-1, 1]), st.booleans())
+def test_sharp_excesses(seed, sign, is_growing):
+    rng, shape = np.random.default_rng(seed), (40, 40)
+    image = noise(shape, seed) + stars(rng.uniform(10, 30, (2, 2)), 100, 3, shape)
+    pixels = rng.integers(12, 27, (12, 2)) @ [40, 1]
+    pixels = np.r_[pixels, pixels[:4] + 1, image.argmax().clip(500, 1100)]
+    image.flat[pixels[:-1]] += sign * 10 ** rng.uniform(0.5, 2.5, 16)
+    image[rng.random(shape) < 0.03] = np.nan
+    values, strides = image.astype("f4").ravel(), np.array([40, 1])
+    ratios, steps = np.array([[0.66, 0.4], [0.6, 0.3]]), np.arange(-6, 7, 2)
+    window, ones = np.add.outer(40 * steps, steps).ravel(), np.ones(len(pixels))
+    fast = sharp_excesses(
+        values, strides, pixels, ones, ratios, window, sign, 2, 5, 0.05, is_growing
+    )
+    for (row, at), axis in product(enumerate(pixels), range(2)):
+        settings = ratios[axis], window, sign, 5, is_growing
+        slow = [
+            slow_excess(values.astype(float), at, strides[axis], a, b, *settings)
+            for a, b in product((1, 2), repeat=2)
+        ]
+        assert_allclose(fast[row, axis], slow[0] if slow[0] > 0 else np.fmax.reduce(slow))
 
 
 @pytest.mark.parametrize(
-    "call",
+    "changes",
     [
-        lambda image: edge_scores(image.T, 1, 1, 1.0),
-        lambda image: edge_scores(image, 0, 1, 1.0),
-        lambda image: edge_scores(image[:1], 1, 1, 1.0),
-        lambda image: survey_tops(image[:0], 1, 1, 1, 1),
-        lambda image: Ridges(image, np.nan, 6),
-        lambda image: Ridges(image.astype(float), 3, 6),
-        lambda image: sharp_pixels(image, band=1),
-        lambda image: sharp_pixels(image, ratios=[0.5]),
+        {"values": np.zeros(0, "f4")},
+        {"noise": np.ones(2)},
+        {"ratios": np.ones((1, 2))},
+        {"pixels": np.array([2**62])},
+        {"reach": 0},
     ],
+    ids=lambda changes: next(iter(changes)),
 )
-def test_what_cannot_be_indexed_is_refused(call):
-    with pytest.raises(ValueError, match=r"needs|width|dtype|band|ratios"):
-        call(noise((20, 30)).astype("f4"))
+def test_what_cannot_be_indexed_is_refused(changes):
+    arguments = {
+        "values": np.zeros(99, "f4"),
+        "strides": np.array([9, 1]),
+        "pixels": np.array([50]),
+        "noise": np.ones(1),
+        "ratios": np.ones((2, 2)),
+        "window": np.arange(-3, 4),
+        "reach": 1,
+    }
+    with pytest.raises(ValueError, match="out of range"):
+        sharp_excesses(**arguments | changes, sign=1, snr=6, psf_error=0, is_growing=False)
+
+
+@pytest.mark.parametrize(("slope", "threshold"), [(1.5, 1), (np.nan, 1), (0, -1)])
+def test_a_line_that_may_leave_its_buffer_is_refused(slope, threshold):
+    with pytest.raises(ValueError, match="slopes"):
+        strongest_runs(np.zeros((5, 5), "f4"), np.array([slope], float), threshold)

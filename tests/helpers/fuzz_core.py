@@ -7,6 +7,7 @@ from scenes import FINDERS, noise, star_field, stars
 
 from saf_photutils import BetaProfile, GaussianProfile, MatchedFinder, PowerLawSpectrum
 from saf_photutils.engine import core
+from saf_photutils.engine.core import scans
 
 SETTINGS = {
     "threshold": [5.0, 0.0, -1.0, 1e30, np.inf],
@@ -135,13 +136,15 @@ def border(rng, _, note):
 
     calls = {
         "scene": scene,
-        "edge_scores": lambda: core.edge_scores(
-            array((30, 40), "f4"), number(), number(), number()
+        "runs": lambda: scans.strongest_runs(array((30, 40), "f4"), array((3,)) / 9, number()),
+        "sharp": lambda: scans.sharp_excesses(
+            array((900,), "f4"),
+            *(array((n,), "i8") for n in (2, 5)),
+            array((5,)),
+            array((2, 2)),
+            array((9,), "i8"),
+            *(number() for _ in range(5)),
         ),
-        "survey_tops": lambda: core.survey_tops(
-            array((30, 40), "f4"), *(number() for _ in range(4))
-        ),
-        "ridges": lambda: core.Ridges(array((60, 70), "f4"), number(), number()).hints(),
         "fill": lambda: core.fill_with_sky(canvas(), number()),
         "levels": lambda: core.shrunk_levels(
             array((1, 5, 6)), array((1, 5, 6)), number(), [number()], [number()], number()

@@ -1,4 +1,4 @@
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, Protocol, final
 
 import numpy as np
@@ -8,7 +8,6 @@ from saf_photutils.engine.model.design import Design
 
 MARKED: np.dtype[np.void]
 PEAK: np.dtype[np.void]
-RIDGE: np.dtype[np.void]
 ROW: np.dtype[np.void]
 SIZE: np.dtype[np.void]
 SOURCE: np.dtype[np.void]
@@ -88,31 +87,6 @@ class Scene:
     def measure_sizes(self, given: ArrayLike) -> NDArray[Any]: ...
     def measure_bands(self, given: ArrayLike) -> tuple[NDArray[np.float64], ...]: ...
 
-@final
-class SharpPixels:
-    def __init__(
-        self,
-        canvas: Canvas,
-        band: int,
-        ratios: NDArray[np.float64],
-        least_noise: float,
-        gain: float,
-        tuning: Mapping[str, float],
-    ) -> None: ...
-    def everywhere(self) -> NDArray[Any]: ...
-    def on_sources(self, given: NDArray[Any]) -> NDArray[Any]: ...
-
-@final
-class Ridges:
-    def __init__(self, values: NDArray[np.float32], fwhm: float, least_snr: float) -> None: ...
-    def hints(self) -> NDArray[Any]: ...
-
-def edge_scores(
-    values: NDArray[np.float32], n_down: int, n_across: int, limit: float
-) -> tuple[NDArray[np.float32], NDArray[np.float32]]: ...
-def survey_tops(
-    values: NDArray[np.float32], lag: int, least: float, flat_share: float, pit_share: float
-) -> tuple[tuple[int, int], bool]: ...
 def fill_with_sky(canvas: Canvas, side: int) -> None: ...
 def shrunk_levels(
     levels: NDArray[np.float64],

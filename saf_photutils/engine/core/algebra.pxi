@@ -40,14 +40,6 @@ cdef extern from "vectors.h" nogil:
                           float dy, float dx, int n)
 
 
-cdef extern from "scans.h" nogil:
-    int saf_sharpness(float *out, const float *row, ptrdiff_t pitch, float limit, ptrdiff_t n)
-    void saf_clipped_differences(float *along, float *across, const float *row, ptrdiff_t pitch,
-                                 float limit, ptrdiff_t n)
-    void saf_clipped_ridge(short *out, const float *row, float factor, float limit, ptrdiff_t n)
-    int saf_add_shorts(short *out, const short *first, const short *second, ptrdiff_t n)
-
-
 cdef enum:
     MAX_PARAMETERS = 5  # height, three coordinates and scale
     MAX_TERMS = 375  # terms of a template's polynomial: 5 in each axis's offset, 3 in scale

@@ -275,7 +275,7 @@ def _noise_level(pixels: Pixels, is_sparse: bool) -> float:
     if pixels.has_patterns and not is_sparse:
         # A periodic pattern, such as a colour mosaic, cancels at a multiple of its period.
         for wider in (_second_differences(lines, lag) for lag in (2, 12)):
-            if 2 * wider.size > bends.size and 0 < np.median(wider) < 0.8 * np.median(bends):
+            if 2 * wider.size > bends.size > 0 and 0 < np.median(wider) < 0.8 * np.median(bends):
                 bends = wider
     if constant is None and bends.size < np.count_nonzero(np.isfinite(lines)) / 100:
         # If almost no three adjacent pixels are usable, as in interlaced data, skip the gaps.

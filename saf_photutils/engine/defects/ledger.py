@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from saf_photutils._arrays import Array, lattice
 from saf_photutils.engine.data.patch import Patch
@@ -39,8 +40,8 @@ class Ledger:
         self._entries: list[Artifact] = []
         self._bad: list[tuple[Array, Array]] = []
 
-    def __bool__(self) -> bool:
-        return bool(self._entries or self._bad)
+    def __len__(self) -> int:
+        return len(self._entries) + len(self._bad)
 
     def add(self, kind: str, pixels: Array, snr: float, position: Array | None = None) -> None:
         """Record an artifact, whose ``pixels`` are indices of shape (pixel, axis)."""
@@ -85,6 +86,11 @@ class Ledger:
         pixels, snr = pixels[is_owned], snr[rows[is_owned]]
         clusters = linked(touching_pairs(pixels), len(pixels))
         return parts + [cluster_of(pixels[rows], snr[rows].tolist()) for rows in clusters]
+
+
+def rectangle(rows: ArrayLike, columns: ArrayLike) -> Array:
+    """Return the (pixel, axis) indices of every combination of ``rows`` and ``columns``."""
+    return np.stack(np.meshgrid(rows, columns, indexing="ij"), axis=-1).reshape(-1, 2)
 
 
 def cluster_of(pixels: Array, snr: list[float]) -> Artifact:

@@ -1,45 +1,70 @@
 """Mask hot and cold pixels and cosmic rays, which are sharper than the PSF allows.
 
-For any sum of sources, a pixel c and its *flanks* l and r, the pixels a *lag* away on opposite
-sides, obey (l + r) / 2 ≥ ρ·c above the sky, where ρ is the least such ratio in the template. A
-pixel that breaks this bound significantly is a defect.
+Take a pixel c, and the value u interpolated between two pixels that lie a and b steps to either
+side of it. However many sources overlap, u - sky ≥ ρ^(ab) · (c - sky), where ρ is the ratio of a
+centred source's neighbouring pixels to its peak. A pixel that breaks this bound is a defect.
 """
-
-from functools import partial
 
 import numpy as np
 
-from saf_photutils._arrays import Array, lattice, resized
-from saf_photutils.engine import tuning
-from saf_photutils.engine.core import SOURCE, Canvas, SharpPixels
+from saf_photutils._arrays import Array, lattice, nan_median, resized, scatter
+from saf_photutils.engine.core.scans import sharp_excesses
 from saf_photutils.engine.data.patch import Patch
-from saf_photutils.engine.defects.clusters import touching_pairs
 from saf_photutils.engine.defects.ledger import Ledger
-from saf_photutils.engine.noise.base import bare_canvas, in_core_axes
+from saf_photutils.engine.defects.robust import (
+    CONFIRMATION_SNR,
+    DETECTION_SNR,
+    MODEL_ERROR,
+    patch_noise,
+    pixels_of,
+    sampled,
+    values_at,
+    with_neighbours,
+)
 from saf_photutils.filters.bank import FilterBank
 
-# The directions along which ``sharp_pixels.pxi`` compares a pixel with its flanks, by the number of
-# dimensions, and the number of lags that it uses.
-_STEPS: dict[int, list[tuple[int, ...]]] = {
-    1: [(1,)],
-    2: [(0, 1), (1, 0), (1, 1), (1, -1)],
-    3: [(0, 0, 1), (0, 1, 0), (1, 0, 0)],
-}
-_N_LAGS = 3
+# A defect must be significantly sharper than the PSF narrowed to this fraction of its width. Higher
+# takes the sharpest stars; lower misses faint defects.
+_NARROWED_PSF = 0.86
 
-# ρ is measured only where the template is above this fraction of its peak, since the fainter parts
-# of a learnt PSF are noisy.
-_LEAST_LIGHT = 0.05
+# However significant, it must also be narrower than this fraction of the PSF. Higher takes the
+# stars of a field whose galaxies gave the PSF; lower leaves cosmic rays that resampling widened.
+_NARROWEST_SOURCE = 0.6
 
-# A pixel beside a cosmic ray is masked too if it has at least this S/N, and at most this fraction
-# of the ray's S/N. A brighter pixel belongs to a source under the ray.
-_FRINGE_SNR, _FRINGE_SHARE = 2.5, 0.35
+# The greatest FWHM of a defect in pixels, if the PSF was learnt from the stars and if it was not.
+# Higher takes stars for cosmic rays under a PSF that is far too wide; lower leaves thick rays.
+_WIDEST_DEFECT, _WIDEST_WITHOUT_PSF = 2.5, 1.15
+
+# The local noise is measured out to this many pixels. Nearer, a cosmic ray raises its own noise;
+# farther, the noise misses a star's rings.
+_WINDOW_RADIUS = 6
+
+# The most times that a cosmic ray grows by its neighbours. Fewer leave the ends of faint tracks;
+# more only cost time.
+_MAX_GROWTH = 4
+
+# The photon variance per unit of light under a source, both in units of the sky's noise. This is
+# exact for a noise of 10 electrons. Less takes photon noise for defects; more misses dead pixels.
+_PHOTON_VARIANCE = 0.1
 
 
 def hide_sharp_pixels(patch: Patch, bank: FilterBank, ledger: Ledger) -> None:
     """Mask and record the sharp pixels of a patch from which no source has been subtracted."""
-    searches = _searches(_canvas(patch, bank, _known_variance(patch)), patch, bank)
-    _hide([search.everywhere() for search in searches], patch, ledger)
+    for band in range(len(patch.bands)):
+        image = patch.with_nan(band)
+        noise = patch_noise(patch, band)
+        is_hot, is_cold = np.zeros((2, *patch.shape), bool)
+        for axis in range(patch.ndim):
+            along = np.moveaxis(image, axis, 0)
+            bends = along[2:] + along[:-2]
+            bends -= along[1:-1]
+            bends -= along[1:-1]
+            # This is twice a single pixel's excess, but only once that of a track two pixels wide.
+            sigma = np.fmax(noise, scatter(sampled(bends)) / 6**0.5)
+            limit = np.float32(3 / 2 * DETECTION_SNR * sigma)
+            np.moveaxis(is_hot, axis, 0)[1:-1] |= bends < -limit
+            np.moveaxis(is_cold, axis, 0)[1:-1] |= bends > limit
+        _hide(patch, bank, ledger, band, image, (pixels_of(is_cold), pixels_of(is_hot)), None)
 
 
 def hide_pixels_on_sources(
@@ -51,122 +76,151 @@ def hide_pixels_on_sources(
     sources. ``model`` is the sum of all that was subtracted, with the residual's shape. Return the
     newly masked pixels as (pixel, axis), which are none unless cosmic rays are sought.
     """
-    if not patch.defects[0].has_any or patch.calibration.is_counts or patch.ndim != 2:
-        return np.empty((0, patch.ndim), int)
-    sources = np.zeros(len(heights), SOURCE)
-    sources["position"][:, 1:], sources["height"] = positions, heights
-    sources["fwhm"] = bank.widths[0]
-    canvas = _canvas(patch, bank, (0.05 * np.abs(model)).astype(np.float32))
-    searches = _searches(canvas, patch, bank)
-    marked = _hide([search.on_sources(sources) for search in searches], patch, ledger)
-    return marked[:, 1:].astype(int)
+    found = [np.empty((0, patch.ndim), np.intp)]
+    if not patch.defects[0].has_any or patch.calibration.is_counts or bank.shape.blur:
+        return found[0]
+    fwhm = float(bank.widths[0])
+    # The error of a template grows as it is more coarsely sampled.
+    error = MODEL_ERROR * max(3 / fwhm, 1) ** 2 * (1 if bank.shape.is_learnt else 2)
+    reach = min(round(1.5 * fwhm), 2 * _WINDOW_RADIUS)
+    offsets = lattice(range(-reach, reach + 1), patch.ndim)
+    for band in range(len(patch.bands)):
+        noise = patch_noise(patch, band)
+        peaks = np.abs(heights * bank.weights[band].item())
+        is_bright = peaks > CONFIRMATION_SNR * noise
+        centres = positions[is_bright, np.newaxis]
+        pixels = (np.rint(centres).astype(np.intp) + offsets).clip(0, np.subtract(patch.shape, 1))
+        flat = np.ravel_multi_index(tuple(np.moveaxis(pixels, -1, 0)), patch.shape).ravel()
+        falls = (1 + np.sum(np.square(pixels - centres), axis=2) / fwhm**2) ** -2
+        misfit = np.square(error * peaks[is_bright, np.newaxis] * falls).ravel()
+        variance = np.bincount(flat, misfit, model[band].size).reshape(patch.shape)
+        variance = variance + _PHOTON_VARIANCE * noise * np.abs(model[band])
+        image, is_suspect = patch.with_nan(band), np.zeros(patch.shape, bool)
+        limits = CONFIRMATION_SNR**2 * (noise**2 + variance.take(flat))
+        is_suspect.put(flat[np.square(image.take(flat)) > limits], True)
+        found.append(
+            _hide(patch, bank, ledger, band, image, (pixels_of(is_suspect),) * 2, variance)
+        )
+    return np.concatenate(found)
 
 
-def _canvas(patch: Patch, bank: FilterBank, variance: Array | None) -> Canvas:
-    canvas = bare_canvas(patch.residual, patch, bank)
-    if patch.missing is not None:
-        canvas.set_gaps(in_core_axes(patch.missing, patch.ndim), patch.has_holes)
-    if variance is not None:
-        canvas.set_excess(in_core_axes(variance, patch.ndim))
-    return canvas
+def _hide(
+    patch: Patch,
+    bank: FilterBank,
+    ledger: Ledger,
+    band: int,
+    image: Array,
+    suspects: tuple[Array, ...],
+    variance: Array | None,
+) -> Array:
+    """Mask, record and return the defects among the cold and hot ``suspects``, and beside them.
 
-
-def _known_variance(patch: Patch) -> Array | None:
-    """Return the variance of each pixel that the local scatter does not show, or `None`.
-
-    It is the Poisson variance for counts, and otherwise the patch's excess variance.
+    ``image`` is the band with NaN in its gaps, and ``variance`` adds to that of its pixels. Each
+    pass judges all its pixels on the same image, so their order does not matter.
     """
-    if not patch.calibration.is_counts:
-        return patch.surplus
-    variance = np.maximum(patch.residual + np.float32(patch.offsets[0]), 0)
-    if (exposure := patch.bands[0].exposure) is not None:
-        relative = np.where(exposure > 0, exposure / patch.calibration.exposures[0], 1)
-        variance[0][patch.inside] /= relative
-    return np.asarray(variance)
+    has_tracks = patch.defects[band].has_any and patch.calibration.is_noisy
+    ratios = bank.cached(("neighbour ratios", band), lambda: _neighbour_ratios(bank, band))
+    # Under a source the window is small, so that the source's own misfit counts as noise.
+    is_first_look = variance is None
+    radius = _WINDOW_RADIUS * (4 if patch.ndim == 1 else 1)
+    steps = range(-radius, radius + 1, patch.ndim) if is_first_look else range(-2, 3)
+    strides = np.array(image.strides) // image.itemsize
+    window = lattice(steps, patch.ndim) @ strides
+    found, scores = [suspects[0][:0]], [np.empty(0)]
+
+    def judge(pixels: Array, sign: int, reach: int, snr: float) -> Array:
+        noise = _noise_at(patch, band, pixels, variance)
+        excesses = sharp_excesses(
+            image.ravel(),
+            strides,
+            pixels @ strides,
+            noise,
+            ratios,
+            window,
+            sign,
+            reach,
+            snr,
+            2 * MODEL_ERROR,
+            snr < DETECTION_SNR,
+        )
+        # A track is sharp along one axis, and a single pixel along all. A dark track is not sought,
+        # since the lanes between stars look like one.
+        excess = (np.fmax if has_tracks and sign > 0 else np.fmin).reduce(excesses, axis=1)
+        is_bad = excess > 0
+        image[tuple(pixels[is_bad].T)] = np.nan
+        found.append(pixels[is_bad])
+        scores.append(sign * excess[is_bad] / noise[is_bad])
+        return found[-1]
+
+    if any(map(len, suspects)):
+        # Cold pixels come first, since they make their neighbours look sharp.
+        judge(suspects[0], -1, 1 + has_tracks, DETECTION_SNR)
+        latest = judge(suspects[1], 1, 1 + has_tracks, DETECTION_SNR)
+        for _ in range(_MAX_GROWTH * (has_tracks and is_first_look)):
+            if len(latest):
+                latest = judge(with_neighbours(latest, patch.shape), 1, 3, CONFIRMATION_SNR)
+        if has_tracks and is_first_look:
+            pixels, snr = _fringe(image, np.concatenate(found[2:]), patch_noise(patch, band))
+            found, scores = [*found, pixels], [*scores, snr]
+    pixels = np.concatenate(found)
+    if len(pixels):
+        patch.hide((band, *pixels.T))
+        ledger.add_bad_pixels(pixels, np.concatenate(scores))
+    return pixels
 
 
-def _searches(canvas: Canvas, patch: Patch, bank: FilterBank) -> list[SharpPixels]:
-    """Return a `SharpPixels` search for each band."""
-    calibration = patch.calibration
-    has_tracks = patch.defects[0].has_any and patch.ndim == 2 and calibration.is_noisy
-    is_trusted = has_tracks and bank.shape.is_learnt
-    settings = tuning.SHARP | {
-        "has_tracks": has_tracks,
-        "is_trusted": is_trusted,
-        "source_error": tuning.SHARP_SOURCE_ERRORS[is_trusted] * max(3 / bank.widths[0], 1) ** 2,
-    }
-    ratios = bank.cached(
-        ("flanks", is_trusted), partial(_flank_ratios, bank, is_trusted=is_trusted)
+def _fringe(image: Array, hot: Array, noise: float) -> tuple[Array, Array]:
+    """Return the pixels beside cosmic rays into which their charge has diffused, and their S/N."""
+    around = (hot[:, np.newaxis] + lattice((-1, 0, 1), 2)).reshape(-1, 2)
+    flat, counts = np.unique(
+        np.ravel_multi_index(around.T, image.shape, "clip"), return_counts=True
     )
-    floors = calibration.noise / calibration.units
-    return [
-        SharpPixels(canvas, band, ratios[band], floors[band], 0.0, settings)
-        for band in range(len(patch.bands))
-    ]
+    # Only a pixel that touches two hot ones lies beside a track.
+    pixels = np.stack(np.unravel_index(flat[counts > 1], image.shape), axis=1)
+    sky = nan_median(values_at(image, pixels[:, np.newaxis] + lattice((-2, 0, 2), 2)))
+    snr = (image[tuple(pixels.T)] - sky) / noise
+    return pixels[snr > DETECTION_SNR / 3], snr[snr > DETECTION_SNR / 3]
 
 
-def _flank_ratios(bank: FilterBank, *, is_trusted: bool) -> Array:
-    """Return ρ, the least value of (l + r) / (2·c), of shape (band, direction, lag, 2).
+def _noise_at(patch: Patch, band: int, pixels: Array, extra: Array | None) -> Array:
+    """Return the standard deviation of ``pixels`` that is known without looking around them."""
+    calibration, at = patch.calibration, (band, *pixels.T)
+    variance = np.full(len(pixels), patch_noise(patch, band) ** 2)
+    if patch.depth is not None:
+        variance *= np.maximum(patch.depth[at], 1)
+    if patch.surplus is not None:
+        variance += patch.surplus[at]
+    if calibration.is_counts or calibration.looks_like_counts:
+        per_count = 1 / (calibration.units[band] * calibration.exposures[band])
+        if (exposure := patch.bands[band].exposure) is not None:
+            own = (pixels - [side.start for side in patch.inside]).T
+            own = exposure.take(np.ravel_multi_index(own, exposure.shape, mode="clip"))
+            per_count = per_count / np.where(own > 0, own / calibration.exposures[band], 1)
+        variance += per_count * np.maximum(patch.residual[at] + patch.offsets[band], 0)
+    return np.sqrt(variance if extra is None else variance + extra[at[1:]])
 
-    The last axis holds ρ for a source slightly narrower than the template, and for the narrowest
-    possible source. For a Gaussian, ρ = 2^(-4·lag² / FWHM²), so a source that is f times as wide
-    has ρ^(1/f²). ``is_trusted`` means that the template is known to be the true PSF.
+
+def _neighbour_ratios(bank: FilterBank, band: int) -> Array:
+    """Return ρ along each axis, for the narrowed PSF and for the narrowest source, as (axis, 2).
+
+    For a Gaussian, ρ = 2^(-4 / FWHM²), so a source that is f times as wide has ρ^(1/f²).
     """
-    kernel, ndim = bank.kernels[0], bank.ndim
-    radius = min(int(2 * kernel.fwhm) + 1, kernel.stamp.shape[-1] // 2)
-    stamps = np.abs(resized(kernel.stamp, radius + _N_LAGS, ndim))
-    centres = resized(stamps, radius, ndim).reshape(len(stamps), -1)
-    is_lit = centres > _LEAST_LIGHT * centres.max(axis=1, keepdims=True)
-    ratios = np.zeros((len(stamps), len(_STEPS[2]), _N_LAGS))
-    for direction, step in enumerate(np.array(_STEPS[ndim])):
-        for lag in range(_N_LAGS):
-            corners = _N_LAGS + (lag + 1) * step, _N_LAGS - (lag + 1) * step
-            first, second = (stamps[:, *map(slice, at, at + 2 * radius + 1)] for at in corners)
-            shares = (first + second).reshape(len(stamps), -1) / (2 * centres + 1e-30)
-            ratios[:, direction, lag] = shares.min(axis=1, where=is_lit, initial=1)
-    narrowing = tuning.SHARP_WIDTH_SHARE
-    for varying in filter(None, bank.shape.variations):
-        least = varying.widths.min() / varying.typical.scale
-        narrowing = min(narrowing, tuning.SHARP_WIDTH_SHARE**2 * least)
-    if bank.shape.warp is not None:
-        stretches = np.linalg.norm(bank.shape.warp.matrices, axis=(2, 3))
-        narrowing = min(narrowing, tuning.SHARP_WIDTH_SHARE * 2**0.5 / stretches.max())
-    squares = np.outer([1, 1, 4 - ndim, 2], np.arange(1, _N_LAGS + 1) ** 2)
-    narrowest = np.maximum(
-        2 ** (-4 * squares / tuning.NARROWEST_STAR**2),
-        is_trusted * ratios ** (1 / (narrowing * tuning.NARROWEST_SHARE) ** 2),
-    )
-    return np.stack([tuning.SHARP_RATIO_SHARE * ratios ** (1 / narrowing**2), narrowest], axis=-1)
-
-
-def _hide(bands: list[Array], patch: Patch, ledger: Ledger) -> Array:
-    """Mask and record the pixels that each band's search marked. Return them as (z, y, x) rows."""
-    if not any(map(len, bands)):
-        return np.empty((0, 3))
-    marked = np.concatenate(bands)
-    if patch.defects[0].has_any and patch.ndim == 2 and not patch.calibration.is_counts:
-        marked = np.concatenate([marked, _fringe(marked[marked["snr"] > 0], patch)])
-    pixels = marked["pixel"][:, -patch.ndim :].astype(int)
-    patch.hide((marked["band"].astype(int), *pixels.T))
-    ledger.add_bad_pixels(pixels, marked["snr"])
-    return np.ascontiguousarray(marked["pixel"])
-
-
-def _fringe(marked: Array, patch: Patch) -> Array:
-    """Return the pixels beside cosmic rays into which a part of their charge has diffused."""
-    pairs = touching_pairs(marked["pixel"] + 3 * marked["band"][:, np.newaxis] * [1, 0, 0])
-    rays = marked[np.unique(pairs)]
-    offsets = lattice(range(-2, 3), 2)
-    is_inner, bands = np.abs(offsets).max(axis=1) < 2, rays["band"].astype(int)[:, np.newaxis]
-    pixels = (rays["pixel"][:, np.newaxis, 1:].astype(int) + offsets).clip(
-        0, np.subtract(patch.shape, 1)
-    )
-    at = (bands, pixels[..., 0], pixels[..., 1])
-    values = patch.residual[at] / (patch.calibration.noise / patch.calibration.units)[bands]
-    values -= np.median(values[:, ~is_inner], axis=1, keepdims=True)
-    is_lit = is_inner & (values > _FRINGE_SNR) & (values < _FRINGE_SHARE * rays["snr"][:, None])
-    if patch.missing is not None:
-        is_lit &= ~patch.missing[at]
-    fringe = rays[np.nonzero(is_lit)[0]]
-    fringe["pixel"][:, 1:], fringe["snr"] = pixels[is_lit], values[is_lit]
-    return fringe
+    kernel, shape = bank.kernels[0], bank.shape
+    stamp = np.abs(kernel.stamp[band]).astype(float)
+    stamp = resized(stamp, min(len(stamp) // 2, int(2 * kernel.fwhm) + 2), bank.ndim)
+    ratios = np.ones(bank.ndim)
+    for axis in range(bank.ndim):
+        along = np.moveaxis(stamp, axis, 0)
+        # The least ratio over the bright part of the PSF, which may be a ring or have two peaks.
+        is_lit = along[1:-1] > stamp.max() / 4
+        means = np.sqrt(along[2:] * along[:-2])
+        ratios[axis] = np.min(means[is_lit] / along[1:-1][is_lit], initial=1)
+    narrowing = 1.0
+    for varying in filter(None, shape.variations):
+        narrowing = min(narrowing, varying.widths.min() / varying.typical.scale)
+    if shape.warp is not None:
+        stretch = np.linalg.norm(shape.warp.matrices, axis=(2, 3)).max()
+        narrowing = min(narrowing, 2**0.5 / stretch)
+    widest = _WIDEST_DEFECT if shape.is_learnt else _WIDEST_WITHOUT_PSF
+    narrowest = np.minimum(ratios ** (narrowing * _NARROWEST_SOURCE) ** -2, 2 ** (-4 / widest**2))
+    return np.stack([ratios ** (narrowing * _NARROWED_PSF) ** -2, narrowest], axis=1)

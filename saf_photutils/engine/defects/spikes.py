@@ -1,180 +1,111 @@
 """Subtract saturated stars' diffraction spikes, which reach far beyond the measured PSF.
 
-Spikes are measured in rings around each star. A *top* is the `SOURCE` record of a saturated star,
-whose ``plateau`` is the radius of its saturated pixels. A spike's *flanks* are the pixels at the
-same radius to either side of it, which give the level of the star's halo.
+A spike is a ridge that runs through the star's centre, is alike on both sides of it, and fades
+outwards. A neighbouring star has none of these properties.
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
+from scipy import ndimage
 
 from saf_photutils._arrays import Array, in_parts, nan_median
 from saf_photutils.engine.data.patch import Patch
+from saf_photutils.engine.defects.robust import CONFIRMATION_SNR, MAX_FAILURES, pixels_of, values_at
 
-# A ring is at least this many FWHM and this many pixels wide, so that a median along a spike
-# rejects a star on it. Its width is also at least this fraction of its inner radius.
-_RING_FWHM, _RING_PIXELS, _RING_SHARE = 4.0, 10.0, 0.4
+# Spikes are detected on a stretch of this many FWHM outside the saturated core. On a shorter one,
+# neighbouring stars pass for spikes; on a longer one, short spikes are lost in the noise.
+_DETECTION_LENGTH = 7.0
 
-# Every star has spikes at the same angles, so only this many of the most saturated stars, the
-# *guides*, are searched at all angles. The search ends when the second number of stars in a row
-# have no spikes.
-_N_GUIDES, _MOST_MISSES = 2, 4
-
-# The inner rings may show only the halo, so at least this many are read.
-_LEAST_RINGS = 3
-
-# The flanks are this many FWHM or this many radians from the spike, whichever is farther.
-_FLANK_FWHM, _FLANK_ANGLE = 2.0, 0.25
-
-# A spike needs the first S/N on both sides of the star, and continues into the next ring with the
-# second. Lower values take neighbours' wings for spikes; higher ones leave false sources at a
-# spike's end.
-_FIRST_SNR, _FURTHER_SNR = 3.0, 1.5
-
-# A spike must also exceed its flanks by this fraction of their level. An elliptical halo does not.
-_LEAST_CONTRAST = 0.2
+# They are followed to this many times that distance. Less leaves the ends of the brightest star's
+# spikes; more only costs time.
+_REACH = 10
 
 
-@dataclass(frozen=True)
-class _Ring:
-    """The spikes in one ring: its radii in pixels, and their position angles in [0, π)."""
+def remove_spikes(patch: Patch, stars: Array, fwhm: float, noise: float) -> None:
+    """Subtract spikes from the first band, and add the error of their model to its variance.
 
-    radii: Array
-    angles: Array
-    #: The arc in pixels between two sampled angles, at the ring's outer edge.
-    spacing: float
-    #: The brightness of the spike's crest near each angle, on the fainter side of the star.
-    peaks: Array
-    #: The spike's brightness above the halo, as (side of the star, angle).
-    light: Array
-
-    def is_near(self, angles: Array, radius: float = math.inf) -> Array:
-        """Return which ``angles`` are within 1.5 spacings of one of the ring's spikes.
-
-        The arc is measured at ``radius``, or at the ring's outer edge if that is smaller.
-        """
-        turns = np.abs(np.sin(angles[:, np.newaxis] - self.angles))
-        return np.asarray((turns * min(radius, self.radii[-1]) < 1.5 * self.spacing).any(axis=1))
-
-    def at(self, offsets: Array, fwhm: float) -> tuple[Array, Array]:
-        """Return the spikes' model, and the brightness of the highest crest within about a FWHM.
-
-        ``offsets`` are from the star's centre, and have the shape (axis, pixel).
-        """
-        turned = (offsets[1] + 1j * offsets[0])[:, np.newaxis] * np.exp(-1j * self.angles)
-        nearest, rows = np.abs(turned.imag).argmin(axis=1), np.arange(len(turned))
-        own = turned[rows, nearest]
-        light = self.light[(own.real < 0).astype(int), nearest]
-        light *= np.abs(own.imag) < self.spacing
-        peaks = np.max((np.abs(turned.imag) < fwhm + 0.5) * self.peaks, axis=1)
-        # A spike falls as 1 / r².
-        fall = (self.radii.mean() / np.abs(own)).clip(max=1.4) ** 2
-        return light * fall, peaks * fall
-
-
-def remove_spikes(patch: Patch, tops: Array, fwhm: float, noise: float) -> None:
-    """Subtract saturated stars' spikes from the first band, and add to its excess variance."""
-    image = patch.with_nan(0)
-    across = np.arange(-fwhm, fwhm + 0.1, 0.5)[:, np.newaxis, np.newaxis]
-    sides = np.array([0, np.pi]).reshape(2, 1, 1, 1)
-    for centre, rings in _spiked_stars(image, tops, fwhm, noise):
-        for ring in rings:
-            radii = np.arange(ring.radii[0], ring.radii[-1] + 1, 0.5)
-            angles = sides + ring.angles[:, np.newaxis] + across / radii
-            pixels, is_inside = _pixels(image, centre, radii, angles)
-            pixels = np.unique(pixels[is_inside])
-            where = np.unravel_index(pixels[np.isfinite(image.take(pixels))], image.shape)
-            light, peaks = ring.at(np.array(where) - centre[:, np.newaxis], fwhm)
-            # Adjacent rings overlap, so subtract from the original image and not cumulatively.
-            patch.residual[0][where] = image[where] - light
-            # Excess variance (FWHM · crest)²: the model is rough, and the knots along a spike are
-            # coherent over the area of a source.
-            surplus = patch.surplus_of(0)
-            surplus[where] = np.maximum(surplus[where], np.square(fwhm * peaks / noise))
-
-
-def _spiked_stars(
-    image: Array, tops: Array, fwhm: float, noise: float
-) -> Iterator[tuple[Array, list[_Ring]]]:
-    """Yield each star's centre and rings, most saturated first, until the stars show no spikes."""
-    guides: list[_Ring] = []
-    misses = 0
-    for rank, top in enumerate(tops[np.argsort(-tops["radius"], kind="stable")]):
-        rings = _spikes(image, top, fwhm, noise, None if rank < _N_GUIDES else guides)
-        guides += rings[1:] * (rank < _N_GUIDES)
-        misses = 0 if rings else misses + 1
-        yield top["position"], rings
-        if misses >= (_MOST_MISSES if guides else _N_GUIDES):
+    The stars are taken from the most saturated, until several in a row show no spike.
+    """
+    # Spikes are a few pixels wide even where the PSF's core is undersampled.
+    image, misses, fwhm = patch.with_nan(0), 0, max(fwhm, 3)
+    for star in stars[np.argsort(-stars["radius"], kind="stable")]:
+        centre, inner = star["position"], star["radius"] + fwhm
+        outer = inner + _DETECTION_LENGTH * max(fwhm, star["radius"] / 2)
+        spacing = fwhm / 3
+        angles = _spike_angles(image, centre, np.arange(inner, outer, spacing), fwhm, noise)
+        for angle in angles:
+            radii = np.arange(inner, _REACH * outer, spacing)
+            # The far parts of a spike give its angle more precisely.
+            fan = angle + np.linspace(-1, 1, 2 * _REACH + 1) * spacing / outer
+            crests = _crests(_ridge(image, centre, radii, fan, fwhm), radii, noise)
+            best = int(np.sqrt(crests).sum(axis=1).argmax())
+            _subtract(patch, centre, fan[best], radii, crests[best], fwhm, noise)
+        misses = 0 if len(angles) else misses + 1
+        if misses == MAX_FAILURES:
             return
 
 
-def _spikes(
-    image: Array, top: Array, fwhm: float, noise: float, guides: list[_Ring] | None
-) -> list[_Ring]:
-    """Return the rings in which a star has spikes, each of which must appear in an adjacent ring.
-
-    If ``guides`` holds rings of other stars, only the angles of their spikes are tried.
-    """
-    rings: list[_Ring] = []
-    centre, radius, spacing = top["position"], top["radius"], max(1, fwhm / 3)
-    inner, angles, dips = radius + _FLANK_FWHM * fwhm, np.zeros(1), np.full((2, 1), np.inf)
-    while len(rings) < _LEAST_RINGS or len(rings[-1].angles):
-        outer = inner + max(_RING_FWHM * fwhm, _RING_PIXELS, _RING_SHARE * inner)
-        radii, finer = np.arange(inner, outer), np.arange(0, np.pi, spacing / outer)
-        if len(rings) >= _LEAST_RINGS:
-            finer = finer[rings[-1].is_near(finer)]
-        elif guides:
-            finer = finer[np.any([guide.is_near(finer, outer) for guide in guides], axis=0)]
-        dips, angles = dips[:, np.searchsorted(angles, finer).clip(max=len(angles) - 1)], finer
-        own, beside = _samples(image, centre, radii, angles, fwhm)
-        halo, light = nan_median(beside), nan_median(own - beside)
-        # A spike fades outwards, so it is capped at the lowest level found at smaller radii
-        # (``dips``). This keeps a neighbouring star from being taken for a spike.
-        levels = in_parts(own, 3) + 1.5 * noise * math.sqrt(3 / len(radii))
-        levels = np.fmin(np.fmin.accumulate(_widened(levels), axis=2), dips[..., np.newaxis])
-        light, dips = np.minimum(light, levels[..., 1] - halo), levels[..., 2]
-        # Diffraction is symmetric about the star.
-        peaks = np.fmin(*_widened(light))
-        error = 1.53 * noise / math.sqrt(len(radii))
-        is_known = rings[-1].is_near(angles) if rings else False
-        least = np.where(is_known, _FURTHER_SNR, _FIRST_SNR) * error
-        is_lit = peaks > least + _LEAST_CONTRAST * np.fmin(*halo).clip(0)
-        light = np.fmin(light, peaks).clip(0)
-        rings.append(_Ring(radii, angles[is_lit], spacing, peaks[is_lit], light[:, is_lit]))
-        inner = outer
-    kept = []
-    for number, ring in enumerate(rings):
-        others = rings[max(number - 1, 0) : number] + rings[number + 1 : number + 2]
-        if (goes_on := np.any([other.is_near(ring.angles) for other in others], axis=0)).any():
-            radii = ring.radii if number else np.arange(radius + fwhm, ring.radii[-1] + 1)
-            angles, peaks, light = ring.angles[goes_on], ring.peaks[goes_on], ring.light[:, goes_on]
-            kept.append(_Ring(radii, angles, spacing, peaks, light))
-    return kept
+def _ridge(image: Array, centre: Array, radii: Array, angles: Array, fwhm: float) -> Array:
+    """Return the light above the halo at the same radius, as (side of the star, angle, radius)."""
+    step = np.clip(2 * fwhm / radii, math.pi / 16, math.pi / 9)
+    turns = np.exp(1j * np.array([0, -3 / 2, -1, 1, 3 / 2]) * step[:, np.newaxis])
+    rays = np.multiply.outer([1, -1], np.exp(1j * angles))
+    offsets = np.multiply.outer(rays, radii[:, np.newaxis] * turns)
+    pixels = np.rint(np.stack([offsets.imag, offsets.real], axis=-1) + centre).astype(np.intp)
+    values = values_at(image, pixels)
+    own, halo = values[..., 0], nan_median(values[..., 1:])
+    # An elliptical halo also stands out along its major axis, but only by a little.
+    return np.asarray(own - halo - (halo - nan_median(halo.ravel())).clip(0) / 4)
 
 
-def _widened(values: Array) -> Array:
-    """Return the maximum over each three adjacent angles, since the centre may be a pixel off."""
-    return np.asarray(np.fmax.reduce([np.roll(values, shift, axis=1) for shift in (-1, 0, 1)]))
+def _spike_angles(image: Array, centre: Array, radii: Array, fwhm: float, noise: float) -> Array:
+    """Return the angles in [0, π) at which a ridge fades outwards on both sides of the star."""
+    angles = np.linspace(0, np.pi, 4 * math.ceil(radii[-1] / (radii[1] - radii[0])), endpoint=False)
+    thirds = in_parts(_ridge(image, centre, radii, angles, fwhm), 3)
+    # The centre may be a pixel off, which shifts the two sides in opposite directions.
+    widened = np.fmax.reduce([np.roll(thirds, shift, axis=1) for shift in (-1, 0, 1)])
+    inner, middle, outer = np.fmin(*widened).T
+    spread = np.nan_to_num(nan_median(np.abs(thirds[..., 2]).ravel())) / 0.6745
+    error = max(spread, 2 * noise / math.sqrt(len(radii)))
+    is_spike = (np.minimum(middle, 2 * outer) > CONFIRMATION_SNR * error) & ~(inner < middle / 2)
+    strength = is_spike * np.nansum(thirds[..., 1:], axis=(0, 2)).clip(0)
+    apart = 2 * math.ceil(2 * fwhm / radii[-1] / angles[1]) + 1
+    is_peak = strength == ndimage.maximum_filter1d(strength, apart, mode="wrap")
+    return np.asarray(angles[is_peak & (strength > 0)])
 
 
-def _samples(
-    image: Array, centre: Array, radii: Array, angles: Array, fwhm: float
-) -> tuple[Array, Array]:
-    """Return a ring's pixels and the mean of their flanks, as (side of the star, angle, radius)."""
-    places = angles[:, np.newaxis] + np.array([0, np.pi])[:, np.newaxis, np.newaxis]
-    offsets = np.maximum(_FLANK_FWHM * fwhm / radii, _FLANK_ANGLE)
-    places = places + np.array([0, -1, 1]).reshape(3, 1, 1, 1) * offsets
-    pixels, is_inside = _pixels(image, centre, radii, places)
-    own, left, right = np.where(is_inside, image.take(pixels), np.nan)
-    return own, (np.fmin(left, right) + np.fmax(left, right)) / 2
+def _crests(ridge: Array, radii: Array, noise: float) -> Array:
+    """Return a spike's brightness at each angle and radius, which is 0 from where it is lost."""
+    # Medians over rings whose width grows with their radius, as the spike fades.
+    starts = np.unique(np.geomspace(_REACH, len(radii) + _REACH, 2 * _REACH).astype(int)) - _REACH
+    rings = [slice(start, max(stop, start + _REACH)) for start, stop in pairwise(starts)]
+    levels = np.stack([nan_median(ridge[..., ring]) for ring in rings], axis=-1)
+    errors = 1.5 * noise / np.sqrt([len(radii[ring]) for ring in rings])
+    levels = np.fmin.accumulate(np.fmin(*levels) + errors / 2, axis=1)
+    levels = np.where(levels > errors, levels, 0)
+    middles = [radii[ring].mean() for ring in rings]
+    # Within the first ring's middle, a spike rises as 1 / r².
+    rise = np.maximum(middles[0] / radii, 1) ** 2
+    return np.array([rise * np.interp(radii, middles, each) for each in levels])
 
 
-def _pixels(image: Array, centre: Array, radii: Array, angles: Array) -> tuple[Array, Array]:
-    """Return the flat indices of the pixels at polar coordinates, and which are in the image."""
-    y = np.rint(centre[0] + radii * np.sin(angles)).astype(int)
-    x = np.rint(centre[1] + radii * np.cos(angles)).astype(int)
-    is_inside = (y >= 0) & (y < image.shape[0]) & (x >= 0) & (x < image.shape[1])
-    return (y * image.shape[1] + x) * is_inside, is_inside
+def _subtract(
+    patch: Patch, centre: Array, angle: float, radii: Array, crest: Array, fwhm: float, noise: float
+) -> None:
+    """Subtract both sides of a spike, whose cross-section is taken to be the PSF's."""
+    reach = radii[crest > 0].max(initial=0)
+    along, across = np.arange(-reach, reach, 0.5)[:, np.newaxis], np.arange(-fwhm, fwhm, 0.5) * 1.5
+    offsets = ((along + 1j * across) * np.exp(1j * angle)).ravel()
+    pixels = np.rint(np.stack([offsets.imag, offsets.real], axis=1) + centre).astype(np.intp)
+    is_near = np.zeros(patch.shape, bool)
+    is_near[tuple(pixels.clip(0, np.subtract(patch.shape, 1)).T)] = True
+    pixels = pixels_of(is_near if patch.missing is None else is_near & ~patch.missing[0])
+    turned = (pixels - centre) @ [1j, 1] * np.exp(-1j * angle)
+    height = np.interp(np.abs(turned.real), radii, crest, 0, 0)
+    shape, where = np.exp2(-np.square(2 * turned.imag / fwhm)), tuple(pixels.T)
+    patch.residual[0][where] -= height * shape
+    # The knots along a spike are coherent over a source's area, hence the factor of FWHM.
+    surplus, variance = patch.surplus_of(0), np.square(fwhm * height / noise) * np.sqrt(shape)
+    surplus[where] = np.maximum(surplus[where], variance)

@@ -1,4 +1,4 @@
-"""Trace a candidate line, and distinguish it from a galaxy, a filament or a chain of stars."""
+"""Trace a candidate trail, and tell it from a galaxy, a filament or a chain of stars."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,50 +7,65 @@ import numpy as np
 from scipy import ndimage
 
 from saf_photutils._arrays import Array, in_parts, nan_median, scatter
-from saf_photutils.engine import tuning
+from saf_photutils.engine.defects.robust import CONFIRMATION_SNR, DETECTION_SNR, strongest_run
 
-# Distances from a line, in FWHM. The sky is measured on both sides from half of the first out to
-# the second, and its zero point is set at the first.
-_FLANKS = (2.2, 5.0)
+# A trail is at most this many FWHM wide, and the sky is measured from there to twice as far. Wider
+# takes galaxies and filaments; narrower leaves the trails of satellites, which are out of focus.
+WIDEST_TRAIL = 2.2
 
-# A track is refitted at most this many times, and may triple in length each time.
-_MOST_STEPS = 12
-
-# A line shorter than this many FWHM could be an edge-on galaxy, and so must end abruptly.
-_LONGEST_GALAXY = 25.0
-
-# From this length in FWHM, a line may curve, vary and cross gaps.
+# From this length in FWHM a line is hardly a galaxy, and so may curve and vary. Shorter takes
+# large edge-on galaxies; longer leaves such trails in small images.
 LONG_LINE = 50.0
+
+# A shorter line must drop by this fraction of its brightness at its ends. Lower takes galaxies,
+# which drop by up to a half; higher leaves faint streaks.
+_ABRUPT_END = 0.6
+
+# A track is refitted at most this many times, and may triple in length each time. Fewer leave the
+# far end of a curved trail; more are spent on tracks that never settle.
+_MAX_REFITS = 8
 
 
 @dataclass(frozen=True)
 class Track:
     """The path x(y) of a line, from row ``first`` to row ``last``.
 
-    A line that runs closer to the x axis is traced in the transposed image. ``sign`` is 1 for a
-    bright line and -1 for a dark one.
+    A line that runs closer to the x axis is traced in the transposed image.
     """
 
     #: The coefficients of x(y), the highest power first.
     path: Array
     first: int
     last: int
-    sign: float
+
+    @property
+    def slope(self) -> float:
+        """The derivative dx/dy at the track's middle."""
+        return float(self.path[0] * (self.first + self.last) + self.path[1])
 
     @property
     def cosine(self) -> float:
-        """The cosine of the angle to the y axis, at the track's middle."""
-        return 1 / math.hypot(1, np.polyval(np.polyder(self.path), (self.first + self.last) / 2))
+        """The cosine of the angle to the y axis."""
+        return 1 / math.hypot(1, self.slope)
 
     @property
     def length(self) -> float:
         """Its length in pixels."""
         return (self.last - self.first + 1) / self.cosine
 
+    @property
+    def span(self) -> Array:
+        """The vector from its first end to its last."""
+        return np.asarray((self.last - self.first) * np.array([1, self.slope]))
+
+    def covers(self, rows: Array) -> Array:
+        """Return which ``rows`` lie between the track's ends."""
+        return np.asarray((rows >= self.first) & (rows <= self.last))
+
 
 @dataclass(frozen=True)
 class Strip:
-    """The pixels along a track, of shape (row, offset), minus the sky and times its ``sign``."""
+    """The pixels along a track, of shape (row, offset), less the sky beside it."""
 
     rows: Array
     columns: Array
@@ -62,24 +77,21 @@ class Strip:
     def along(cls, image: Array, track: Track, fwhm: float, beyond: int) -> "Strip":
         """Return the strip from ``beyond`` rows before a track to as many after it."""
         rows = np.arange(max(track.first - beyond, 0), min(track.last + beyond + 1, len(image)))
-        centres, cosine = np.polyval(track.path, rows), track.cosine
-        inner, outer = (math.ceil(flank * fwhm / cosine) for flank in _FLANKS)
-        offsets = np.arange(-outer, outer + 1)
-        columns = np.rint(centres).astype(int)[:, np.newaxis] + offsets
+        centres, inner = np.polyval(track.path, rows), math.ceil(WIDEST_TRAIL * fwhm / track.cosine)
+        columns = np.rint(centres).astype(int)[:, np.newaxis] + np.arange(-2 * inner, 2 * inner + 1)
         inside = columns.clip(0, image.shape[1] - 1)
-        values = np.where(
-            inside == columns, track.sign * image[rows[:, np.newaxis], inside], np.nan
-        )
-        # Stars only add light, so a low quantile follows the sky. Its bias is subtracted below.
-        flanks = np.sort(track.sign * values[:, np.abs(offsets) > inner / 2], axis=1)
-        ranks = np.count_nonzero(np.isfinite(flanks), axis=1) // 7
-        sky = np.nan_to_num(flanks[np.arange(len(rows)), ranks])
-        sky = track.sign * ndimage.median_filter(sky, int(2 * fwhm) | 1)
-        distances = (columns - centres[:, np.newaxis]) * cosine
-        values = values - sky[:, np.newaxis]
-        beside = values[(rows >= track.first) & (rows <= track.last)]
-        beside = beside[:, np.abs(np.abs(offsets) - inner) <= max(fwhm / 2, 1)]
-        return cls(rows, columns, distances, values - np.nan_to_num(nan_median(beside.ravel())))
+        values = np.where(inside == columns, image[rows[:, np.newaxis], inside], np.nan)
+        left, right = nan_median(np.stack([values[:, :inner], values[:, -inner:]]))
+        # Stars only add light, so the lower side follows the sky, once a slope is allowed for.
+        tilt = np.nan_to_num(nan_median(right - left)) / 2
+        values -= tilt * np.linspace(-4 / 3, 4 / 3, values.shape[1])
+        sky = np.nan_to_num(np.fmin(left + tilt, right - tilt))
+        sky = ndimage.median_filter(sky, 2 * inner + 1, mode="nearest")[:, np.newaxis]
+        # The lower side is biased, so the pixels nearest to the line set the zero point.
+        nearest = values[:, [inner - 1, inner, -inner - 1, -inner]] - sky
+        sky += np.nan_to_num(nan_median(nearest.ravel()))
+        distances = (columns - centres[:, np.newaxis]) * track.cosine
+        return cls(rows, columns, distances, values - sky)
 
     def amplitudes(self, fwhm: float, shift: float = 0.0) -> tuple[Array, Array]:
         """Return each row's Gaussian amplitude, Σ w·v / Σ w², and first moment, Σ w·v·d / Σ w².
@@ -87,143 +99,141 @@ class Strip:
         Here v is the pixel's value, d is its distance from the track minus ``shift``, and w is a
         Gaussian in d of this ``fwhm``. Both are NaN where over half of Σ w² is on missing pixels.
         """
-        offsets = self.distances - shift
-        weights = np.exp(-2.77 * np.square(offsets / fwhm))
-        is_there = np.isfinite(self.values)
+        offsets = (self.distances - shift).astype(np.float32)
+        weights = np.exp2(np.maximum(-np.square(offsets * np.float32(2 / fwhm)), -40))
+        is_there, squares = np.isfinite(self.values), np.square(weights)
         light = np.where(is_there, self.values, 0) * weights
-        norms = np.sum(is_there * weights**2, axis=1)
-        norms[norms < 0.5 * np.sum(weights**2, axis=1)] = np.nan
+        norms = np.sum(is_there * squares, axis=1)
+        norms[norms <= squares.sum(axis=1) / 2] = np.nan
         return light.sum(axis=1) / norms, np.sum(light * offsets, axis=1) / norms
 
-    def on(self, track: Track) -> Array:
-        """Return a mask of the strip's rows that lie between a track's ends."""
-        return np.asarray((self.rows >= track.first) & (self.rows <= track.last))
 
-
-def followed(image: Array, track: Track, fwhm: float) -> Track | None:
+def traced(image: Array, track: Track, fwhm: float, noise: float) -> Track | None:
     """Return a track recentred on its line and extended to its ends, or `None` if it is lost."""
-    for step in range(_MOST_STEPS):
-        beyond = max(track.last - track.first, int(4 * fwhm)) * (step > 0)
-        strip = Strip.along(image, track, fwhm, beyond)
-        heights, moments = strip.amplitudes(fwhm * (1.6 if step < 2 else 1))
-        if step == 0:
-            track = _brightest_part(strip, track, heights, fwhm)
-        on = strip.on(track) & np.isfinite(heights)
-        if on.sum() < max(2 * fwhm, 6):
+    for step in range(_MAX_REFITS):
+        strip = Strip.along(image, track, fwhm, (track.last - track.first) * (step > 0))
+        # A wider window draws in a track that starts beside its line.
+        heights, moments = strip.amplitudes(fwhm * (1.5 if step < 2 else 1))
+        on = track.covers(strip.rows) & np.isfinite(heights)
+        if on.sum() < 2 * max(fwhm, 3):
             return None
-        height, noise = float(nan_median(heights[on])), scatter(np.diff(heights[on])) / math.sqrt(2)
-        snr = height * math.sqrt(on.sum()) / (1.25 * noise + 1e-30)
-        if not snr > 0.6 * tuning.HINT_SNR:
+        height = float(nan_median(heights[on]))
+        error = max(scatter(np.diff(heights[on])) / 2**0.5, noise / fwhm**0.5)
+        snr = height * math.sqrt(on.sum()) / error
+        if snr < DETECTION_SNR:
             return None
-        count = int(np.clip(min(on.sum() / (2 * fwhm), (snr / 4) ** 2), 2, 16))
+        if step == 2 and not _is_even(heights[on], 2 * error, track, fwhm):
+            break
+        count = _count_parts(snr, on.sum() / (2 * fwhm))
         rows, moments = in_parts(np.array([strip.rows[on], moments[on]]), count)
-        # A windowed centroid recovers 50% to 100% of the true offset, hence the factor 1.4.
-        shifts = 1.4 * moments / (height * track.cosine)
-        order = 2 if count >= 8 and track.length > LONG_LINE * fwhm and snr > 50 else 1
-        change = _robust_polynomial(rows, shifts.clip(-fwhm, fwhm), order)
-        first, last = _extent(strip, track, heights, (height, noise), fwhm)
+        # A windowed centroid recovers between half and all of the true offset.
+        shifts = (1.5 * moments / (height * track.cosine)).clip(-fwhm, fwhm)
+        change = _robust_polynomial(
+            rows, shifts, 2 if count > LONG_LINE / 4 and snr > LONG_LINE else 1
+        )
+        first, last = _ends(strip, track, heights / height, error / height, fwhm)
         is_settled = step > 1 and abs(first - track.first) + abs(last - track.last) <= 2
-        track = replace(track, path=np.polyadd(track.path, change), first=first, last=last)
-        if track.cosine < 0.5:
+        track = replace(track, path=track.path + change, first=first, last=last)
+        if track.cosine < 1 / 2:
             return None
-        if is_settled and np.abs(np.polyval(change, [first, last])).max() < 0.02 + 2 * fwhm / snr:
+        if is_settled and np.abs(np.polyval(change, [first, last])).max() < 2 * fwhm / min(
+            snr, 300
+        ):
             break
     return track
 
 
-def _brightest_part(strip: Strip, track: Track, heights: Array, fwhm: float) -> Track:
-    """Return a long track cut down to the rows in which the line has over half of its height."""
-    window = int(8 * fwhm) | 1
-    if len(heights) < 3 * window:
-        return track
-    smooth = ndimage.median_filter(np.nan_to_num(heights), window)
-    height = np.quantile(smooth, 0.85)
-    totals = np.concatenate([[0.0], np.cumsum(np.minimum(smooth, height) - height / 2)])
-    last = max(int((totals - np.minimum.accumulate(totals)).argmax()), 1)
-    return replace(track, first=strip.rows[totals[:last].argmin()], last=strip.rows[last - 1])
+def _count_parts(snr: float, most: float) -> int:
+    """Return into how many parts, up to ``most``, a line can be cut so that each is significant."""
+    return max(int(min(most, (snr / DETECTION_SNR) ** 2)), 2)
 
 
 def _robust_polynomial(rows: Array, shifts: Array, order: int) -> Array:
-    """Fit a polynomial to ``shifts`` against ``rows``, with outliers down-weighted."""
-    # Up to order 2, the Vandermonde matrix needs no scaling in double precision.
+    """Return the three coefficients of a fit to ``shifts``, with outliers down-weighted."""
     weights, terms = np.ones(len(rows)), np.vander(rows.astype(float), order + 1)
-    for _ in range(1 + 2 * (len(rows) > 3)):
+    for _ in range(3):
         solution = np.linalg.lstsq(terms * weights[:, None], shifts * weights, rcond=None)[0]
         misses = np.abs(terms @ solution - shifts)
         weights = 1 / np.hypot(1, misses / (2 * nan_median(misses) + 1e-9))
-    return np.asarray(solution)
+    return np.concatenate([np.zeros(2 - order), solution])
 
 
-def _extent(
-    strip: Strip, track: Track, heights: Array, level: tuple[float, float], fwhm: float
-) -> tuple[int, int]:
+def _ends(strip: Strip, track: Track, shares: Array, noise: float, fwhm: float) -> tuple[int, int]:
     """Return the first and last row of a line, by maximum likelihood.
 
-    ``heights`` holds each row's amplitude, and ``level`` the line's height and the amplitudes'
-    noise. The log-likelihood ratio is proportional to Σ (heights - height / 2), here clipped.
+    ``shares`` is each row's amplitude over the line's, and ``noise`` is its error. The
+    log-likelihood ratio is Σ (shares - 1/2) / noise².
     """
-    height, noise = level
-    limit = height / 2 + 1.5 * noise
-    gains = np.nan_to_num(heights - height / 2, nan=-1e-3 * height).clip(-limit, limit)
-    # A row with a star on it is no evidence for or against the line.
-    gains[heights > 2 * height + 3 * noise] = 0
-    totals = np.concatenate([[0.0], np.cumsum(gains)])
+    gains = (shares - 1 / 2).clip(-1 / 2 - 2 * noise, 1 / 2 + 2 * noise)
+    # A row with a star on it counts a little against the line, so that it ends before such a star.
+    gains[shares > 2 + CONFIRMATION_SNR * noise] = -1 / 4
     if track.length > LONG_LINE * fwhm / 2:
-        # Prior: a long line is far more likely to run off the data than to end just short of that.
-        bonus = 2 * fwhm * height + 8 * noise**2 / height
-        known = np.flatnonzero(np.isfinite(heights))
-        totals[known[0]] -= bonus * (track.first - strip.rows[known[0]] < track.last - track.first)
-        totals[known[-1] + 1] += bonus * (
-            strip.rows[known[-1]] - track.last < track.last - track.first
+        # A long line is far more likely to run off the data than to end just short of that.
+        gains[np.flatnonzero(np.isfinite(gains))[[0, -1]]] += (
+            2 * fwhm + (CONFIRMATION_SNR * noise) ** 2
         )
-    middle = int(np.searchsorted(strip.rows, (track.first + track.last) // 2))
-    first, last = totals[: middle + 1].argmin(), middle + totals[middle + 1 :].argmax()
-    return int(strip.rows[first]), int(strip.rows[last])
+    rows = strip.rows[strongest_run(gains)]
+    return (int(rows[0]), int(rows[-1])) if len(rows) else (track.first, track.first)
 
 
-def line_snr(strip: Strip, track: Track, fwhm: float) -> float:
+def _is_even(heights: Array, noise: float, track: Track, fwhm: float) -> bool:
+    """Return whether most of a line has about its median brightness, unlike a chain of stars.
+
+    ``noise`` is the error of one of the ``heights``. A long line may vary more.
+    """
+    height = float(nan_median(heights))
+    snr = height * math.sqrt(len(heights)) / noise
+    count = _count_parts(snr, min(2 * len(heights) / (fwhm * track.cosine), len(heights)))
+    parts = np.sort(in_parts(heights, count)) / height - 1
+    if track.length > LONG_LINE * fwhm:
+        return bool(
+            parts[count // 6] > -1 / 2 and np.quantile(heights, 5 / 6) < 3 / 2 * height + noise
+        )
+    return bool(max(-parts[count // 6], parts[-1 - count // 4]) < 1 / 6 + 2 * count**0.5 / snr)
+
+
+def trail_snr(strip: Strip, track: Track, fwhm: float, noise: float) -> float:
     """Return a line's S/N against parallel tracks, or 0 if it is faint, uneven or galaxy-like."""
-    on, heights = strip.on(track), strip.amplitudes(fwhm)[0]
-    own = heights[on & np.isfinite(heights)]
-    is_short = track.length < LONG_LINE * fwhm
-    if len(own) < max(6, is_short * 0.85 * on.sum()):
+    on, heights = track.covers(strip.rows), strip.amplitudes(fwhm)[0]
+    own, is_long = heights[on & np.isfinite(heights)], track.length > LONG_LINE * fwhm
+    if len(own) < (LONG_LINE * fwhm / 4 if is_long else on.sum() * 3 / 4):
+        return 0.0
+    if not (nan_median(own) > 0 and _is_even(own, noise, track, fwhm)):
         return 0.0
     beside = np.array([strip.amplitudes(fwhm, k * fwhm)[0][on] for k in (-4, -3, -2, 2, 3, 4)])
-    if is_short and np.isnan(beside[2:4]).mean() > 0.25:
+    if np.isnan(beside[2:4]).mean() > 1 / 4 + is_long / 2:
         return 0.0
-    height, levels = float(np.median(own)), np.nan_to_num(nan_median(beside))
     # The scatter between segments of the parallel tracks gives an error that includes correlated
     # noise, such as stripes and clouds.
-    count = int(np.clip(len(own) / (4 * fwhm), 1, 6))
+    count = int(np.clip(len(own) / (4 * fwhm), 1, len(beside)))
     error = scatter(np.diff(in_parts(beside, count), axis=0).ravel()) / math.sqrt(2 * count)
-    error = np.fmax(error, 1.25 * scatter(beside.ravel()) / math.sqrt(len(own))) + 1e-30
-    # Take the median of each side's three tracks: another line raises only one of them, but a step
-    # or a wide filament raises all three.
-    sides = np.median(levels.reshape(2, 3), axis=1)
-    snr = (height - sides.max(initial=0)) / error
-    if not snr > tuning.LINE_SNR or np.abs(sides).max() > 0.4 * height + 3 * error:
+    error = np.fmax(error, scatter(beside.ravel()) * math.sqrt(math.pi / 2 / len(own))) + 1e-30
+    # Another line raises one of a side's three tracks, but a step or a filament raises them all.
+    sides = np.median(np.nan_to_num(nan_median(beside)).reshape(2, 3), axis=1)
+    height = float(nan_median(own))
+    snr = float((height - sides.max(initial=0)) / error)
+    if not snr > DETECTION_SNR:
         return 0.0
-    count = int(np.clip(min(len(own) / (0.7 * fwhm * track.cosine), (snr / 4) ** 2), 2, len(own)))
-    dim, bright = np.quantile(in_parts(own, count), [0.15, 0.75]) / height
-    if dim < 0.5 or (is_short and bright > 1.6):
-        return 0.0
-    if track.length < _LONGEST_GALAXY * fwhm:
-        drop = _drop_at_ends(strip, track, heights / height, fwhm)
-        if drop < tuning.ABRUPT_END + 4 / snr:
-            return 0.0
-    return float(snr)
+    drop = _drop_at_ends(strip, track, heights / height, fwhm)
+    if is_long:
+        return snr if drop > 1 / 2 else 0.0
+    # The tests that tell a short line from a galaxy or a chain of stars need more S/N.
+    is_clear = snr > 5 * DETECTION_SNR and np.abs(sides).max() < height / 3
+    return snr if is_clear and drop > _ABRUPT_END + CONFIRMATION_SNR / snr else 0.0
 
 
 def _drop_at_ends(strip: Strip, track: Track, shares: Array, fwhm: float) -> float:
-    """Return the mean drop in brightness across a line's ends, or infinity if neither has data.
+    """Return the mean drop in brightness across a line's ends.
 
-    ``shares`` is each row's amplitude over the line's median amplitude.
+    ``shares`` is each row's amplitude over the line's median amplitude. Where the data stop at an
+    end, the drop is taken to be all of the brightness just inside it.
     """
-    gap, span = 0.5 * fwhm * track.cosine, max(0.2 * (track.last - track.first), 2)
+    gap, span = fwhm * track.cosine / 2, max((track.last - track.first) / 6, 2)
     drops = []
     for outwards in (track.first - 0.5 - strip.rows, strip.rows - track.last - 0.5):
         inner, outer = (np.abs(sign * outwards - gap - span / 2) <= span / 2 for sign in (-1, 1))
-        within, without = (float(nan_median(shares[rows])) for rows in (inner, outer))
+        within, without = (np.nan_to_num(nan_median(shares[rows])) for rows in (inner, outer))
         # A star on an end hides how the line ends.
-        drops.append(0.5 if within > 1.4 else within - without)
-    return float(np.nanmean(drops)) if np.isfinite(drops).any() else math.inf
+        if max(within, without) < 3 / 2:
+            drops.append(within - without)
+    return float(np.mean(drops or 1))
