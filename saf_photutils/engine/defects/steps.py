@@ -48,7 +48,7 @@ def _is_step(jumps: Array, error: float) -> bool:
     levels = np.cumsum([0, *jumps]).reshape(2, SIDE) / height
     sides, slack = nan_median(levels), _MAX_SPREAD + error / abs(height)
     return bool(
-        sides[1] - sides[0] > 1 / 2
+        min(sides[1] - sides[0], levels[1, -1] - levels[0, 0]) > 1 / 2
         and nan_median(np.abs(levels - sides[:, np.newaxis])).max() < slack
         and jumps[[SIDE - 3, SIDE + 1]].sum() / height < slack
     )

@@ -218,7 +218,7 @@ def trail_snr(strip: Strip, track: Track, fwhm: float, noise: float) -> float:
     if is_long:
         return snr if drop > 1 / 2 else 0.0
     # The tests that tell a short line from a galaxy or a chain of stars need more S/N.
-    is_clear = snr > 5 * DETECTION_SNR and np.abs(sides).max() < height / 3
+    is_clear = snr > 4 * DETECTION_SNR and np.abs(sides).max() < height / 3
     return snr if is_clear and drop > _ABRUPT_END + CONFIRMATION_SNR / snr else 0.0
 
 
