@@ -56,6 +56,13 @@ def test_a_change_of_nothing_moves_no_flux(name, change):
     assert fitted_flux(second.at(*center), of_psf(first.at(*was))) == pytest.approx(1, abs=0.01)
 
 
+def test_the_variation_is_not_extrapolated_far_beyond_the_stars():
+    truth = grid(20, (256, 100))
+    image = sum(stars(place, 300, 2.5 * np.exp(place[0] / 300)) for place in truth) + noise()
+    psf = estimate_psf(image)
+    assert 0.65 < psf.at(250, 128).max() / psf.at(90, 128).max() < 1
+
+
 def hot_pixels(rng, count):
     hot = np.zeros(SHAPE)
     hot[tuple(rng.integers(4, 252, (2, count)))] = 10 ** rng.uniform(2.5, 4.5, count)

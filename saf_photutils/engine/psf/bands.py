@@ -70,20 +70,24 @@ def refine_psfs(frame: Frame, request: Request, scheduler: Scheduler) -> PSFs:
     bands = _bands(frame, request.signs, request.sed)
     if all(_is_confirmed(*band, scheduler, template) for band in bands):
         return ()
-    psfs, is_rejected = [], False
+    found = []
     for own, signs in bands:
         sample = take_sample(own, signs, scheduler, is_counts=False, n_batches=4)
         if sample is None or _count_strong(sample) < LEAST_STARS:
             return ()
-        *_, learnt = learn(sample, frame.shape)
+        for learnt in learn(sample, frame.shape):
+            if len(bands) == 1 and _confirms(learnt, template):
+                return ()
         if not learnt.is_shared:
             return ()
-        psfs.append(_measured(learnt))
-        is_far = abs(math.log(psfs[-1].fwhm / stated)) > math.log(ROUGH_FACTOR)
-        if is_far and _count_strong(_near(sample, stated, math.sqrt(ROUGH_FACTOR))) >= LEAST_STARS:
+        found.append((learnt, _count_strong(_near(sample, stated, math.sqrt(ROUGH_FACTOR)))))
+    if not any(_rejects(learnt, template) for learnt, _ in found):
+        return ()
+    psfs = tuple(_measured(learnt) for learnt, _ in found)
+    for psf, (_, n_stated) in zip(psfs, found, strict=True):
+        if n_stated >= LEAST_STARS and abs(math.log(psf.fwhm / stated)) > math.log(ROUGH_FACTOR):
             return ()
-        is_rejected |= _rejects(learnt, template)
-    return tuple(psfs) if is_rejected else ()
+    return psfs
 
 
 def with_psfs(request: Request, psfs: PSFs) -> Request:
@@ -126,17 +130,16 @@ def _rejects(learnt: Learnt, template: Array) -> bool:
     return bool(varies or (is_significant and mismatch > _NEGLIGIBLE_MISMATCH**2))
 
 
-def _is_confirmed(
-    frame: Frame, signs: tuple[int, ...], scheduler: Scheduler, template: Array
-) -> bool:
-    """Return whether a small part of a large image already shows the template to be right."""
-    batch = BATCH_PIXELS // 4
-    if math.prod(frame.shape) <= 2 * batch:
+def _confirms(learnt: Learnt, template: Array) -> bool:
+    """Return whether the stars match ``template``, and would have shown ten times the tolerance."""
+    is_telling = math.sqrt(learnt.information) * 10 * _NEGLIGIBLE_MISMATCH > 5
+    return learnt.is_shared and is_telling and not _rejects(learnt, template)
+
+
+def _is_confirmed(band: Frame, signs: tuple[int, ...], tasks: Scheduler, template: Array) -> bool:
+    """Return whether a small part of a large image already shows ``template`` to be right."""
+    batch = BATCH_PIXELS // 5
+    if math.prod(band.shape) <= 2 * batch:
         return False
-    sample = take_sample(frame, signs, scheduler, is_counts=False, batch=batch, n_batches=1)
-    if sample is None:
-        return False
-    first = next(learn(sample, frame.shape))
-    # With this information, ten times the negligible mismatch would have shown.
-    is_telling = first.information * (10 * _NEGLIGIBLE_MISMATCH) ** 2 > 25
-    return first.is_shared and is_telling and not _rejects(first, template)
+    sample = take_sample(band, signs, tasks, is_counts=False, batch=batch, n_batches=1)
+    return sample is not None and _confirms(next(learn(sample, band.shape)), template)

@@ -78,17 +78,18 @@ def _scaled(frame: Frame, calibration: Calibration) -> Array:
     for gaps in (pixels.missing, useless_pixels(pixels, calibration.errors[0]), saturated):
         if gaps is not None:
             values[gaps] = np.nan
-    if pixels.has_patterns and calibration.masks_constants:
-        remove_mosaic(values, None)
     if not (calibration.is_counts or calibration.looks_like_counts):
         _level(values)
         _level(values.T)
+    if pixels.has_patterns and calibration.masks_constants:
+        remove_mosaic(values, None)
     return values
 
 
 def _level(values: Array) -> None:
     """Subtract the sky's slope along y in place. Smoothing would turn it into edge peaks."""
-    lag, step = len(values) // 2, max(1, math.isqrt(values.size) // 64)
+    # A multiple of 12 pixels compares like colours in any mosaic.
+    lag, step = len(values) // 24 * 12 or len(values) // 2, max(1, math.isqrt(values.size) // 64)
     if lag:
         rise = np.nan_to_num(
             nan_median((values[lag::step, ::step] - values[:-lag:step, ::step]).ravel())
@@ -105,7 +106,7 @@ def cut_out(values: Array, places: Array, offsets: Array, beyond: float = math.n
     centers = (places[:, 0] * height + places[:, 1]) * width + places[:, 2]
     cutouts = values.take(centers[:, np.newaxis] + offsets @ (width, 1), mode="clip")
     margins = np.minimum(places[:, 1:], (height - 1, width - 1) - places[:, 1:]).min(axis=1)
-    cut = np.flatnonzero(margins < np.abs(offsets).max())
+    cut = np.flatnonzero(margins < np.abs(offsets).max(initial=0))
     rows, columns = (places[cut, axis + 1, np.newaxis] + offsets[:, axis] for axis in (0, 1))
     is_beyond = (rows < 0) | (rows >= height) | (columns < 0) | (columns >= width)
     cutouts[cut] = np.where(is_beyond, beyond, cutouts[cut])

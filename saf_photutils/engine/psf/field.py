@@ -140,15 +140,13 @@ def fit_field(
         precisions = members / (variance + errors**2)
         # In this basis the terms are orthonormal, each to those of lower degree.
         basis = np.linalg.inv(np.linalg.cholesky((terms.T * precisions) @ terms + prior))
-        orthonormal = terms @ basis.T
-        scores = (orthonormal.T * precisions) @ shapes
+        scores = basis @ (terms.T * precisions) @ shapes
         gains = np.bincount(degrees, np.square(scores).sum(axis=1))
         # A degree must beat chance, and explain more of the variance the more the stars scatter.
         needed = 6 * sizes + 10 + members.sum() * (1 + 4 * variance / SHAPE_SCATTER**2) / 10
         shrinkage = np.append(1, 1 - np.square(needed / np.maximum(gains, needed))[1:])[degrees]
         coefficients = basis.T @ (shrinkage[:, np.newaxis] * scores)
-        leverages = np.minimum(np.square(orthonormal[:, 1:]) @ shrinkage[1:] * precisions, 0.9)
-        squares = np.square(shapes - terms @ coefficients).sum(axis=1) / np.square(1 - leverages)
+        squares = np.square(shapes - terms @ coefficients).sum(axis=1)
         # One imaginary star keeps the mixture from collapsing onto shapes that agree by chance.
         shares = members * np.square(variance / (variance + errors**2))
         excess = max(shares @ (squares / 3 - errors**2), 0) + (SHAPE_SCATTER / 2) ** 2

@@ -106,8 +106,6 @@ def fit_spline(stars: Stars, model: Model, weights: Array, snr: Array, n_steps: 
     """Fit the spline and the stars in turn, and return the model."""
     # A few faint stars agree by chance on correlated noise.
     trust = ramp(np.sqrt(weights @ snr**2), 3 * FAIR_SNR, 9 * FAIR_SNR) ** 2
-    # No structure is far brighter than r⁻³ wings, and a broad one would be confused with the sky.
-    greatest = 0.3 / (model.knot_radii() + 1e-9) ** 3
     for number in range(n_steps if trust else 0):
         if number:
             stars.step(model, N_OWN)
@@ -118,7 +116,7 @@ def fit_spline(stars: Stars, model: Model, weights: Array, snr: Array, n_steps: 
         normal, pull, *sums = spline_equations(
             model.knots, len(weights), stars.owners, fit.points, fit.residuals / heights, precisions
         )
-        sigmas = trust * np.minimum(_prior_sigmas(len(model.knots), pull, *sums), greatest)
+        sigmas = trust * _prior_sigmas(len(model.knots), pull, *sums)
         model = replace(model, knots=_solved_knots(normal, pull, sigmas))
         if not model.knots.any():
             break

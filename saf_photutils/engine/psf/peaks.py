@@ -90,11 +90,8 @@ def mask_sharp_pixels(values: Array) -> Array:
     sides, heights = np.maximum(around[:, :4] + margins, 0).reshape(-1, 2, 2), around[:, 4:]
     is_sharp = np.sqrt(sides.prod(axis=2)) < 2 ** (-4 / NARROWEST_STAR**2) * heights
     is_sharp = (is_sharp & (sides.max(axis=2) < heights)).any(axis=1)
-    block, y, x = places[is_sharp].T
-    for dy, dx in lattice(range(-1, 2), 2):
-        values[
-            block, np.clip(y + dy, 0, values.shape[1] - 1), np.clip(x + dx, 0, values.shape[2] - 1)
-        ] = np.nan
+    masked = places[is_sharp, np.newaxis] + np.pad(lattice(range(-1, 2), 2), ((0, 0), (1, 0)))
+    values[tuple(masked.clip(0, np.subtract(values.shape, 1)).T)] = np.nan
     return np.asarray(heights[is_sharp, 0])
 
 
@@ -106,7 +103,7 @@ def find_peaks(transform: Transform, *, is_counts: bool) -> Array:
         spread = float(nan_median(np.abs(response[:, ::step, ::step]).ravel())) / 0.6745
         # Sources that fill the image would pass for noise that is redder than any sky.
         typical = float(np.fmax(min(spread, 3.4 * typical), 0 if is_counts else 0.9))
-        peaks = _maxima(transform.responses, level, LEAST_SNR * max(typical, 0.05))
+        peaks = _maxima(response, level, LEAST_SNR * max(typical, 0.05))
         # The noise is measured around each peak, so that knots in a cloud or a rim are weak.
         offsets = lattice(range(-6, 7), 2) << level + 1
         around = np.abs(cut_out(response, peaks["place"], offsets, 0.6745 * typical))
@@ -114,32 +111,32 @@ def find_peaks(transform: Transform, *, is_counts: bool) -> Array:
         around[np.isnan(around)] = 4 * typical
         peaks["noise"] = np.maximum(np.sort(around)[:, len(offsets) // 2] / 0.6745, typical)
         if is_counts:
-            sky = np.nanmean(cut_out(transform.levels[level], peaks["place"], offsets), axis=1)
-            peaks["noise"] = np.sqrt(
-                np.maximum(peaks["noise"] ** 2, sky + 4.0**-level / len(offsets))
-            )
-        peaks["snr"] = peaks["strength"] / peaks["noise"]
-        if is_counts:
-            # The Poisson deviance of the counts under the filter, whose area is 6 · 4^level.
-            expected = 6 * 4**level * peaks["noise"] ** 2
-            counts = expected + peaks["snr"] * np.sqrt(expected)
-            peaks["snr"] = np.sqrt(2 * (counts * np.log(counts / expected) - counts + expected))
+            _count_significance(peaks, cut_out(transform.levels[level], peaks["place"], offsets))
+        else:
+            peaks["snr"] = peaks["strength"] / peaks["noise"]
         found.append(peaks)
     peaks = _dominant(np.concatenate(found))
     return np.asarray(peaks[np.argsort(-peaks["snr"], kind="stable")])
 
 
-def _maxima(responses: list[Array], level: int, least: float) -> Array:
-    """Return the strongest maxima over position and level, with no noise or S/N yet."""
-    response, width = responses[level], responses[level].shape[2]
-    above = np.flatnonzero(response > least)
+def _count_significance(peaks: Array, around: Array) -> None:
+    """Set the noise to at least Poisson's, and the S/N to the root of the counts' deviance."""
+    areas = 4.0 ** peaks["level"]
+    sky = (np.nansum(around, axis=1) + 1 / areas) / np.maximum(np.isfinite(around).sum(axis=1), 1)
+    peaks["noise"] = np.maximum(peaks["noise"], np.sqrt(sky))
+    # The filter's effective area is 6 · 4^level pixels.
+    expected = 6 * areas * peaks["noise"] ** 2
+    counts = expected + peaks["strength"] * np.sqrt(6 * areas)
+    peaks["snr"] = np.sqrt(2 * (counts * np.log(counts / expected) - counts + expected))
+
+
+def _maxima(response: Array, level: int, least: float) -> Array:
+    """Return the strongest maxima of a level's response, with no noise or S/N yet."""
+    above, width = np.flatnonzero(response > least), response.shape[2]
     values = response.take(above)
     for step in (1, width, width - 1, width + 1):
         before, after = (response.take(above + s, mode="clip") for s in (-step, step))
         is_peak = ~(before >= values) & ~(after > values)
-        above, values = above[is_peak], values[is_peak]
-    if level:
-        is_peak = ~(responses[level - 1].take(above) > values)
         above, values = above[is_peak], values[is_peak]
     kept = np.argsort(-values, kind="stable")[: 3 * N_PEAKS]
     peaks = np.zeros(len(kept), PEAK)
@@ -154,27 +151,23 @@ def _dominant(peaks: Array) -> Array:
     A narrow peak is part of a stronger wide one that is within two levels of it, or that is itself
     highly significant. So a defocused ring is one peak, and a star on a cloud keeps its own.
     """
-    points, is_kept = peaks["place"] * (1e6, 1, 1), np.ones(len(peaks), bool)
-    for level in np.unique(peaks["level"][peaks["level"] > 0]).tolist():
-        wide, narrow = (
-            np.flatnonzero(peaks["level"] == level),
-            np.flatnonzero(peaks["level"] < level),
-        )
-        reach = 2.1 * 2**level
+    levels, strengths, snr = peaks["level"], peaks["strength"], peaks["snr"]
+    points, is_kept = spaced(peaks), np.ones(len(peaks), bool)
+    for level in np.unique(levels[levels > 0]).tolist():
+        wide, narrow = np.flatnonzero(levels == level), np.flatnonzero(levels < level)
         # The response of a coarse level is rough on the scale of a pixel, and has several maxima.
-        is_kept[wide[KDTree(points[wide]).query_pairs(reach / 2, output_type="ndarray")[:, 1]]] = (
-            False
-        )
-        wide = wide[is_kept[wide]]
+        pairs = KDTree(points[wide]).query_pairs(2**level, output_type="ndarray")
+        is_kept[wide[pairs[:, 1]]] = False
+        wide, reach = wide[is_kept[wide]], 2.1 * 2**level
         distances, nearest = KDTree(points[wide]).query(points[narrow], distance_upper_bound=reach)
         is_near = np.isfinite(distances)
         narrow, wide = narrow[is_near], wide[np.asarray(nearest)[is_near]]
-        is_kept[wide[peaks["strength"][narrow] >= peaks["strength"][wide]]] = False
-        is_own = peaks["level"][narrow] >= level - 2
-        is_kept[
-            narrow[
-                is_kept[wide]
-                & (is_own | (peaks["snr"][wide] ** 2 > LEAST_SNR * peaks["snr"][narrow]))
-            ]
-        ] = False
+        is_kept[wide[strengths[narrow] >= strengths[wide]]] = False
+        is_part = (levels[narrow] >= level - 2) | (snr[wide] ** 2 > LEAST_SNR * snr[narrow])
+        is_kept[narrow[is_kept[wide] & is_part]] = False
     return np.asarray(peaks[is_kept])
+
+
+def spaced(records: Array) -> Array:
+    """Return the records' places as points for a k-d tree, with the blocks far apart."""
+    return np.asarray(records["place"] * (1e6, 1, 1))

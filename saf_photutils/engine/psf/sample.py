@@ -11,7 +11,7 @@ from saf_photutils._arrays import Array, lattice, nan_median
 from saf_photutils.engine.data.frame import Frame
 from saf_photutils.engine.data.schedule import Scheduler
 from saf_photutils.engine.psf.blocks import Blocks, cut_out, read_blocks
-from saf_photutils.engine.psf.candidates import linearity, measure_candidates, significance
+from saf_photutils.engine.psf.candidates import measure_candidates, significance
 from saf_photutils.engine.psf.field import defect_factors
 from saf_photutils.engine.psf.model import Model, rounding_matrices
 from saf_photutils.engine.psf.peaks import (
@@ -20,6 +20,7 @@ from saf_photutils.engine.psf.peaks import (
     Transform,
     find_peaks,
     mask_sharp_pixels,
+    spaced,
 )
 from saf_photutils.engine.psf.stars import CENTER, HEIGHT, SHAPE, SKY, Stars
 
@@ -37,9 +38,6 @@ _FALSE_ALARM = 0.01
 # star's strength. Nearer or fainter ones may be the star's own rings and spikes.
 _NEIGHBOR_SHARES = {1.7: 0.06, 3.5: 0.02}
 
-# The strongest neighbours that are removed from each star. Fewer bias the wings in a crowd.
-_N_NEIGHBORS = 12
-
 
 @dataclass(frozen=True)
 class Sample:
@@ -55,10 +53,8 @@ class Sample:
     @cached_property
     def positions(self) -> Array:
         """The candidates' (y, x) in the image."""
-        places = self.candidates["place"]
-        return np.asarray(
-            self.blocks.starts[places[:, 0]] + places[:, 1:] + self.candidates["center"]
-        )
+        places, centers = self.candidates["place"], self.candidates["center"]
+        return np.asarray(self.blocks.starts[places[:, 0]] + places[:, 1:] + centers)
 
     def take(self, rows: Array) -> "Sample":
         """Return the sample with only some of its candidates."""
@@ -69,66 +65,55 @@ class Sample:
 
         The wings of their neighbours are subtracted with ``model``, and the cores are masked.
         """
-        chosen, width = self.candidates, math.exp(np.median(shapes[:, 0]))
-        offsets, zones, values = [], [], []
-        for zone, inner, outer in _zones(width, reaches.max()):
-            side = 3**zone
-            own = lattice(range(-int(outer / side), int(outer / side) + 1), 2) * side
-            own = own[(np.hypot(*own.T) > inner) & (np.hypot(*own.T) <= outer)]
-            # Faint stars would raise a mean above the sky that robust weights find in one pixel.
-            members = lattice(range(-1, 2), 2) * (side // 3) if zone else np.zeros((1, 2), int)
-            if len(own):
-                pixels = cut_out(
-                    self.blocks.values, chosen["place"], (own[:, None] + members).reshape(-1, 2)
-                )
-                pixels = pixels.reshape(len(chosen), len(own), -1)
-                values.append(
-                    nan_median(pixels)
-                    if zone and not self.blocks.is_counts
-                    else pixels.mean(axis=2)
-                )
-                offsets.append(own)
-                zones.append(np.full(len(own), zone))
-        cells, cutouts = np.concatenate(offsets), np.hstack(values)
-        cutouts[np.hypot(*cells.T) > reaches[:, np.newaxis]] = np.nan
-        parameters = np.zeros((len(chosen), SHAPE.stop))
-        parameters[:, HEIGHT], parameters[:, CENTER] = chosen["height"], chosen["center"]
-        parameters[:, SHAPE] = shapes
-        self._remove_neighbors(chosen, shapes, cells, cutouts, model)
-        is_outer = np.hypot(*cells.T) > 0.6 * reaches[:, np.newaxis]
-        parameters[:, SKY] = np.nan_to_num(nan_median(np.where(is_outer, cutouts, np.nan)))
-        return replace(
-            Stars.of(parameters, cells, cutouts, np.concatenate(zones)),
-            is_counts=self.blocks.is_counts,
-        )
+        width = math.exp(np.median(shapes[:, 0]))
+        offsets, zones, cutouts = self._cells(max(12, 1.5 * width), reaches.max())
+        radii = np.hypot(*offsets.T) / reaches[:, np.newaxis]
+        cutouts[radii > 1] = np.nan
+        self._remove_neighbors(shapes, offsets, cutouts, model)
+        parameters = np.zeros((len(shapes), SHAPE.stop))
+        parameters[:, HEIGHT], parameters[:, SHAPE] = self.candidates["height"], shapes
+        parameters[:, CENTER] = self.candidates["center"]
+        parameters[:, SKY] = np.nan_to_num(nan_median(np.where(radii > 0.6, cutouts, np.nan)))
+        stars = Stars.of(parameters, offsets, cutouts, zones)
+        return replace(stars, is_counts=self.blocks.is_counts)
 
-    def _remove_neighbors(
-        self, chosen: Array, shapes: Array, cells: Array, cutouts: Array, model: Model
-    ) -> None:
+    def _cells(self, inner: float, reach: float) -> tuple[Array, Array, Array]:
+        """Return the cells' offsets and zones, and their (candidate, cell) values.
+
+        Zone 0 has single pixels out to ``inner``. Zones 1 and 2 have cells 3 and 9 pixels wide,
+        each the median of nine, since faint stars would raise a mean above the pixels' sky.
+        """
+        places, offsets, values = self.candidates["place"], [], []
+        for side, first, last in ((1, -1, inner), (3, inner, 3 * inner), (9, 3 * inner, reach)):
+            count = int(min(last, reach) / side)
+            own = lattice(range(-count, count + 1), 2) * side
+            offsets.append(own[(np.hypot(*own.T) > first) & (np.hypot(*own.T) <= last)])
+            members = lattice(range(-1, 2) if side > 1 else range(1), 2) * (side // 3)
+            pixels = (offsets[-1][:, np.newaxis] + members).reshape(-1, 2)
+            cut = cut_out(self.blocks.values, places, pixels).reshape(len(places), -1, len(members))
+            values.append(cut.mean(2) if side == 1 or self.blocks.is_counts else nan_median(cut))
+        return np.vstack(offsets), np.repeat(range(3), list(map(len, offsets))), np.hstack(values)
+
+    def _remove_neighbors(self, shapes: Array, cells: Array, cutouts: Array, model: Model) -> None:
         """Do what robust weights cannot: remove bright wings, and neighbours on a regular grid."""
-        reach = np.abs(cells).max() + 3 * math.exp(shapes[:, 0].max())
-        ranks = np.arange(1, 4 * _N_NEIGHBORS + 1)
-        nearest = KDTree(self.peaks["place"] * (1e6, 1, 1)).query(
-            chosen["place"] * (1e6, 1, 1), ranks, distance_upper_bound=reach
-        )[1]
+        stars, reach = self.candidates, np.abs(cells).max() + 3 * math.exp(shapes[:, 0].max())
+        tree, ranks = KDTree(spaced(self.peaks)), np.arange(1, N_STARS + 1)
+        nearest = tree.query(spaced(stars), ranks, distance_upper_bound=reach)[1]
         near = np.append(self.peaks, np.zeros(1, self.peaks.dtype))[nearest]
         matrices = rounding_matrices(shapes)
-        apart = (near["place"] - chosen["place"][:, np.newaxis])[..., 1:] @ matrices
+        apart = (near["place"] - stars["place"][:, np.newaxis])[..., 1:] @ matrices
         distances = np.linalg.norm(apart, axis=2)
         shares = near["strength"] / np.maximum(near["strength"][:, :1], 1e-30)
-        # A wide peak is a galaxy or a cloud, whose height is far below a star's of its strength.
-        shares *= 0.5 ** np.maximum(near["level"] - near["level"][:, :1] - 1, 0)
         least = np.array([np.inf, *_NEIGHBOR_SHARES.values()])
         shares *= shares > least[np.searchsorted(list(_NEIGHBOR_SHARES), distances)]
-        rows, columns = np.nonzero(shares >= np.maximum(np.sort(shares)[:, [-_N_NEIGHBORS]], 1e-30))
+        # Of the nearest peaks, only the strongest third are worth the time.
+        rows, columns = np.nonzero(shares > np.sort(shares)[:, [-N_STARS // 3]])
         if len(rows) == 0:
             return
         u = (matrices @ cells.T).astype("f4").take(rows, 0)
         u -= apart[rows, columns, :, np.newaxis].astype("f4")
-        radii, heights = (
-            np.sqrt(u[:, 0] ** 2 + u[:, 1] ** 2),
-            shares[rows, columns] * chosen["height"][rows],
-        )
+        radii = np.sqrt(u[:, 0] ** 2 + u[:, 1] ** 2)
+        heights = shares[rows, columns] * stars["height"][rows]
         # A neighbour's height and place are rough, so it is masked out to where a Gaussian falls to
         # the noise, but only about half-way to the star.
         cores = np.minimum(np.sqrt(np.log2(2 + heights) / 4) + 0.3, 0.55 * distances[rows, columns])
@@ -138,19 +123,6 @@ class Sample:
         wings[radii < cores[:, np.newaxis].astype("f4")] = np.nan
         owners, firsts = np.unique(rows, return_index=True)
         cutouts[owners] -= np.add.reduceat(wings, firsts)
-
-
-def _zones(width: float, reach: float) -> list[tuple[int, float, float]]:
-    """Return (number, inner radius, outer radius) of the rings whose cells are 3^number wide."""
-    first = max(12, 1.5 * width)
-    return list(
-        zip(
-            range(3),
-            (-1, first, 3 * first),
-            np.minimum((first, 3 * first, reach), reach),
-            strict=True,
-        )
-    )
 
 
 def take_sample(
@@ -165,7 +137,7 @@ def take_sample(
     """Return one band's candidates, or `None` if none is stronger than noise could make it.
 
     Of several ``signs``, that with the greater Σ (S/N)² is taken. Up to ``n_batches`` of ``batch``
-    pixels are read, until there are enough stars.
+    pixels are read, and the more have been read, the fewer stars are enough.
     """
     sample, n_pixels = None, 0
     for number, blocks in enumerate(read_blocks(frame, scheduler, batch, is_counts=is_counts), 1):
@@ -174,8 +146,8 @@ def take_sample(
         n_pixels += blocks.values.size
         # About N · z · exp(-z² / 2) / 25 peaks of noise pass z in N pixels.
         chance = math.sqrt(2 * math.log(max(n_pixels / 4, 1) / _FALSE_ALARM))
-        usable = own.candidates
-        if np.any((usable["snr"] > chance) & (usable["weight"] > significance(chance) / 2)):
+        is_sound = own.candidates["weight"] > significance(chance) / 2
+        if np.any(own.candidates["snr"][is_sound] > chance):
             sample = _joined(sample, own) if sample else own
         n_fair = np.count_nonzero(sample.candidates["snr"] > FAIR_SNR) if sample else 0
         if n_fair * number**2 >= N_STARS or number >= n_batches:
@@ -189,14 +161,13 @@ def _sample_of(blocks: Blocks, sign: int) -> Sample:
     transform = Transform.of(values)
     peaks = find_peaks(transform, is_counts=blocks.is_counts)
     candidates = measure_candidates(transform, peaks[:N_PEAKS])
-    weights = candidates["weight"]
+    preference = np.ones(len(candidates))
     if sharp_heights is not None:
         reality, preference = defect_factors(candidates, sharp_heights)
-        weights *= reality
-        weights = weights * preference * linearity(values, candidates)
-    return Sample(replace(blocks, values=values), peaks, candidates, weights, sign).take(
-        weights > 0
-    )
+        candidates["weight"] *= reality
+    weights = candidates["weight"] * preference
+    sample = Sample(replace(blocks, values=values), peaks, candidates, weights, sign)
+    return sample.take(weights > 0)
 
 
 def _joined(first: Sample, second: Sample) -> Sample:
