@@ -101,6 +101,13 @@ def test_never_from_cosmic_rays_in_a_shifted_frame():
     assert estimate_psf(shifted).fwhm == pytest.approx(7.1, rel=0.04)
 
 
+def test_never_from_the_saturated_stars_of_a_plate():
+    rng, places = np.random.default_rng(0), grid(20)
+    light = stars(places, 10 ** rng.uniform(1, 3.3, len(places)))
+    image = 100 * light / (light**4 + 100**4) ** 0.25 + noise()
+    assert estimate_psf(image).fwhm == pytest.approx(3, rel=0.03)
+
+
 def test_never_from_a_noisy_rim():
     radii = np.hypot(*np.indices(SHAPE) - 128.0)
     truth = [(100.3, 90.6), (160.7, 110.2), (120.1, 170.5), (80.4, 140.8)]

@@ -8,14 +8,14 @@ from saf_photutils._arrays import Array, lattice
 from saf_photutils.engine.psf.blocks import cut_out
 from saf_photutils.engine.psf.model import Model, rounding_matrices
 from saf_photutils.engine.psf.peaks import LEAST_SNR, NARROWEST_STAR, Transform
-from saf_photutils.engine.psf.stars import CENTER, HEIGHT, N_OWN, SHAPE, Stars, ramp, solve
+from saf_photutils.engine.psf.stars import CENTER, HEIGHT, N_OWN, SHAPE, SKY, Stars, ramp, solve
 
 #: A peak's Gaussian. ``place`` is the (block, y, x) of the pixel nearest its centre, ``center`` is
 #: the offset from there, and ``error`` is the r.m.s. error of its ``shape``. ``weight``, from 0 to
 #: 1, falls for peaks that are faint, cut off or badly fitted.
 CANDIDATE = np.dtype(
     [("place", int, 3), ("center", float, 2), ("shape", float, 3)]
-    + [(name, float) for name in ("height", "error", "snr", "weight")]
+    + [(name, float) for name in ("height", "sky", "error", "snr", "weight")]
 )
 
 #: The greatest ellipticity |e| of a star, an axis ratio of 5. More takes bad columns and the edges
@@ -25,6 +25,10 @@ GREATEST_ELLIPTICITY = 0.8
 # A Gaussian is fitted within this radius, in steps of the peak's level. Less cannot tell the sky
 # from the star; more takes in neighbours.
 _FIT_RADIUS = 5.1
+
+# A star is saturated if its highest pixel is below this share of its Gaussian's height. Higher
+# suspects sound stars; lower lets the PSF widen.
+_FLAT_TOP = 0.9
 
 
 def measure_candidates(transform: Transform, peaks: Array) -> Array:
@@ -60,7 +64,7 @@ def measure_candidates(transform: Transform, peaks: Array) -> Array:
     found["place"][:, 1:] += np.rint(centers).astype(int)
     found["shape"] = shapes = _unsmoothed(parameters[:, SHAPE], steps)
     dilution = np.exp(2 * (parameters[:, N_OWN] - shapes[:, 0])) * steps**2
-    found["height"] = parameters[:, HEIGHT] * dilution
+    found["height"], found["sky"] = parameters[:, HEIGHT] * dilution, parameters[:, SKY]
     found["error"], found["snr"] = (
         fit.shape_errors() * np.maximum(np.sqrt(scatter), noise),
         peaks["snr"],
@@ -83,6 +87,19 @@ def measure_candidates(transform: Transform, peaks: Array) -> Array:
 def significance(snr: Array | float) -> Array:
     """Return a weight that rises from 0 at `LEAST_SNR` towards 1."""
     return np.square(1 - np.minimum(LEAST_SNR / snr, 1) ** 2)
+
+
+def linearity(values: Array, found: Array) -> Array:
+    """Return weights that fall towards the highest level, if a peak there is flat-topped."""
+    tops = np.nan_to_num(cut_out(values, found["place"], lattice(range(-1, 2), 2))).max(axis=1)
+    levels = tops / tops.max(initial=1)
+    ratios = (tops - found["sky"]) / found["height"]
+    flatness = ramp(ratios, _FLAT_TOP + 0.05, _FLAT_TOP - 0.05)
+    # A ring's centre is lower still, and an undersampled star's may lie between its pixels.
+    flatness *= ramp(ratios, 0.4, 0.6) * ramp(np.exp(found["shape"][:, 0]), 1.5, 2.5)
+    is_saturated = np.max(flatness * ramp(levels, 0.7, 0.9), initial=0)
+    # Detectors turn non-linear before they clip.
+    return np.asarray(1 - 0.95 * is_saturated * ramp(levels, 0.6, 0.8))
 
 
 def _unsmoothed(shapes: Array, steps: Array) -> Array:

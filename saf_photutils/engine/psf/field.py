@@ -28,6 +28,10 @@ _OUTLIER_DENSITY = 4.0
 # outvote a few stars; with less, one defect does.
 _NARROW_SHARE = 0.03
 
+# The density of narrow defects per unit volume of shape, each. With less, smeared cosmic rays
+# outvote a few stars; with more, blends outvote undersampled ones.
+_DEFECT_DENSITY = 5.0
+
 # Defects seldom have a minor FWHM above this, in pixels. Higher distrusts sharp stars.
 _WIDEST_DEFECT = 2.2
 
@@ -107,9 +111,9 @@ def stellar_mode(shapes: Array, errors: Array, weights: Array, *, has_defects: b
     is_wider = special.expit(np.log(widths / widths[trials, np.newaxis]) / np.sqrt(variances) + 1)
     stars, narrowness = _density(squares, variances), has_defects * _narrowness(widths)
     n_stars = (stars / _density(0 * variances, variances)) @ weights
-    # The likelihood is that of a Poisson process. Defects fill a smaller volume than galaxies.
+    # The likelihood is that of a Poisson process of stars, larger sources and defects.
     others = weights.sum() * (is_wider + _NARROW_SHARE)
-    others += 2 * _OUTLIER_DENSITY * (weights @ narrowness) * narrowness
+    others += _DEFECT_DENSITY * (weights @ narrowness) * narrowness
     scores = np.log(n_stars[:, np.newaxis] * stars + others) @ weights - n_stars
     return np.asarray(own[np.argmax(scores)])
 

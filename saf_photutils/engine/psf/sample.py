@@ -11,7 +11,7 @@ from saf_photutils._arrays import Array, lattice, nan_median
 from saf_photutils.engine.data.frame import Frame
 from saf_photutils.engine.data.schedule import Scheduler
 from saf_photutils.engine.psf.blocks import Blocks, cut_out, read_blocks
-from saf_photutils.engine.psf.candidates import measure_candidates, significance
+from saf_photutils.engine.psf.candidates import linearity, measure_candidates, significance
 from saf_photutils.engine.psf.field import defect_factors
 from saf_photutils.engine.psf.model import Model, rounding_matrices
 from saf_photutils.engine.psf.peaks import (
@@ -165,6 +165,7 @@ def _sample_of(blocks: Blocks, sign: int) -> Sample:
     if sharp_heights is not None:
         reality, preference = defect_factors(candidates, sharp_heights)
         candidates["weight"] *= reality
+        preference *= linearity(values, candidates)
     weights = candidates["weight"] * preference
     sample = Sample(replace(blocks, values=values), peaks, candidates, weights, sign)
     return sample.take(weights > 0)
