@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from saf_photutils._arrays import Array, in_parts, nan_median, scatter
-from saf_photutils.engine.data.pixels import Pixels
+from saf_photutils.engine.data.pixels import CONSTANT_SIDE, Pixels
 from saf_photutils.engine.defects.edges import MIN_RUN, SIDE
 from saf_photutils.engine.defects.ledger import STEP, Artifact, rectangle
 from saf_photutils.engine.defects.robust import (
@@ -99,7 +99,7 @@ def leftover_fill(pixels: Pixels, noise: float) -> Array:
     if not (abs(fill - pixels.typical(raw)) > DETECTION_SNR * noise and (is_fill & ~missing).any()):
         return none
     labels, count = ndimage.label(is_fill, np.ones((3, 3)))
-    is_masked = np.bincount(labels[is_fill & missing], minlength=count + 1) > SIDE
+    is_masked = np.bincount(labels[is_fill & missing], minlength=count + 1) > CONSTANT_SIDE[2]
     left = pixels_of(is_fill & ~missing)
     return np.asarray(left[is_masked[labels[tuple(left.T)]]])
 

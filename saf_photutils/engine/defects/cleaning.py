@@ -82,7 +82,7 @@ def _write(patch: Patch, band: int, image: Array) -> None:
 
 
 def _level_sky(patch: Patch, band: int, noise: float, ledger: Ledger) -> list[list[Edge]]:
-    """Remove a periodic pattern, overscan, steps and rims. Return the candidate edges by axis."""
+    """Remove a periodic pattern, overscan, steps and rims. Return the edges along each axis."""
     raw_noise = patch.calibration.noise[band] * patch.calibration.exposures[band]
     if len(fill := borders.leftover_fill(patch.bands[band], raw_noise)):
         patch.hide((band, *(fill + [side.start for side in patch.inside]).T))

@@ -14,6 +14,7 @@ from saf_photutils.engine.core.scans import strongest_runs
 from saf_photutils.engine.defects.robust import (
     CONFIRMATION_SNR,
     DETECTION_SNR,
+    MAX_CANDIDATES,
     MAX_FAILURES,
     robust_mean,
     standardized,
@@ -30,10 +31,6 @@ MIN_RUN = 24
 # The least jump that is sought, in standard deviations of one difference. Lower needs a longer run
 # to detect any jump; higher leaves steps that give false sources under a wide PSF.
 _MIN_JUMP = 0.25
-
-# The most edges that are tested along each axis. Fewer miss bad columns; more only cost time, since
-# so many are a pattern that the noise spectrum describes.
-_MAX_EDGES = 64
 
 
 class Edge(NamedTuple):
@@ -73,7 +70,10 @@ def find_edges(view: Array, noise: float) -> list[Edge]:
         if failures == 0:
             edges.append(Edge(x, slice(first, last + 1), jumps, error))
         # A strong edge has a sidelobe on each side, which fails.
-        if failures > min(2 * len(edges), _MAX_EDGES) + MAX_FAILURES or len(edges) == _MAX_EDGES:
+        if (
+            failures > min(2 * len(edges), MAX_CANDIDATES) + MAX_FAILURES
+            or len(edges) == MAX_CANDIDATES
+        ):
             break
     return edges
 

@@ -24,6 +24,14 @@ MODEL_ERROR = 0.025
 # alignments of a crowd; more cost time there.
 MAX_FAILURES = 4
 
+# The most candidates of one kind that are examined one by one. Fewer miss bad columns; more only
+# cost time, since so many are a pattern that the noise spectrum describes.
+MAX_CANDIDATES = 64
+
+# The most times that a cosmic ray grows by its neighbours, or a track to thrice its length. Fewer
+# leave the ends of either; more are spent on those that never settle.
+MAX_ITERATIONS = 8
+
 # About this many values are sampled for a statistic of a whole tile. Fewer make it depend on which
 # are sampled; more only cost time.
 N_SAMPLES = 10_000

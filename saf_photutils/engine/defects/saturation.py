@@ -8,12 +8,11 @@ from scipy import ndimage
 from saf_photutils._arrays import Array, Index, lattice, nan_median
 from saf_photutils.engine.data.patch import Patch
 from saf_photutils.engine.defects.clusters import linked, touching_pairs
-from saf_photutils.engine.defects.edges import MIN_RUN, SIDE
 from saf_photutils.engine.defects.robust import (
     DETECTION_SNR,
+    MAX_CANDIDATES,
     MAX_FAILURES,
     MODEL_ERROR,
-    N_SAMPLES,
     axis_steps,
     patch_noise,
     pixels_of,
@@ -60,9 +59,8 @@ def saturated_pixels(
         return pixels_of(is_core), math.inf
     if calibration.masks_constants:
         if not is_core.any():
-            is_core = image >= _plateau_level(
-                image, bright, np.abs(bank.kernels[0].stamp[band]), noise
-            )
+            template = np.abs(bank.kernels[0].stamp[band])
+            is_core = image >= _plateau_level(image, bright, template, noise)
         is_core |= _overwritten_cores(image, bank.margin, noise)
     return pixels_of(_filled(is_core) if is_core.any() else is_core), float(image[tuple(bright[0])])
 
@@ -96,26 +94,34 @@ def _clipped_pixels(patch: Patch, band: int, bright: Array) -> Array:
     pixels, defects, calibration = patch.bands[band], patch.defects[band], patch.calibration
     level = defects.saturation
     if level is None:
+        sky, level = pixels.typical(pixels.raw), defects.claimed_saturation
         values = pixels.raw[tuple((bright - [side.start for side in patch.inside]).T)]
-        values, sky = np.sort(values.astype(float))[::-1], pixels.typical(pixels.raw)
-        level = defects.claimed_saturation
-        if level is None or not (level - sky) * _HEADER_SLACK > values.max(initial=sky) - sky:
+        values = values.astype(float) - sky
+        if level is None or not (level - sky) * _HEADER_SLACK > values.max(initial=0):
             level = math.inf
-        # Values count as equal within a small part of the noise, so that rounding does not matter.
-        tolerance = calibration.noise[band] * calibration.exposures[band] * MODEL_ERROR**2
-        is_new = np.diff(values, prepend=np.inf, append=-np.inf) < -tolerance
-        counts = np.diff(np.flatnonzero(is_new))
-        # With no noise, a symmetric source can have four equal highest pixels.
-        chance = 2 if calibration.is_noisy else 4 if defects.is_from_detector else math.inf
-        # A few pixels may exceed the clip, where a pipeline has corrected them.
-        rank = int(counts[: SIDE if calibration.is_noisy else 1].argmax()) if len(counts) else 0
-        others = np.delete(counts[:MIN_RUN], rank) if len(counts) > 1 else [math.inf]
-        if len(counts) and counts[rank] > max(chance, 2 * max(others)) + 2 * rank:
-            level = min(level, values[counts[:rank].sum()] * (1 - MODEL_ERROR) + MODEL_ERROR * sky)
+        if calibration.is_noisy or defects.is_from_detector:
+            noise = calibration.noise[band] * calibration.exposures[band] * calibration.is_noisy
+            # A detector is no longer linear just below the clip.
+            level = min(level, sky + (1 - MODEL_ERROR) * _repeated_peak(values, noise))
     is_clipped = np.zeros(patch.shape, bool)
     if level < math.inf:
         is_clipped[patch.inside] = pixels.raw >= np.float64(level)
     return is_clipped
+
+
+def _repeated_peak(values: Array, noise: float) -> float:
+    """Return the highest of ``values`` if it repeats far more often than the next, or infinity."""
+    values = np.sort(values)[::-1]
+    # Values count as equal within a small part of the noise, so that rounding does not matter.
+    is_new = np.diff(values, prepend=np.inf, append=-np.inf) < -noise * MODEL_ERROR**2
+    starts = np.flatnonzero(is_new)[:MAX_CANDIDATES]
+    if len(counts := np.diff(starts)) < 2:
+        return math.inf
+    # A few pixels may exceed the clip, where a pipeline has corrected them.
+    rank = int(counts[: 2 * MAX_FAILURES if noise else 1].argmax())
+    # With no noise, a symmetric source can have four equal highest pixels.
+    chance = max(2 * np.delete(counts, rank).max(), 0 if noise else 4) + 2 * rank
+    return float(values[starts[rank]]) if counts[rank] > chance else math.inf
 
 
 def _plateau_level(image: Array, bright: Array, template: Array, noise: float) -> float:
@@ -152,7 +158,7 @@ def _flatness(cutout: Array, at: Index) -> tuple[float, float]:
         return height, 0.0
     # A clip that calibration has tilted leaves most of the top within a few percent.
     n_level = np.count_nonzero(np.abs(cutout[top] / height - 1) < MODEL_ERROR)
-    if n_level > 2 * (np.count_nonzero(top) - n_level) + SIDE:
+    if n_level > 2 * (np.count_nonzero(top) - n_level) + 3**2:
         return height, 1.0
     box = ndimage.find_objects(body.astype(np.int8))[0]
     inner, outer = (
@@ -203,7 +209,7 @@ def _overwritten_cores(image: Array, reach: int, noise: float) -> Array:
         is_walled = np.fmax.reduce(rays, axis=1) > _CLIFF_SHARE * heights
         pits, heights = pits[is_walled], heights[is_walled]
     is_done = np.zeros(image.shape, bool)
-    for index in np.argsort(-heights, kind="stable")[: N_SAMPLES // SIDE]:
+    for index in np.argsort(-heights, kind="stable")[: MAX_CANDIDATES**2]:
         region, at = _box_around(pits[index], reach)
         if is_done[region][at]:
             continue

@@ -14,6 +14,7 @@ from saf_photutils.engine.defects.ledger import Ledger
 from saf_photutils.engine.defects.robust import (
     CONFIRMATION_SNR,
     DETECTION_SNR,
+    MAX_ITERATIONS,
     MODEL_ERROR,
     patch_noise,
     pixels_of,
@@ -39,10 +40,6 @@ _WIDEST_DEFECT, _WIDEST_WITHOUT_PSF = 2.5, 1.15
 # farther, the noise misses a star's rings.
 _WINDOW_RADIUS = 6
 
-# The most times that a cosmic ray grows by its neighbours. Fewer leave the ends of faint tracks;
-# more only cost time.
-_MAX_GROWTH = 4
-
 # The photon variance per unit of light under a source, both in units of the sky's noise. This is
 # exact for a noise of 10 electrons. Less takes photon noise for defects; more misses dead pixels.
 _PHOTON_VARIANCE = 0.1
@@ -59,8 +56,8 @@ def hide_sharp_pixels(patch: Patch, bank: FilterBank, ledger: Ledger) -> None:
             bends = along[2:] + along[:-2]
             bends -= along[1:-1]
             bends -= along[1:-1]
-            # This is twice a single pixel's excess, but only once that of a track two pixels wide.
             sigma = np.fmax(noise, scatter(sampled(bends)) / 6**0.5)
+            # A bend is twice a single pixel's excess, and once that of a track two pixels wide.
             limit = np.float32(3 / 2 * DETECTION_SNR * sigma)
             np.moveaxis(is_hot, axis, 0)[1:-1] |= bends < -limit
             np.moveaxis(is_cold, axis, 0)[1:-1] |= bends > limit
@@ -87,20 +84,17 @@ def hide_pixels_on_sources(
     for band in range(len(patch.bands)):
         noise = patch_noise(patch, band)
         peaks = np.abs(heights * bank.weights[band].item())
-        is_bright = peaks > CONFIRMATION_SNR * noise
-        centres = positions[is_bright, np.newaxis]
-        pixels = (np.rint(centres).astype(np.intp) + offsets).clip(0, np.subtract(patch.shape, 1))
-        flat = np.ravel_multi_index(tuple(np.moveaxis(pixels, -1, 0)), patch.shape).ravel()
-        falls = (1 + np.sum(np.square(pixels - centres), axis=2) / fwhm**2) ** -2
-        misfit = np.square(error * peaks[is_bright, np.newaxis] * falls).ravel()
-        variance = np.bincount(flat, misfit, model[band].size).reshape(patch.shape)
-        variance = variance + _PHOTON_VARIANCE * noise * np.abs(model[band])
-        image, is_suspect = patch.with_nan(band), np.zeros(patch.shape, bool)
-        limits = CONFIRMATION_SNR**2 * (noise**2 + variance.take(flat))
-        is_suspect.put(flat[np.square(image.take(flat)) > limits], True)
-        found.append(
-            _hide(patch, bank, ledger, band, image, (pixels_of(is_suspect),) * 2, variance)
-        )
+        bright = np.flatnonzero(peaks > CONFIRMATION_SNR * noise)
+        image = patch.with_nan(band)
+        pixels = np.rint(positions[bright, np.newaxis]).astype(np.intp) + offsets
+        rows, columns = np.nonzero(np.abs(values_at(image, pixels)) > DETECTION_SNR * noise)
+        pixels, owners = pixels[rows, columns], bright[rows]
+        falls = (1 + np.sum(np.square(pixels - positions[owners]), axis=1) / fwhm**2) ** -2
+        variance, at = np.zeros(patch.shape, np.float32), tuple(pixels.T)
+        variance[at] = _PHOTON_VARIANCE * noise * np.abs(model[band][at])
+        np.add.at(variance, at, np.square(error * peaks[owners] * falls))
+        suspects = pixels_of(variance > 0)
+        found.append(_hide(patch, bank, ledger, band, image, (suspects, suspects), variance))
     return np.concatenate(found)
 
 
@@ -130,19 +124,8 @@ def _hide(
 
     def judge(pixels: Array, sign: int, reach: int, snr: float) -> Array:
         noise = _noise_at(patch, band, pixels, variance)
-        excesses = sharp_excesses(
-            image.ravel(),
-            strides,
-            pixels @ strides,
-            noise,
-            ratios,
-            window,
-            sign,
-            reach,
-            snr,
-            2 * MODEL_ERROR,
-            snr < DETECTION_SNR,
-        )
+        arrays = image.ravel(), strides, pixels @ strides, noise, ratios, window
+        excesses = sharp_excesses(*arrays, sign, reach, snr, 2 * MODEL_ERROR, snr < DETECTION_SNR)
         # A track is sharp along one axis, and a single pixel along all. A dark track is not sought,
         # since the lanes between stars look like one.
         excess = (np.fmax if has_tracks and sign > 0 else np.fmin).reduce(excesses, axis=1)
@@ -156,7 +139,7 @@ def _hide(
         # Cold pixels come first, since they make their neighbours look sharp.
         judge(suspects[0], -1, 1 + has_tracks, DETECTION_SNR)
         latest = judge(suspects[1], 1, 1 + has_tracks, DETECTION_SNR)
-        for _ in range(_MAX_GROWTH * (has_tracks and is_first_look)):
+        for _ in range(MAX_ITERATIONS * (has_tracks and is_first_look)):
             if len(latest):
                 latest = judge(with_neighbours(latest, patch.shape), 1, 3, CONFIRMATION_SNR)
         if has_tracks and is_first_look:

@@ -55,9 +55,7 @@ def _ridge(image: Array, centre: Array, radii: Array, angles: Array, fwhm: float
     offsets = np.multiply.outer(rays, radii[:, np.newaxis] * turns)
     pixels = np.rint(np.stack([offsets.imag, offsets.real], axis=-1) + centre).astype(np.intp)
     values = values_at(image, pixels)
-    own, halo = values[..., 0], nan_median(values[..., 1:])
-    # An elliptical halo also stands out along its major axis, but only by a little.
-    return np.asarray(own - halo - (halo - nan_median(halo.ravel())).clip(0) / 4)
+    return np.asarray(values[..., 0] - nan_median(values[..., 1:]))
 
 
 def _spike_angles(image: Array, centre: Array, radii: Array, fwhm: float, noise: float) -> Array:

@@ -17,12 +17,8 @@ from saf_photutils.engine.defects.robust import (
     patch_noise,
     pixels_of,
     values_at,
-    with_neighbours,
 )
-from saf_photutils.engine.defects.saturation import (
-    MIN_RIM_SNR,
-    saturated_pixels,
-)
+from saf_photutils.engine.defects.saturation import MIN_RIM_SNR, saturated_pixels
 from saf_photutils.filters.bank import FilterBank
 
 # A core holds two stars if it narrows by about this many pixels between them. Less splits the cores
@@ -89,12 +85,9 @@ def _hide_cores(
         own, snr = pixels[rows], levels[rows] / noise
         if beyond[rows].min() < 1 or (defects.saturation is not None and not defects.rejects):
             is_marked[rows] = True
-            if patch.ndim == 2 and beyond[rows].max() > 1 and np.ptp(np.ptp(own, axis=0)) > 1:
+            if defects.rejects and beyond[rows].max() > 2 and np.ptp(np.ptp(own, axis=0)) > 1:
                 spilt = own[beyond[rows] > 1 / 2]
-                if defects.rejects and beyond[rows].max() > 2:
-                    ledger.add(BLEED, spilt, snr[0] * math.sqrt(len(spilt)))
-                # The pixels beside a bleed trail hold a part of its charge.
-                patch.hide((band, *with_neighbours(spilt, patch.shape).T))
+                ledger.add(BLEED, spilt, snr[0] * math.sqrt(len(spilt)))
         elif defects.rejects and len(rows) > 2:
             # Smaller ones are left to the test for sharp pixels, which spares undersampled stars.
             patch.hide((band, *own.T))
@@ -204,10 +197,10 @@ def _widest_places(image: Array, pixels: Array, levels: Array) -> tuple[Array, A
     rows = np.flatnonzero(scores[at] >= np.fmax.reduce(nearby, axis=1))
     rows = rows[np.argsort(-scores[at][rows], kind="stable")]
     # A peak is dropped if it lies in a better one's circle, or if no neck parts it from that.
-    others = np.asarray(KDTree(pixels[rows]).query(pixels[rows], MIN_RUN)[1])
+    others = np.asarray(KDTree(pixels[rows]).query(pixels[rows], len(offsets))[1])
     ranks, columns = np.nonzero(others < np.arange(len(rows))[:, np.newaxis])
     own, better = pixels[rows[ranks]], pixels[rows[others[ranks, columns]]]
-    necks = scores[tuple(np.rint(np.linspace(own, better, MIN_RUN)).astype(int).T)].min(axis=1)
+    necks = scores[tuple(np.rint(np.linspace(own, better, len(offsets))).astype(int).T)].min(axis=1)
     is_inside = np.linalg.norm(own - better, axis=1) <= depths[tuple(better.T)]
     rows = np.delete(rows, ranks[is_inside | (necks > scores[tuple(own.T)] - _MIN_NECK)])
     # Fit a circle to the bright pixels around each peak. Those beside a bleed trail are faint.
@@ -216,17 +209,22 @@ def _widest_places(image: Array, pixels: Array, levels: Array) -> tuple[Array, A
     beyond = lengths - depths[at][rows].take(near, mode="clip")
     distances, owners = (x[np.arange(len(rims)), beyond.argmin(axis=1)] for x in (lengths, near))
     shares = np.nan_to_num(values_at(image, rims)) / levels.repeat(2 * ndim)[is_outside][first]
-    weights = (distances < 2 * depths[at][rows][owners] + 1) * (
-        shares.clip(0, 1) ** 2 + MODEL_ERROR**2
-    )
-    # For a centre c and radius r, |x|² = 2 c·x + (r² - |c|²) is linear in the unknowns.
-    terms = np.column_stack([2 * (rims - pixels[rows][owners]), np.ones(len(rims)), distances**2])
-    sums = np.zeros((len(rows), ndim + 2, ndim + 2))
+    weights = shares.clip(MODEL_ERROR, 1) ** 2 * (distances < 2 * depths[at][rows][owners] + 1)
+    shifts, radii = _fit_circles(rims - pixels[rows][owners], weights, owners, len(rows))
+    return pixels[rows] + shifts, np.maximum(radii, 1) - 1 / 2, levels[rows]
+
+
+def _fit_circles(points: Array, weights: Array, owners: Array, count: int) -> tuple[Array, Array]:
+    """Return the centre and radius of ``count`` circles, each fitted to the points that it owns.
+
+    For a centre c and a radius r, |x|² = 2 c·x + (r² - |c|²) is linear in the unknowns. A weak
+    prior keeps c near the origin where the points form no circle.
+    """
+    ndim = points.shape[1]
+    terms = np.column_stack([2 * points, np.ones(len(points)), np.sum(points**2, axis=1)])
+    sums = np.zeros((count, ndim + 2, ndim + 2))
     np.add.at(sums, owners, np.einsum("i,ij,ik->ijk", weights, terms, terms))
-    # A weak prior keeps the centre near the peak where the rim is no circle.
-    prior = np.einsum("i,jk->ijk", sums[:, ndim, ndim], np.diag([1] * ndim + [0])) + 1e-9 * np.eye(
-        ndim + 1
-    )
-    fits = np.linalg.solve(sums[:, :-1, :-1] + prior, sums[:, :-1, -1:])[..., 0]
-    radii = np.sqrt(np.maximum(fits[:, -1] + np.sum(fits[:, :-1] ** 2, axis=1), 1)) - 1 / 2
-    return pixels[rows] + fits[:, :-1], radii, levels[rows]
+    sums[:, ndim, ndim] += np.finfo(float).eps
+    sums[:, :ndim, :ndim] += sums[:, ndim, ndim, None, None] * np.eye(ndim)
+    fits = np.linalg.solve(sums[:, :-1, :-1], sums[:, :-1, -1:])[..., 0]
+    return fits[:, :-1], np.sqrt(np.abs(fits[:, -1] + np.sum(fits[:, :-1] ** 2, axis=1)))

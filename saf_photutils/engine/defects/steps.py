@@ -83,9 +83,7 @@ def subtract_step(view: Array, x: int, cuts: list[int], noise: float) -> Artifac
         jumps, error = jumps_around(band, x, noise)
         height = jumps[SIDE - 1]
         if abs(height) > CONFIRMATION_SNR * error and _is_even(band, x, height):
-            # Resampling spreads a step over the adjacent edges.
-            for shift, jump in enumerate(jumps[SIDE - 2 : SIDE + 1]):
-                band[:, x + shift :] -= jump * (abs(jump) > CONFIRMATION_SNR * error)
+            band[:, x + 1 :] -= height
             has_step[first:last] = True
             scores.append(height / error)
     if not scores:

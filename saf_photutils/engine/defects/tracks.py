@@ -7,7 +7,12 @@ import numpy as np
 from scipy import ndimage
 
 from saf_photutils._arrays import Array, in_parts, nan_median, scatter
-from saf_photutils.engine.defects.robust import CONFIRMATION_SNR, DETECTION_SNR, strongest_run
+from saf_photutils.engine.defects.robust import (
+    CONFIRMATION_SNR,
+    DETECTION_SNR,
+    MAX_ITERATIONS,
+    strongest_run,
+)
 
 # A trail is at most this many FWHM wide, and the sky is measured from there to twice as far. Wider
 # takes galaxies and filaments; narrower leaves the trails of satellites, which are out of focus.
@@ -20,10 +25,6 @@ LONG_LINE = 50.0
 # A shorter line must drop by this fraction of its brightness at its ends. Lower takes galaxies,
 # which drop by up to a half; higher leaves faint streaks.
 _ABRUPT_END = 0.6
-
-# A track is refitted at most this many times, and may triple in length each time. Fewer leave the
-# far end of a curved trail; more are spent on tracks that never settle.
-_MAX_REFITS = 8
 
 
 @dataclass(frozen=True)
@@ -110,7 +111,7 @@ class Strip:
 
 def traced(image: Array, track: Track, fwhm: float, noise: float) -> Track | None:
     """Return a track recentred on its line and extended to its ends, or `None` if it is lost."""
-    for step in range(_MAX_REFITS):
+    for step in range(MAX_ITERATIONS):
         strip = Strip.along(image, track, fwhm, (track.last - track.first) * (step > 0))
         # A wider window draws in a track that starts beside its line.
         heights, moments = strip.amplitudes(fwhm * (1.5 if step < 2 else 1))
@@ -128,10 +129,9 @@ def traced(image: Array, track: Track, fwhm: float, noise: float) -> Track | Non
         rows, moments = in_parts(np.array([strip.rows[on], moments[on]]), count)
         # A windowed centroid recovers between half and all of the true offset.
         shifts = (1.5 * moments / (height * track.cosine)).clip(-fwhm, fwhm)
-        change = _robust_polynomial(
-            rows, shifts, 2 if count > LONG_LINE / 4 and snr > LONG_LINE else 1
-        )
-        first, last = _ends(strip, track, heights / height, error / height, fwhm)
+        order = 2 if count > LONG_LINE / 4 and snr > LONG_LINE else 1
+        change = _robust_polynomial(rows, shifts, order)
+        first, last = _ends(strip.rows, heights / height, error / height)
         is_settled = step > 1 and abs(first - track.first) + abs(last - track.last) <= 2
         track = replace(track, path=track.path + change, first=first, last=last)
         if track.cosine < 1 / 2:
@@ -149,17 +149,17 @@ def _count_parts(snr: float, most: float) -> int:
 
 
 def _robust_polynomial(rows: Array, shifts: Array, order: int) -> Array:
-    """Return the three coefficients of a fit to ``shifts``, with outliers down-weighted."""
-    weights, terms = np.ones(len(rows)), np.vander(rows.astype(float), order + 1)
+    """Return the three coefficients of a fit to ``shifts``, which stars on the line do not pull."""
+    weights, terms = np.ones(len(rows)), np.vander(rows, order + 1)
     for _ in range(3):
         solution = np.linalg.lstsq(terms * weights[:, None], shifts * weights, rcond=None)[0]
         misses = np.abs(terms @ solution - shifts)
-        weights = 1 / np.hypot(1, misses / (2 * nan_median(misses) + 1e-9))
-    return np.concatenate([np.zeros(2 - order), solution])
+        weights = 1 / np.hypot(1, misses / (2 * nan_median(misses) + np.finfo(float).eps))
+    return np.pad(solution, (2 - order, 0))
 
 
-def _ends(strip: Strip, track: Track, shares: Array, noise: float, fwhm: float) -> tuple[int, int]:
-    """Return the first and last row of a line, by maximum likelihood.
+def _ends(rows: Array, shares: Array, noise: float) -> tuple[int, int]:
+    """Return the first and last of a line's ``rows``, by maximum likelihood.
 
     ``shares`` is each row's amplitude over the line's, and ``noise`` is its error. The
     log-likelihood ratio is Σ (shares - 1/2) / noise².
@@ -167,13 +167,8 @@ def _ends(strip: Strip, track: Track, shares: Array, noise: float, fwhm: float) 
     gains = (shares - 1 / 2).clip(-1 / 2 - 2 * noise, 1 / 2 + 2 * noise)
     # A row with a star on it counts a little against the line, so that it ends before such a star.
     gains[shares > 2 + CONFIRMATION_SNR * noise] = -1 / 4
-    if track.length > LONG_LINE * fwhm / 2:
-        # A long line is far more likely to run off the data than to end just short of that.
-        gains[np.flatnonzero(np.isfinite(gains))[[0, -1]]] += (
-            2 * fwhm + (CONFIRMATION_SNR * noise) ** 2
-        )
-    rows = strip.rows[strongest_run(gains)]
-    return (int(rows[0]), int(rows[-1])) if len(rows) else (track.first, track.first)
+    run = strongest_run(gains)
+    return int(rows[run.start]), int(rows[max(run.stop - 1, 0)])
 
 
 def _is_even(heights: Array, noise: float, track: Track, fwhm: float) -> bool:
@@ -203,11 +198,7 @@ def trail_snr(strip: Strip, track: Track, fwhm: float, noise: float) -> float:
     beside = np.array([strip.amplitudes(fwhm, k * fwhm)[0][on] for k in (-4, -3, -2, 2, 3, 4)])
     if np.isnan(beside[2:4]).mean() > 1 / 4 + is_long / 2:
         return 0.0
-    # The scatter between segments of the parallel tracks gives an error that includes correlated
-    # noise, such as stripes and clouds.
-    count = int(np.clip(len(own) / (4 * fwhm), 1, len(beside)))
-    error = scatter(np.diff(in_parts(beside, count), axis=0).ravel()) / math.sqrt(2 * count)
-    error = np.fmax(error, scatter(beside.ravel()) * math.sqrt(math.pi / 2 / len(own))) + 1e-30
+    error = np.fmax(scatter(beside.ravel()), noise / fwhm**0.5) * math.sqrt(math.pi / 2 / len(own))
     # Another line raises one of a side's three tracks, but a step or a filament raises them all.
     sides = np.median(np.nan_to_num(nan_median(beside)).reshape(2, 3), axis=1)
     height = float(nan_median(own))

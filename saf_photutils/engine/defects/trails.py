@@ -1,7 +1,8 @@
 """Find and subtract the trails of satellites and aircraft, and short streaks.
 
 Candidates are straight runs of ridge-like bins in a binned image. Each is traced to its ends on the
-pixels, and is modelled as a profile across the track times a brightness along it.
+pixels, and is modelled by its median profile across the track. What varies along it, as when a
+satellite tumbles, counts as the error of that model.
 """
 
 import math
@@ -9,7 +10,7 @@ from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import special
 
 from saf_photutils._arrays import Array, in_parts, nan_median, scatter
 from saf_photutils.engine.core.scans import strongest_runs
@@ -130,8 +131,8 @@ def _fitted(image: Array, track: Track, fwhm: float, noise: float) -> Trail | No
     if not least < width < min(WIDEST_TRAIL * fwhm, track.length / _MIN_LENGTH):
         return None
     across = np.interp(strip.distances, knots, profile, 0, 0)
-    along, taper = _brightness(strip, track, across, width, fwhm)
-    light = across * along * taper
+    taper = _taper(strip, track, width, len(image))
+    light = across * taper
     left = (strip.values - light)[on]
     misfit = scatter(left[light[on] > peak / 2]) ** 2 - scatter(left[across[on] == 0]) ** 2
     # A misplaced end leaves a residual as high as the trail, and as wide as a source.
@@ -165,32 +166,14 @@ def _cross_section(strip: Strip, on: Array, fwhm: float, noise: float) -> tuple[
     return knots, profile
 
 
-def _brightness(
-    strip: Strip, track: Track, across: Array, width: float, fwhm: float
-) -> tuple[Array, Array]:
-    """Return the two factors by which a trail's median profile, ``across``, varies along it.
-
-    The first is each row's relative brightness, of shape (row, 1). The second is a taper, of shape
-    (row, offset), which blurs both ends with a Gaussian whose FWHM is ``width``.
-    """
-    on = track.covers(strip.rows)
-    norms = np.sum(np.isfinite(strip.values) * across**2, axis=1)
-    shares = np.nansum(strip.values * across, axis=1) / np.where(norms > 0, norms, np.nan)
-    own, window = np.nan_to_num(shares[on], nan=1), int(LONG_LINE * fwhm / 4) | 1
-    smooth = ndimage.median_filter(own, window, mode="mirror") if len(own) > window else 1 + 0 * own
-    # Keep the running median only if it varies by more than noise, as for a tumbling satellite.
-    if scatter(smooth) < CONFIRMATION_SNR * scatter(np.diff(own)) / math.sqrt(window):
-        smooth = np.ones(len(own))
-    along = np.interp(strip.rows, strip.rows[on], ndimage.uniform_filter1d(smooth, window // 2 | 1))
+def _taper(strip: Strip, track: Track, width: float, n_rows: int) -> Array:
+    """Return the factor, as (row, offset), that blurs a trail's ends by a FWHM of ``width``."""
     rows = strip.rows[:, np.newaxis] + strip.distances * track.slope * track.cosine
-    sigma, taper = width * track.cosine / math.sqrt(8 * math.log(2)), np.ones(rows.shape)
-    for sign, end in ((1, track.first - 0.5), (-1, track.last + 0.5)):
-        near = np.abs(strip.rows - end) < 3 * sigma + 1
-        if np.isfinite(shares[near & ~on]).any():
-            # Shift the end so that the model has the same flux as the data in the rows around it.
-            shift = np.clip(np.nansum(shares[near] / np.fmax(along[near], 1e-3) - on[near]), -1, 1)
-            taper *= special.ndtr((sign * (rows - end) + shift) / sigma)
-    return along[:, np.newaxis], taper
+    # A trail that leaves the image has no end there.
+    first = track.first - 1 / 2 if track.first > 0 else -np.inf
+    last = track.last + 1 / 2 if track.last < n_rows - 1 else np.inf
+    sigma = width * track.cosine / math.sqrt(8 * math.log(2))
+    return np.asarray(special.ndtr(np.minimum(rows - first, last - rows) / sigma))
 
 
 def _are_trailed_stars(spans: Array, fwhm: float) -> Array:
