@@ -123,7 +123,7 @@ def _count_significance(peaks: Array, around: Array) -> None:
     """Set the noise to at least Poisson's, and the S/N to the root of the counts' deviance."""
     areas = 4.0 ** peaks["level"]
     sky = (np.nansum(around, axis=1) + 1 / areas) / np.maximum(np.isfinite(around).sum(axis=1), 1)
-    peaks["noise"] = np.maximum(peaks["noise"], np.sqrt(sky))
+    peaks["noise"] = np.maximum(peaks["noise"], np.sqrt(np.abs(sky)))
     # The filter's effective area is 6 · 4^level pixels.
     expected = 6 * areas * peaks["noise"] ** 2
     counts = expected + peaks["strength"] * np.sqrt(6 * areas)

@@ -157,6 +157,7 @@ def take_sample(
 
 def _sample_of(blocks: Blocks, sign: int) -> Sample:
     values = sign * blocks.values
+    blocks = replace(blocks, values=values, is_counts=blocks.is_counts and sign > 0)
     sharp_heights = None if blocks.is_counts else mask_sharp_pixels(values)
     transform = Transform.of(values)
     peaks = find_peaks(transform, is_counts=blocks.is_counts)
@@ -167,8 +168,7 @@ def _sample_of(blocks: Blocks, sign: int) -> Sample:
         candidates["weight"] *= reality
         preference *= linearity(values, candidates)
     weights = candidates["weight"] * preference
-    sample = Sample(replace(blocks, values=values), peaks, candidates, weights, sign)
-    return sample.take(weights > 0)
+    return Sample(blocks, peaks, candidates, weights, sign).take(weights > 0)
 
 
 def _joined(first: Sample, second: Sample) -> Sample:
