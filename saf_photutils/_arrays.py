@@ -189,3 +189,8 @@ def in_parts(values: Array, count: int) -> Array:
     size = values.shape[-1] // count
     starts = np.linspace(0, values.shape[-1] - size, count).astype(int)
     return nan_median(values[..., starts[:, np.newaxis] + np.arange(size)])
+
+
+def padded_axes(planes: Array, ndim: int) -> Array:
+    """Return a view whose last ``ndim`` axes are padded to the three that compiled code expects."""
+    return planes.reshape(*planes.shape[:-ndim], *[1] * (3 - ndim), *planes.shape[-ndim:])

@@ -4,7 +4,7 @@
 or measures given `Targets`, and `map_tile` makes the maps of the outcome.
 """
 
-from saf_photutils.engine.core import spread_samples
+from saf_photutils.engine.core.gridding import spread_samples
 from saf_photutils.engine.daofind import DaofindKernel
 from saf_photutils.engine.data.calibration import has_poisson_background, has_scattered_counts
 from saf_photutils.engine.data.frame import Band, Defects, Frame, Layer, Plane
@@ -20,6 +20,7 @@ from saf_photutils.engine.maps import (
     artifact_tile,
     expected_counts,
     map_tile,
+    typical_level,
 )
 from saf_photutils.engine.measure import Columns, joined, take
 from saf_photutils.engine.model.plan import Plan, Request
@@ -74,5 +75,6 @@ __all__ = [
     "take",
     "tile_grid",
     "tiles_for",
+    "typical_level",
     "with_psfs",
 ]

@@ -6,11 +6,21 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from saf_photutils._arrays import Array
-from saf_photutils.engine import tuning
-from saf_photutils.engine.core import SOURCE
 from saf_photutils.engine.flags import SourceFlag
 from saf_photutils.engine.measure import Columns, measure_sources, take
-from saf_photutils.engine.search import Search
+from saf_photutils.engine.scene import Scene
+from saf_photutils.engine.search import LAST_PASSES, refit
+
+# Given positions closer than this many FWHM are alternatives, and are measured one at a time.
+# Less gives them useless errors; more keeps real neighbours from being fitted together.
+_SAME_POSITION = 0.25
+
+# A given position replaces a detection within this many FWHM or, if it is to be recentred, within
+# the second many FWHM or the third many pixels. Farther detections are other sources.
+_MATCHING = (0.75, 1.0, 2.5)
+
+# A position needs this share of a source's information to be on data.
+_LEAST_KEPT = 0.002
 
 
 @dataclass(frozen=True)
@@ -24,76 +34,93 @@ class Targets:
     limit_sigma: float = 0.0
 
 
-def measure_targets(search: Search, targets: Targets) -> list[Columns]:
+def measure_targets(scene: Scene, targets: Targets) -> list[Columns]:
     """Return the columns of the targets in the tile's core. "row" is each one's index."""
-    patch, bank, scene = search.patch, search.plan.bank, search.scene
+    patch, bank = scene.patch, scene.plan.bank
     local = targets.positions - patch.tile.start
     # Targets in the halo take part too, as the neighbours of those in the core.
     rows = np.flatnonzero(((local >= patch.lower - 0.5) & (local < patch.upper - 0.5)).all(axis=1))
-    given = np.zeros(len(rows), SOURCE)
-    given["position"][:, -patch.ndim :] = local[rows]
-    given["steps"] = bank.to_steps(targets.scales[rows])
-    rungs, members = np.unique(np.rint(given["steps"]).astype(int), return_inverse=True)
-    given["fwhm"] = np.array([bank.rung(index).fwhm for index in rungs.tolist()])[members]
-    detected = search.sources()
-    match = _matches(search, detected, given, recentres=targets.recentres)
-    indices = np.full(len(rows), -1)
-    indices[match >= 0] = detected["index"][match[match >= 0]]
+    given = scene.points(local[rows], 1e-9, bank.to_steps(targets.scales[rows]))
+    given["target"], given["is_forced"], given["is_pinned"] = rows, True, not targets.recentres
+    match = _matches(scene, given, recentres=targets.recentres)
 
-    def measured(chosen: Array) -> Columns:
-        chosen = chosen[patch.tile.holds(targets.positions[rows[chosen]])]
-        distinct, places = np.unique(indices[chosen], return_inverse=True)
+    def measured(indices: Array, own: Array) -> Columns:
+        is_owned = patch.tile.holds(targets.positions[own])
+        distinct, places = np.unique(indices[is_owned], return_inverse=True)
         columns = measure_sources(
-            search, distinct, are_pinned=not targets.recentres, limit_sigma=targets.limit_sigma
+            scene, distinct, are_pinned=not targets.recentres, limit_sigma=targets.limit_sigma
         )
-        columns = take(columns, places) | {"row": rows[chosen]}
+        columns = take(columns, places) | {"row": own[is_owned]}
         # A recentred position may have left the artifact that it was given on.
-        is_on_artifact = search.ledger.touches(local[rows[chosen]], 1)
-        columns["flags"][is_on_artifact] |= SourceFlag.MASKED_CORE
-        return columns
+        columns["flags"][scene.ledger.touches(local[own[is_owned]], 1)] |= SourceFlag.MASKED_CORE
+        return take(columns, _can_be_measured(scene, columns))
 
+    results = []
     if targets.recentres:
-        results, waiting = [measured(np.flatnonzero(match >= 0))], np.flatnonzero(match < 0)
+        results, given = [measured(match[match >= 0], rows[match >= 0])], given[match < 0]
     else:
         # Neighbours keep their detected positions, or they would move to absorb the light that a
         # misplaced target leaves.
-        scene.pin()
-        scene.remove(indices[match >= 0])
-        rivals = np.flatnonzero(match >= 0)
-        rivals = rivals[(detected["is_extended"] + detected["plateau"])[match[rivals]] > 0]
-        for name in ("height", "spread", "cusp", "is_extended", "plateau", "is_fixed"):
-            given[name][rivals] = detected[name][match[rivals]]
-        results, waiting = [], np.arange(len(rows))
-    leaders, turns = _turns(_rounded(search, given[waiting]), given["fwhm"][waiting])
-    occupants = np.full(len(waiting), -1)
+        scene.sources["is_pinned"] = True
+        kept = [
+            "height",
+            "spread",
+            "sersic",
+            "is_extended",
+            "has_sersic",
+            "core_radius",
+            "has_colours",
+            "colours",
+        ]
+        # A detection with several distinct positions on it is their blend, whatever its own model.
+        is_distinct = _turns(scene.rounded(scene.positions(given)), given["fwhm"])[1] == 0
+        counts = np.bincount(match[is_distinct] + 1, minlength=len(scene.sources) + 1)
+        is_same = (match >= 0) & (counts[match + 1] <= 1)
+        for name in kept:
+            given[name][is_same] = scene.sources[name][match[is_same]]
+        scene.remove(np.unique(match[match >= 0]))
+    leaders, turns = _turns(scene.rounded(scene.positions(given)), given["fwhm"])
     for turn in range(turns.max(initial=-1) + 1):
-        chosen, places = waiting[turns == turn], leaders[turns == turn]
-        scene.remove(occupants[places] if turn else [])
-        added = scene.add(given[chosen], are_forced=True, are_pinned=not targets.recentres)
-        indices[chosen] = occupants[places] = added
-        search.settle(tuning.LAST_PASSES)
-        search.reshape(may_extend=False)
-        results.append(measured(chosen))
+        rivals = given["target"][np.isin(leaders, leaders[turns == turn])]
+        scene.remove(
+            np.flatnonzero(np.isin(scene.sources["target"], rivals) & scene.sources["is_active"])
+        )
+        scene.add(given[turns == turn])
+        scene.compact()
+        refit(scene, LAST_PASSES)
+        indices = np.flatnonzero(np.isin(scene.sources["target"], given["target"][turns == turn]))
+        results.append(measured(indices, scene.sources["target"][indices].astype(int)))
     return results
 
 
-def _rounded(search: Search, sources: Array) -> Array:
-    """Return positions in the coordinates in which the template is round."""
-    return np.asarray(sources["position"][:, -search.patch.ndim :] @ search.plan.bank.rounding.T)
+def _can_be_measured(scene: Scene, columns: Columns) -> Array:
+    """Return which given positions have data, or lie under a defect and so get a flagged row."""
+    is_seen = columns["kept"] > _LEAST_KEPT
+    if is_seen.all() or not scene.ledger:
+        return is_seen
+    pixels = tuple(np.rint(columns["position"] - scene.patch.tile.start).astype(int).T)
+    is_hidden = ~is_seen & scene.ledger.mask()[pixels] & ~scene.patch.lacks_data(pixels)
+    columns["flags"][is_hidden] |= SourceFlag.MASKED_CORE
+    return np.asarray(is_seen | is_hidden)
 
 
-def _matches(search: Search, detected: Array, given: Array, *, recentres: bool) -> Array:
+def _matches(scene: Scene, given: Array, *, recentres: bool) -> Array:
     """Return the index of the nearest detection within reach of each given position, or -1."""
-    if len(detected) == 0:
+    indices = np.flatnonzero(~scene.sources["is_foreign"])
+    if len(indices) == 0:
         return np.full(len(given), -1)
-    reach = tuning.REPLACING_WIDTHS * detected["fwhm"]
-    if recentres:
-        reach = np.maximum(tuning.RECENTRING_WIDTHS * detected["fwhm"], tuning.RECENTRING_PIXELS)
-    ranks = np.arange(1, min(len(detected), 4) + 1)
-    tree = KDTree(_rounded(search, detected))
-    distances, nearest = map(np.asarray, tree.query(_rounded(search, given), ranks))
-    is_on = distances <= (reach + detected["plateau"])[nearest]
-    return np.where(is_on.any(axis=1), nearest[np.arange(len(given)), is_on.argmax(axis=1)], -1)
+    detected = scene.sources[indices]
+    widths = np.where(detected["is_extended"], scene.plan.tables.fwhm, detected["fwhm"])
+    reach = np.maximum(_MATCHING[1] * widths, _MATCHING[2]) if recentres else _MATCHING[0] * widths
+    tree, ranks = (
+        KDTree(scene.rounded(scene.positions(detected))),
+        np.arange(1, min(len(detected), 4) + 1),
+    )
+    distances, nearest = map(np.asarray, tree.query(scene.rounded(scene.positions(given)), ranks))
+    is_on = distances <= (reach + detected["core_radius"])[nearest]
+    return np.where(
+        is_on.any(axis=1), indices[nearest[np.arange(len(given)), is_on.argmax(axis=1)]], -1
+    )
 
 
 def _turns(positions: Array, widths: Array) -> tuple[Array, Array]:
@@ -102,7 +129,7 @@ def _turns(positions: Array, widths: Array) -> tuple[Array, Array]:
     Return, for each position, the index of its group's first member and its rank in that group.
     """
     leaders, turns = np.arange(len(positions)), np.zeros(len(positions), int)
-    tree, reaches = KDTree(positions), tuning.SAME_POSITION * widths
+    tree, reaches = KDTree(positions), _SAME_POSITION * widths
     for row in np.flatnonzero(tree.query_ball_point(positions, reaches, return_length=True) > 1):
         if turns[row] == 0:
             near = np.array(tree.query_ball_point(positions[row], reaches[row], return_sorted=True))

@@ -1,22 +1,30 @@
 """Maps of a searched image, one tile's core at a time."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 
 from saf_photutils._arrays import Array, trailing
-from saf_photutils.engine.core import SOURCE, subtract_sources
+from saf_photutils.engine.core.records import source_dtype
+from saf_photutils.engine.core.templates import Templates
 from saf_photutils.engine.data.frame import Frame
 from saf_photutils.engine.data.patch import Patch
 from saf_photutils.engine.data.tiles import Tile, shifted
 from saf_photutils.engine.data.windows import filtered_map
 from saf_photutils.engine.defects.cleaning import set_defects_aside
 from saf_photutils.engine.model.plan import Plan
-from saf_photutils.engine.noise.base import Noise, bare_canvas
+from saf_photutils.engine.noise.mesh import Mesh
+from saf_photutils.engine.noise.poisson import PoissonNoise
 from saf_photutils.engine.run import Outcome
-from saf_photutils.engine.search import make_noise
+from saf_photutils.engine.scene import Scene, source_model
 
 FILTERED_MAPS = ("amplitude", "noise", "snr")
+
+# Two tiles' noise levels are blended within this many pixels of their seam.
+_BLEND = 12
 
 
 @dataclass(frozen=True)
@@ -57,35 +65,82 @@ def map_tile(tile: Tile, frame: Frame, task: MapTask) -> Array:
 def _source_model(patch: Patch, task: MapTask) -> Array:
     """Return the catalogue's sources drawn on a patch, in the engine's units."""
     bank, columns = task.plan.bank, task.outcome.columns
-    model = np.zeros_like(patch.residual)
     if not columns:
-        return model
+        return np.zeros_like(patch.residual)
     near = patch.tile.holds(columns["position"], 3 * bank.margin) | (
         columns.get("is_extended", 0) > 0
     )
     near &= np.isfinite(columns["height"])
-    sources = np.zeros(np.count_nonzero(near), SOURCE)
+    sources = np.zeros(np.count_nonzero(near), source_dtype(len(patch.bands)))
     sources["position"][:, -patch.ndim :] = columns["position"][near] - patch.tile.start
-    sources["height"] = -columns.get("model_height", columns["height"])[near] / bank.unit
-    for name in {"spread", "cusp", "is_extended", "has_colours"} & set(columns):
-        sources[name] = columns[name][near]
-    tints = columns["tints"][near] if "tints" in columns else np.ones((len(sources), len(model)))
+    sources["height"] = columns.get("model_height", columns["height"])[near] / bank.unit
     sources["steps"] = bank.to_steps(columns["scale"][near])
-    if len(sources):
-        canvas = bare_canvas(model, patch, bank)
-        subtract_sources(canvas, task.plan.design, patch.start, sources, tints)
-    return model
+    for name in {"spread", "sersic", "is_extended", "has_colours", "colours"} & set(columns):
+        sources[name] = columns[name][near]
+    if "envelope" in columns:
+        given = columns["envelope"][columns["envelope"][:, 2] != 0]
+        envelopes = np.zeros(len(given), sources.dtype)
+        envelopes["position"][:, 1:], envelopes["height"] = (
+            given[:, :2] - patch.tile.start,
+            given[:, 2] / bank.unit,
+        )
+        envelopes["spread"], envelopes["sersic"], envelopes["is_extended"] = (
+            given[:, 3:6],
+            given[:, 6],
+            True,
+        )
+        sources = np.concatenate([sources, envelopes], dtype=sources.dtype)
+    sources["has_sersic"] = sources["sersic"] > 0
+    return source_model(Templates(task.plan.tables, patch.start), patch, sources)
 
 
-def _without_sources(patch: Patch, task: MapTask) -> tuple[Noise, Array]:
-    """Subtract the sources and defects from a patch. Return its noise and the sources' model."""
-    set_defects_aside(patch, task.plan.bank, task.plan.signs)
-    noise, model = make_noise(patch, task.plan), _source_model(patch, task)
+def _without_sources(patch: Patch, task: MapTask) -> tuple[Scene, Array]:
+    """Subtract a patch's sources and defects, and return its scene and the sources' model."""
+    plan = task.plan
+    scene = Scene(patch, plan, set_defects_aside(patch, plan.bank, plan.signs)[0])
+    model = _source_model(patch, task)
     patch.residual -= model if patch.missing is None else model * ~patch.missing
-    # The second update starts from the first's estimate.
-    noise.update()
-    noise.update()
-    return noise, model
+    # The second estimate of the background starts from the first.
+    scene.noise.fill()
+    scene.noise.fill()
+    return scene, model
+
+
+def _levels(plan: Plan, meshes: list[Mesh], scale: int, read: Callable[[Mesh], Any]) -> Any:
+    """Return the noise level at a searched scale, between those of the filtered scales."""
+    lower, upper, share = plan.bank.between_swept(scale)
+    first, second = (read(meshes[plan.bank.swept.index(index)]) for index in (lower, upper))
+    return first * (second / first) ** share
+
+
+def _blended_levels(tile: Tile, task: MapTask, scale: int) -> Array:
+    """Return the noise level over a tile's core, which fades into its neighbours' at the seams."""
+    axes = [np.arange(side.start, side.stop) for side in tile.core]
+    sums, totals = np.full((2, *map(len, axes)), 1e-30, np.float32)
+    for other, meshes in task.outcome.levels:
+        rooms = [
+            np.minimum(x + 1 - s.start, s.stop - x) for x, s in zip(axes, other.core, strict=True)
+        ]
+        ramps = [np.clip((room + _BLEND - 0.5) / (2 * _BLEND), 0, 1) for room in rooms]
+        if other.zone == tile.zone and all(ramp.any() for ramp in ramps):
+            weights = reduce(np.multiply.outer, [ramp[ramp > 0] for ramp in ramps])
+            local = [x[ramp > 0] - at for x, ramp, at in zip(axes, ramps, other.start, strict=True)]
+            part = np.ix_(*(ramp > 0 for ramp in ramps))
+            sums[part] += weights * _levels(
+                task.plan, meshes, scale, partial(Mesh.on_grid, axes=local)
+            )
+            totals[part] += weights
+    return np.asarray(sums / totals)
+
+
+def typical_level(plan: Plan, outcome: Outcome, scale: int) -> float:
+    """Return the median noise over the spectrum's, at the searched scale of that index."""
+    levels = [
+        _levels(plan, each, scale, lambda m: np.median(m.values))
+        for _, each in outcome.levels
+        if len(each) == len(plan.bank.swept)
+    ]
+    return float(np.median(levels or 1))
 
 
 def expected_counts(tile: Tile, frame: Frame, task: MapTask) -> Array:
@@ -95,7 +150,8 @@ def expected_counts(tile: Tile, frame: Frame, task: MapTask) -> Array:
     pixels, core = patch.bands[0], shifted(tile.core, tuple(side.start for side in tile.region))
     if patch.is_empty:
         return np.full(pixels.raw[core].shape, np.nan)
-    variance = _without_sources(patch, task)[0].variance()
+    _without_sources(patch, task)
+    variance = patch.filtered_variance()
     assert variance is not None
     # The engine's variance is that of counts / relative exposure.
     expected = variance[0][tile.local(tile.core)].astype(float)
@@ -107,19 +163,21 @@ def expected_counts(tile: Tile, frame: Frame, task: MapTask) -> Array:
 
 
 def _filtered(tile: Tile, frame: Frame, task: MapTask) -> Array:
-    plan, meshes = task.plan, task.outcome.meshes[tile.zone]
+    plan = task.plan
     patch, core = Patch(tile, frame, plan.calibration, plan.bank.margin), tile.local(tile.core)
     chosen = np.full([side.stop - side.start for side in core], np.nan)
     if patch.is_empty:
         return chosen
     no_data = patch.missing[trailing(core)].all(axis=0) if patch.has_holes else False  # type: ignore[index]
     # Gaps are filled from the residual, or sources would leak in. The model is filtered separately.
-    noise, model = _without_sources(patch, task)
-    variances, best = noise.variance(), np.full(chosen.shape, -np.inf)
+    scene, model = _without_sources(patch, task)
+    with patch.calmed():
+        residual = patch.residual.copy()
+    variances, best = patch.filtered_variance(), np.full(chosen.shape, -np.inf)
     for scale, kernel in enumerate(plan.bank.kernels):
         left, sources = (
             filtered_map(planes, kernel.transfer, kernel.radius, core).astype(float)
-            for planes in (patch.residual, model)
+            for planes in (residual, model)
         )
         lost, variance = (
             None
@@ -129,11 +187,11 @@ def _filtered(tile: Tile, frame: Frame, task: MapTask) -> Array:
         )
         coverage = np.ones(chosen.shape) if lost is None else np.maximum(1.0 - lost, 1e-6)
         level = np.sqrt(coverage if variance is None else np.maximum(variance, 1e-12), dtype=float)
-        level *= np.interp(coverage, *plan.excess.rims)
-        if meshes:
-            level *= meshes[scale].on_grid([np.arange(side.start, side.stop) for side in tile.core])
+        level *= _blended_levels(tile, task, scale)
         values = left + sources * coverage
-        snr = noise.significance(kernel, values / (kernel.noise * level), level, core)
+        snr = values / (kernel.noise * level)
+        if isinstance(scene.noise, PoissonNoise):
+            snr = scene.noise.significance(kernel, snr, level, core)
         gain = plan.bank.unit / kernel.height / coverage.astype(float)
         maps = {"amplitude": values * gain, "noise": kernel.noise * level * gain, "snr": snr}
         strength = np.abs(snr) if len(plan.signs) > 1 else plan.signs[0] * snr

@@ -1,14 +1,16 @@
 """The catalogue's values for fitted sources: amplitudes, errors, significances and flags."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from saf_photutils._arrays import Array, groups
-from saf_photutils.engine import tuning
-from saf_photutils.engine.colours import as_sigmas, chance_chi2
+from saf_photutils.engine.core.records import COHERENCE
 from saf_photutils.engine.flags import SourceFlag
-from saf_photutils.engine.model.design import EXTENDED
 from saf_photutils.engine.model.variation import relative_peaks
-from saf_photutils.engine.search import Search
+from saf_photutils.engine.photometry import Photometry
+from saf_photutils.engine.priors import Priors, as_sigmas, chance_chi2
+from saf_photutils.engine.scene import Scene, pairs
+from saf_photutils.engine.select import RESOLVED_SNR
 from saf_photutils.engine.sizes import axes, extended_axes, psf_ellipses
 from saf_photutils.filters.bank import FilterBank
 from saf_photutils.filters.rungs import RUNG_STEP
@@ -18,6 +20,18 @@ Columns = dict[str, Array]
 # A scale within this many steps of `RUNG_STEP` from a limit is flagged as at that limit, since a
 # fit that hits the limit can rebound by 1%.
 _AT_END = 0.1
+
+# The distances in FWHM within which an edge and a neighbour are flagged, and the factor on the
+# error from which a bright neighbour's misfit is.
+_EDGE_DISTANCE, _NEIGHBOUR_DISTANCE, _CLUTTERED = 1.5, 2.0, 1.5
+
+# For a saturated source that the template cannot fit: the relative error of its flux, and the error
+# of its position over the FWHM plus the radius of its saturated core.
+_UNFITTED_ERRORS = (0.5, 0.05)
+
+# The relative error of sums of Gaussians, for each step from the Gaussian through the tabulated
+# Sérsic indices. It was measured on noise-free profiles.
+_SERSIC_ERROR = 0.004
 
 
 def take(columns: Columns, rows: Array) -> Columns:
@@ -32,26 +46,26 @@ def joined(parts: list[Columns]) -> Columns:
 
 
 def measure_sources(
-    search: Search, indices: Array, *, are_pinned: bool = False, limit_sigma: float = 0.0
+    scene: Scene, indices: Array, *, are_pinned: bool = False, limit_sigma: float = 0.0
 ) -> Columns:
     """Return the columns of the sources at ``indices``, in the data's unit.
 
     ``are_pinned`` says that their positions and scales were held fixed. ``limit_sigma`` is the
     significance of the upper limits for counts, or 0 for none.
     """
-    bank, ndim = search.plan.bank, search.patch.ndim
-    rows, snr, levels = search.scene.measure(indices, limit_sigma)
-    size = 1 + ndim + bank.has_ladder
-    covariance = rows["covariance"][:, : size**2].reshape(-1, size, size)
+    plan, bank, ndim = scene.plan, scene.plan.bank, scene.patch.ndim
+    found = Photometry(scene, indices, limit_sigma)
+    rows, actual, size = found.sought, found.actual, 1 + ndim + bank.has_ladder
+    covariance = found.covariance[:, :size, :size]
     magnitudes = np.maximum(np.abs(rows["height"]), 1e-3 * np.sqrt(covariance[:, 0, 0]))
     # A source that fits below the searched scales is reported at the least of them.
     is_below = (rows["steps"] < 0) & (not are_pinned)
     steps = np.where(is_below, 0, rows["steps"])
     shrinkage = _at_least_scale(bank, rows["steps"], is_below)
     gains, slopes = _amplitudes_per_height(bank, steps)
-    positions = search.in_image(rows["position"])
+    positions = scene.positions(rows) + scene.patch.tile.start
     gains *= shrinkage / relative_peaks(bank.shape, positions)
-    heights, variance = rows["height"] + rows["own_height"], covariance[:, 0, 0]
+    variance = covariance[:, 0, 0]
     columns: Columns = {}
     if bank.has_ladder:
         is_free = bank.limits[1] > 0 and not are_pinned
@@ -67,121 +81,140 @@ def measure_sources(
             columns["steps"] = rows["steps"].copy()
             columns["fixed_err"] = np.sqrt(np.maximum(fixed, 1e-6 * covariance[:, 0, 0])) * gains
         if are_pinned:
-            columns["fitted_snr"] = rows["own_snr"].copy()
+            columns["fitted_snr"] = found.fitted_snr
+    if plan.calibration.is_counts:
+        variance = variance + np.maximum(found.added_variances - covariance[:, 0, 0], 0)
+        columns |= {"ts": found.ts, "amplitude_limit": found.limits * gains}
+    else:
+        variance = np.maximum(variance, found.added_variances)
+    # The position's errors are those of the best model, whose unknowns are height · shift.
+    is_own = actual["is_extended"] | actual["has_colours"]
+    own = np.where(
+        is_own[:, np.newaxis],
+        np.einsum("npp->np", found.own_covariance),
+        np.einsum("npp->np", found.covariance),
+    )
+    shifts = np.where(actual["has_colours"], len(scene.patch.bands), 1)[:, np.newaxis] + np.arange(
+        ndim
+    )
+    deviations = np.sqrt(np.take_along_axis(own, shifts, 1)) * (not are_pinned)
     columns |= {
         "position": positions,
-        "position_err": rows["position_err"][:, -ndim:] * (not are_pinned),
-        "height": heights * shrinkage * bank.unit,
-        "amplitude": heights * gains,
-        "amplitude_err": np.sqrt(variance + np.maximum(rows["own_variance"], 0)) * gains,
+        "position_err": deviations
+        / np.where(is_own, np.abs(actual["height"]), magnitudes)[:, np.newaxis],
+        "height": found.heights * shrinkage * bank.unit,
+        "amplitude": found.heights * gains,
+        "amplitude_err": np.sqrt(variance) * gains,
         "scale": bank.to_scales(steps),
-        "snr": snr,
-        "mesh_levels": levels,
-        "confusion": search.noise.confusion(positions),
-        "nearest_scale": bank.nearest_scale(steps),
-        "flags": _flags(search, rows, positions, steps, are_pinned=are_pinned),
+        "snr": found.snr,
+        "flags": _flags(scene, found, indices, steps, are_pinned=are_pinned),
+        "fwhm": rows["fwhm"].copy(),
+        "kept": found.kept,
+        "reduced_chi2": found.reduced_chi2,
     }
-    columns |= {
-        name: rows[name].copy()
-        for name in ("fwhm", "snr_share", "error_share", "kept", "reduced_chi2")
-    }
-    if search.plan.calibration.is_counts:
-        columns |= {"ts": rows["ts"].copy(), "amplitude_limit": rows["upper_limit"] * gains}
-    if rows["plateau"].any():
-        _amend_saturated(search, rows, columns)
-    if search.plan.design.has_extent:
-        columns["extent_snr"] = np.maximum(np.sign(rows["height"]) * rows["extent_snr"], 0)
-    if search.plan.hypotheses or search.plan.lists_bands:
-        sources = search.sources()
-        sources = sources[np.searchsorted(sources["index"], indices)]
-        columns |= _best_model(search, sources, columns, gains)
-        columns["position_err"] *= not are_pinned
+    if rows["core_radius"].any():
+        _amend_saturated(scene, rows, columns, are_pinned=are_pinned)
+    if plan.fits_sizes or (bank.limits[1] > 0 and all(bank.shape.beams)):
+        columns["extent_snr"] = np.maximum(np.sign(rows["height"]) * found.extent_snr, 0)
+    if plan.fits_sizes or plan.fits_colours or plan.lists_bands:
+        columns |= {
+            name: actual[name].copy()
+            for name in ("spread", "sersic", "is_extended", "has_colours", "colours", "dilution")
+        }
+        columns["model_height"] = np.where(is_own, actual["height"] * bank.unit, columns["height"])
+        # The S/N of the best model allows for its further parameters.
+        freedom = np.where(actual["has_colours"], len(scene.patch.bands), 1)
+        gained = found.own_fits["gain"] / found.ripples
+        if plan.fits_sizes:
+            # On a cloud, a wide source that shows no peak is one of its knots.
+            priors, wide = Priors(scene), actual["is_extended"]
+            gained[wide] *= 1 - priors.cloud_shares(actual[wide])
+            gained[wide] -= priors.of_extent(actual[wide])
+        columns["model_snr"] = (
+            is_own * np.sign(actual["height"]) * as_sigmas(gained, freedom).clip(1e-9)
+        )
+    if plan.fits_sizes:
+        columns |= _sizes(scene, found, columns, gains)
+    if plan.lists_bands:
+        columns |= _bands(scene, indices, columns, gains)
+    scene.sources = scene.sources[: np.flatnonzero(scene.sources["is_active"]).max(initial=-1) + 1]
     return columns
 
 
-def _amend_saturated(search: Search, rows: Array, columns: Columns) -> None:
+def _amend_saturated(scene: Scene, rows: Array, columns: Columns, *, are_pinned: bool) -> None:
     """Give saturated sources at least the saturation level's S/N, and errors if unfitted."""
-    tops, fixed = rows["plateau"] > 0, rows["is_fixed"] > 0
-    noises = np.array([kernel.noise for kernel in search.plan.bank.kernels])
-    least = search.patch.ceiling / (noises * columns["mesh_levels"][tops])
-    columns["snr"][tops] = np.fmax(columns["snr"][tops], least)
-    columns["kept"][tops] = 1
-    of_flux, of_position = tuning.UNFITTED_ERRORS
-    columns["amplitude_err"][fixed] = of_flux * columns["amplitude"][fixed]
-    errors = of_position * (rows["plateau"] + rows["fwhm"])[fixed, np.newaxis]
-    columns["position_err"][fixed] = errors * (columns["position_err"][fixed] != 0)
-    columns["error_share"][fixed] = 0
-
-
-def _best_model(search: Search, sources: Array, columns: Columns, gains: Array) -> Columns:
-    """Return the columns of sizes and colours. ``gains`` is each source's amplitude / height."""
-    is_own = (sources["is_extended"] + sources["has_colours"]) > 0
-    best = {name: sources[name].copy() for name in ("spread", "cusp", "is_extended", "has_colours")}
-    best["model_height"] = np.where(
-        is_own, sources["height"] * search.plan.bank.unit, columns["height"]
+    saturated = rows["core_radius"] > 0
+    noises = np.array([kernel.noise for kernel in scene.plan.bank.kernels])
+    levels = scene.noise.at(scene.positions(rows[saturated]), rows["fwhm"][saturated])[0]
+    least = scene.patch.ceiling / (noises * np.sqrt(levels)[:, np.newaxis])
+    columns["snr"][saturated] = np.fmax(columns["snr"][saturated], least)
+    columns["kept"][saturated] = 1
+    fixed = saturated & rows["is_pinned"] & (not are_pinned)
+    unfitted = rows["is_unfitted"]
+    columns["amplitude_err"][unfitted] = _UNFITTED_ERRORS[0] * columns["amplitude"][unfitted]
+    columns["position_err"][fixed] = (
+        _UNFITTED_ERRORS[1] * (rows["core_radius"] + rows["fwhm"])[fixed, np.newaxis]
     )
-    dilutions = np.ones(len(sources))
-    if EXTENDED in search.plan.hypotheses:
-        best |= _sizes(search, sources, columns, gains)
-        dilutions = best.pop("dilution")
-    if search.plan.lists_bands:
-        best |= _bands(search, sources, columns | best, gains, dilutions)
-    return best
 
 
-def _sizes(search: Search, sources: Array, columns: Columns, gains: Array) -> Columns:
-    psfs = psf_ellipses(search.plan.bank.shape, columns["position"])
-    rows = np.flatnonzero(sources["is_extended"])
-    best = {name: columns[name].copy() for name in ("extent_snr", "position_err", "flags")} | {
+def _sizes(scene: Scene, found: Photometry, columns: Columns, gains: Array) -> Columns:
+    psfs = psf_ellipses(scene.plan.bank.shape, columns["position"])
+    sizes = {name: columns[name].copy() for name in ("extent_snr", "flags")} | {
         "total_amplitude": columns["amplitude"].copy(),
         "total_amplitude_err": columns["amplitude_err"].copy(),
         "axes": axes(psfs),
         "axes_err": np.zeros(psfs.shape),
-        "dilution": np.ones(len(psfs)),
     }
+    rows = np.flatnonzero(found.actual["is_extended"])
     if len(rows) == 0:
-        return best
-    sources, sizes = sources[rows], search.scene.measure_sizes(sources["index"][rows])
-    # Inflate the covariance if the misfit's χ² is well above its degrees of freedom.
-    freedom = tuning.MISFIT_FREEDOM
-    sizes["covariance"].T[...] *= np.maximum(sizes["misfit"] / freedom - 1.5, 1)
-    deviations = np.sqrt(np.einsum("npp->np", sizes["covariance"])[:, :3])
-    best["total_amplitude"][rows] = sources["height"] * gains[rows] / sizes["dilution"]
-    best["total_amplitude_err"][rows] = deviations[:, 0] * gains[rows] / sizes["dilution"]
-    best["position_err"][rows] = deviations[:, 1:] / np.abs(sources["height"])[:, np.newaxis]
-    best["axes"][rows], best["axes_err"][rows] = extended_axes(
-        search.plan.design.mixtures, psfs[rows], sources, sizes
+        return sizes
+    sources, n_bands = found.actual[rows], len(scene.patch.bands)
+    shape = np.where(sources["has_colours"], n_bands, 1)[:, np.newaxis] + 2 + np.arange(4)
+    covariances = found.own_covariance[rows[:, None, None], shape[:, :, None], shape[:, None]]
+    sizes["axes"][rows], errors = extended_axes(
+        scene.plan.tables.mixtures,
+        psfs[rows],
+        scene.canvas.psf_cores(sources),
+        sources,
+        covariances,
     )
-    # Add the systematic error of approximating a Sérsic profile by Gaussians.
-    flux_share, axis_share = tuning.SERSIC_ERRORS
-    best["total_amplitude_err"][rows] = np.hypot(
-        best["total_amplitude_err"][rows],
-        flux_share * sources["cusp"] * best["total_amplitude"][rows],
+    shares = _SERSIC_ERROR * np.minimum(sources["sersic"], 1)[:, np.newaxis] * [1, 1, 0]
+    sizes["axes_err"][rows] = np.hypot(errors, shares * sizes["axes"][rows])
+    variances = np.where(
+        sources["has_colours"], found.own_fits["variance"][rows], found.own_covariance[rows, 0, 0]
     )
-    shares = axis_share * np.minimum(sources["cusp"], 1)[:, np.newaxis] * [1, 1, 0]
-    best["axes_err"][rows] = np.hypot(best["axes_err"][rows], shares * best["axes"][rows])
-    best["extent_snr"][rows], best["dilution"][rows] = np.sqrt(sizes["gain"]), sizes["dilution"]
-    best["flags"][rows] |= SourceFlag.EXTENDED
-    return best
+    errors = np.hypot(np.sqrt(variances), _SERSIC_ERROR * sources["sersic"] * sources["height"])
+    sizes["total_amplitude"][rows], sizes["total_amplitude_err"][rows] = gains[rows] * [
+        sources["height"],
+        errors,
+    ]
+    sizes["extent_snr"][rows] = np.sqrt(np.maximum(-found.fits["gain"][rows], 0))
+    sizes["flags"][rows] |= SourceFlag.EXTENDED
+    return sizes
 
 
-def _bands(
-    search: Search, sources: Array, columns: Columns, gains: Array, dilutions: Array
-) -> Columns:
-    bank, n_bands = search.plan.bank, len(search.patch.bands)
-    heights, variances, gain, chi2 = search.scene.measure_bands(sources["index"])
-    factors = np.outer(gains, bank.weights.ravel() * search.plan.calibration.units / bank.unit)
-    signs = np.sign(sources["height"]) * sources["has_colours"]
-    is_poor = gain > np.maximum(
-        chance_chi2(tuning.POOR_MISFIT, max(n_bands - 1, 1)), tuning.POOR_SHARE**2 * chi2
+def _bands(scene: Scene, indices: Array, columns: Columns, gains: Array) -> Columns:
+    """Return the columns from a fit with a free height in each band."""
+    bank, n_bands, sources = scene.plan.bank, len(scene.patch.bands), scene.sources[indices]
+    rivals = sources.copy()
+    rivals["has_colours"] = rivals["is_forced"] = True
+    new, covariances = scene.append(rivals), np.zeros((len(indices), n_bands + 6, n_bands + 6))
+    scene.sources["most_misfit"][new] = 0
+    moves = scene.attempt(
+        pairs(indices), pairs(new), np.inf, covariances, n_steps=0, omitted=COHERENCE, is_plain=True
     )
-    is_poor |= (signs != 0) & (gain > chi2 / 2)
-    own_heights = np.where(signs == 0, 1, sources["height"] / dilutions)
+    heights = scene.sources["height"][new, np.newaxis] * scene.sources["colours"][new]
+    variances = np.einsum("npp->np", covariances)[:, :n_bands].copy()
+    variances[variances > 1e50] = np.nan
+    factors = np.outer(gains, bank.weights.ravel() * scene.plan.calibration.units / bank.unit)
+    chi2 = np.square(scene.sources["height"][new]) / moves["lone_variance"]
+    is_poor = moves["gain"] > np.maximum(
+        chance_chi2(RESOLVED_SNR, max(n_bands - 1, 1)), 0.05**2 * chi2
+    )
+    is_poor |= sources["has_colours"]
     return {
         "band_amplitudes": np.where(np.isnan(variances), np.nan, heights * factors),
         "band_amplitudes_err": np.sqrt(variances) * np.abs(factors),
-        "tints": heights / own_heights[:, np.newaxis],
-        "colour_snr": signs * as_sigmas(chi2, n_bands),
         "flags": np.where(is_poor, columns["flags"] | SourceFlag.POOR_FIT, columns["flags"]),
     }
 
@@ -207,29 +240,47 @@ def _at_least_scale(bank: FilterBank, steps: Array, is_below: Array) -> Array:
 
 
 def _flags(
-    search: Search, rows: Array, positions: Array, steps: Array, *, are_pinned: bool
+    scene: Scene, found: Photometry, indices: Array, steps: Array, *, are_pinned: bool
 ) -> Array:
-    highest = search.plan.bank.limits[1]
-    room = np.minimum(positions, np.array(search.patch.tile.image_shape) - 1 - positions)
-    share = tuning.POOR_SHARE
-    if search.plan.bank.shape.is_learnt:
-        share = max(share, tuning.POOR_SCATTER * search.plan.excess.least_error)
-    least_misfit = np.maximum(tuning.POOR_MISFIT, share * rows["plain_snr"])
-    patch, local = search.patch, rows["position"][:, -search.patch.ndim :]
-    is_saturated, has_holes = rows["plateau"] > 0, rows["holes"] > 0
+    patch, rows, highest = scene.patch, found.sought, scene.plan.bank.limits[1]
+    local = scene.positions(rows)
+    room = np.minimum(
+        local + patch.tile.start, np.array(patch.tile.image_shape) - 1 - local - patch.tile.start
+    )
+    is_saturated, has_holes = rows["core_radius"] > 0, found.holes
     if patch.saturated is not None:
         centres = tuple(np.rint(local).astype(int).T)
         is_saturated |= patch.saturated[centres]
         has_holes &= ~is_saturated | patch.lacks_data(centres)
-    reach = tuning.CORE["hole_distance"] * search.plan.bank.widths[0]
+    is_touched = scene.ledger.touches(local, scene.plan.tables.fwhm) & ~is_saturated
+    is_cluttered = (found.clutter > _CLUTTERED) & ~(is_saturated | has_holes) & (found.kept > 0.8)
     conditions = {
-        SourceFlag.NEAR_EDGE: room.min(axis=1) + 0.5 < tuning.EDGE_DISTANCE * rows["fwhm"],
-        SourceFlag.MASKED_CORE: has_holes | (search.ledger.touches(local, reach) & ~is_saturated),
-        SourceFlag.BLENDED: (rows["clearance"] < tuning.NEIGHBOUR_DISTANCE)
-        | (rows["clutter"] > tuning.CLUTTERED),
+        SourceFlag.NEAR_EDGE: room.min(axis=1) + 0.5 < _EDGE_DISTANCE * rows["fwhm"],
+        SourceFlag.MASKED_CORE: has_holes | is_touched,
+        SourceFlag.BLENDED: _have_neighbours(scene, indices, rows) | is_cluttered,
         SourceFlag.SCALE_LIMIT: (np.minimum(steps, highest - steps) <= _AT_END)
         & (highest > 0 and not are_pinned),
-        SourceFlag.POOR_FIT: (rows["misfit"] > least_misfit) | is_saturated | (rows["ripples"] > 0),
+        SourceFlag.POOR_FIT: found.is_poor | is_saturated,
         SourceFlag.SATURATED: is_saturated,
     }
     return np.asarray(sum(int(flag) * holds for flag, holds in conditions.items()), np.int32)
+
+
+def _have_neighbours(scene: Scene, indices: Array, rows: Array) -> Array:
+    """Return which sources have a significant one within `_NEIGHBOUR_DISTANCE`."""
+    sources = scene.sources
+    is_strong = (
+        (sources["snr"] >= RESOLVED_SNR) | sources["is_forced"] | (sources["core_radius"] > 0)
+    )
+    others = np.flatnonzero(sources["is_active"] & is_strong & ~sources["is_foreign"])
+    if len(others) == 0:
+        return np.zeros(len(indices), bool)
+    tree = KDTree(scene.rounded(scene.positions()[others]))
+    distances, nearest = tree.query(
+        scene.rounded(scene.positions(rows)), range(1, min(len(others), 4) + 1)
+    )
+    widths = np.where(sources["is_extended"], scene.plan.tables.fwhm, sources["fwhm"])[
+        others[nearest]
+    ]
+    is_near = distances < _NEIGHBOUR_DISTANCE * (widths + rows["fwhm"][:, np.newaxis]) / 2
+    return np.asarray((is_near & (others[nearest] != indices[:, np.newaxis])).any(axis=1))

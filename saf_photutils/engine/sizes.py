@@ -44,10 +44,14 @@ def axes(ellipses: Array) -> Array:
 
 
 def extended_axes(
-    mixtures: Mixtures, psfs: Array, sources: Array, sizes: Array
+    mixtures: Mixtures, psfs: Array, cores: Array, sources: Array, covariances: Array
 ) -> tuple[Array, Array]:
-    """Return the `axes` of extended sources and their errors, given the core's `SIZE` of each."""
-    cores, profiles = sizes["core"], np.column_stack([sources["spread"], sources["cusp"]])
+    """Return the `axes` of extended sources and their errors.
+
+    ``psfs`` are the PSF's ellipses, and ``cores`` the covariances of its Gaussian core.
+    ``covariances`` are those of height times the profile's four parameters.
+    """
+    profiles = np.column_stack([sources["spread"], sources["sersic"]])
     steps = np.full(profiles.shape, -_STEP)
     steps[:, :3] = _STEP * (cores + sources["spread"])[:, ::2].sum(axis=1, keepdims=True)
     varied = profiles + np.vstack([np.zeros(4), np.eye(4)])[:, np.newaxis] * steps
@@ -57,7 +61,7 @@ def extended_axes(
     changes = values[1:] - values[0]
     changes[..., 2] = (changes[..., 2] + np.pi / 2) % np.pi - np.pi / 2
     slopes = changes / (steps.T * sources["height"])[..., np.newaxis]
-    variances = np.einsum("pna,npq,qna->na", slopes, sizes["covariance"][:, 3:, 3:], slopes)
+    variances = np.einsum("pna,npq,qna->na", slopes, covariances, slopes)
     errors = np.sqrt(np.maximum(variances, 0))
     # A round source's angle is uniform over π, which bounds the error.
     errors[:, 2] = np.minimum(errors[:, 2], np.pi / math.sqrt(12))

@@ -11,6 +11,11 @@ from saf_photutils.filters.templates import SourceShape, render
 # contaminant below this, its colours are only the templates' rounding error, and are not nulled.
 _LEAST_INFORMATION = 1e-10
 
+# Deprojected SEDs are also treated as noise, of this many times the variance of their estimated
+# amplitude. With less, they leak through a truncated kernel and shift a source; with more, a
+# fit's binned pixels cannot separate the SEDs.
+_CONTAMINANTS_POWER = 100.0
+
 
 @dataclass(frozen=True, eq=False)
 class Contaminants:
@@ -67,3 +72,8 @@ def along_colours(inverse: Array, points: Array, factors: Array) -> Array:
         gram + np.diag(_LEAST_INFORMATION * greatest), np.moveaxis(factors.conj(), (0, 1), (-2, -1))
     )
     return np.asarray(np.einsum("ca...,...cb->ab...", factors, solved))
+
+
+def as_noise(inverse: Array, points: Array) -> Array:
+    """Return the cross spectra that model the contaminants as noise, ∝ F (Fᴴ P⁻¹ F)⁻¹ Fᴴ."""
+    return np.asarray(_CONTAMINANTS_POWER * along_colours(inverse, points, points).real)

@@ -122,14 +122,3 @@ def shifted_kernels(kernels: Array) -> Array:
         for starts in 1 - lattice((-1, 0, 1), ndim)
     ]
     return np.stack(shifts, axis=1).reshape(len(kernels) * 3**ndim, -1).T.copy()
-
-
-def between_shifts(table: Array) -> Array:
-    """Return the covariance matrix of several filtered maps' values at 3^n adjacent pixels.
-
-    ``table[f, g]`` is the centred cross-covariance of the maps f and g, as a function of lag.
-    """
-    shifts = lattice((-1, 0, 1), table.ndim - 2)
-    index = np.clip(shifts[:, None] - shifts + table.shape[-1] // 2, 0, table.shape[-1] - 1)
-    values = table[(..., *np.moveaxis(index, -1, 0))]
-    return np.asarray(values.transpose(0, 2, 1, 3).reshape(len(table) * len(shifts), -1))

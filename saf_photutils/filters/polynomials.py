@@ -30,25 +30,3 @@ def to_coefficients(orders: tuple[int, ...], half_widths: tuple[float, ...]) -> 
     """
     axes = [np.linspace(-half, half, n) for n, half in zip(orders, half_widths, strict=True)]
     return reduce(np.kron, [np.linalg.inv(np.vander(axis, increasing=True)) for axis in axes])
-
-
-@lru_cache
-def derivatives(orders: tuple[int, ...]) -> Array:
-    """Return a stack of matrices on coefficients: the identity, then d/dx for each coordinate."""
-    matrices = []
-    for differentiated in range(-1, len(orders)):
-        factors = [
-            np.diag(np.arange(1.0, n), 1) if axis == differentiated else np.eye(n)
-            for axis, n in enumerate(orders)
-        ]
-        matrices.append(reduce(np.kron, factors))
-    return np.array(matrices)
-
-
-@lru_cache
-def hessian_stencils(ndim: int) -> Array:
-    """Return the matrix from 3^n pixel values to the flattened Hessian at the central pixel."""
-    orders = (3,) * ndim
-    first = derivatives(orders)[1:]
-    pairs = (first[:, np.newaxis] @ first).reshape(ndim**2, *first.shape[1:])
-    return np.asarray((pairs @ to_coefficients(orders, (1.0,) * ndim))[:, 0].T)

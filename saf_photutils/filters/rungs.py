@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from saf_photutils._arrays import Array, central_stamp, resized, serial_product
+from saf_photutils._arrays import Array, resized, serial_product
 from saf_photutils.filters import polynomials
-from saf_photutils.filters.kernels import Kernel, between_shifts, radial_envelope, shifted_kernels
+from saf_photutils.filters.kernels import Kernel, radial_envelope
 from saf_photutils.filters.solver import Solver, mix_bands
 from saf_photutils.filters.templates import SourceShape, Template, render
 
@@ -17,15 +17,11 @@ RUNG_STEP = 0.2
 
 
 class Rung:
-    """A template as a polynomial in sub-pixel offset and scale, and the kernels that fit it.
+    """A template as a polynomial in sub-pixel offset and scale, and its matched kernel.
 
-    A source's parameters are its height, its offset along each axis and, if the scale is fitted
-    ("on a ladder"), its scale in steps of `RUNG_STEP` from this rung. The data for a fit are the
-    3^n central values of the matched-filtered map and, on a ladder, those of a second kernel with
-    response 0 to the template and 1 to its derivative by scale.
-
-    ``weights`` has each band's factor on a template. ``kept_snr`` sets the radius of those two
-    kernels, as in `Solver.least_variance`, and is `None` if the scale is fixed.
+    On a ladder, the scale is fitted, in steps of `RUNG_STEP` from this rung. ``weights`` has each
+    band's factor on a template. ``kept_snr`` sets the radius of the kernels for `trade`, as in
+    `Solver.least_variance`, and is `None` if the scale is fixed.
     """
 
     def __init__(
@@ -36,7 +32,7 @@ class Rung:
         solver: Solver,
         kept_snr: float | None,
     ) -> None:
-        ndim = self.ndim = shape.ndim
+        self.ndim = shape.ndim
         self.scale = shape.leading.scale
         steps = (0,) if kept_snr is None else (-1, 0, 1)
         templates = [
@@ -46,30 +42,7 @@ class Rung:
         self._describe(weights, templates, shape.n_phases)
         self.matched = matched
         self.fwhm = self.matched.fwhm
-        self.fitting_kernels = self.matched.values[np.newaxis]
-        if kept_snr is not None:
-            self.fitting_kernels = solver.least_variance(
-                self.templates, [[1], [0, 1]], shape.kernel_radius, kept_snr
-            )
-        radius = self.fitting_kernels.shape[-1] // 2 + 1
-
-        #: ``monomials @ jacobians`` is the data for a source of unit height, followed by the data's
-        #: derivative by each offset and by scale.
-        self.jacobians = self._responses(shifted_kernels(self.fitting_kernels), radius)
-        transforms = solver.transform(self.fitting_kernels)
-        cross = np.einsum(
-            "fb...,gb...->fg...", transforms.conj(), mix_bands(solver.power, transforms)
-        )
-        #: The noise covariance of the fit's data.
-        self.covariance = between_shifts(central_stamp(cross, solver.shape, 2))
-        curvatures = polynomials.hessian_stencils(ndim).T[np.tri(ndim, dtype=bool).ravel()]
-        scatter = curvatures @ self.covariance[: 3**ndim, : 3**ndim] @ curvatures.T
-        variances, axes = np.linalg.eigh(scatter)
-        #: The matrix from the matched map's 3^n values to combinations of its second derivatives
-        #: that are independent and of unit variance.
-        self.curvatures = (
-            curvatures.T @ axes / np.sqrt(np.maximum(variances, 1e-12 * variances[-1]))
-        )
+        self._solver, self._radius, self._kept_snr = solver, shape.kernel_radius, kept_snr
 
     def _describe(self, weights: Array, templates: list[Template], n_phases: int) -> None:
         ndim, on_ladder = self.ndim, len(templates) > 1
@@ -97,8 +70,14 @@ class Rung:
         The first value is the angle in radians through which the whitened template turns. The
         second is the change in ln(amplitude) that best compensates for the step.
         """
-        middle = 3**self.ndim // 2 + np.array([0, 3**self.ndim])
-        (own, shared), (_, stretch) = self.covariance[np.ix_(middle, middle)]
+        solver = self._solver
+        assert self._kept_snr is not None
+        # The second kernel has the response 0 to the template, and 1 to its derivative by scale.
+        kernels = solver.least_variance(self.templates, [[1], [0, 1]], self._radius, self._kept_snr)
+        transforms = solver.transform(kernels)
+        (own, shared), (_, stretch) = solver.products(
+            transforms, mix_bands(solver.power, transforms)
+        )
         slope = shared / stretch - self.response(self.matched)[1] - self.log_height[1]
         return math.sqrt(own / stretch), float(slope)
 
@@ -125,14 +104,3 @@ class Rung:
         )
         products = stamps * resized(kernel.values, radius, self.ndim)
         return np.pad(products.reshape(count, -1).sum(axis=1, dtype=float), (0, 3 - count))
-
-    def _responses(self, matrix: Array, radius: int) -> Array:
-        """Return the polynomial coefficients of ``cutout @ matrix`` and of its first derivatives.
-
-        The cutout is the template, flattened at half-width ``radius``. Each row is one monomial's.
-        """
-        stamps = resized(self.coefficients.reshape(-1, *self.stamp_shape), radius, self.ndim)
-        values = polynomials.derivatives(self.orders) @ serial_product(
-            stamps.reshape(len(stamps), -1), matrix
-        )
-        return np.asarray(values.transpose(1, 0, 2).reshape(len(stamps), -1))

@@ -21,7 +21,7 @@ from saf_photutils._arrays import (
     transformed,
     wavevectors,
 )
-from saf_photutils.filters.deprojection import Contaminants, along_colours
+from saf_photutils.filters.deprojection import Contaminants, along_colours, as_noise
 from saf_photutils.filters.templates import Template, fade
 from saf_photutils.filters.wavelets import WAVELETS
 from saf_photutils.spectra import Spectrum
@@ -33,11 +33,6 @@ POWER_FLOOR = 1e-3
 # The fraction by which the diagonal of the cross spectra is raised. With none, bands that are near
 # copies get huge opposite weights; more spoils the cancellation of bright foregrounds.
 RIDGE = 1e-4
-
-# Deprojected SEDs are also treated as noise, of this many times the variance of their estimated
-# amplitude. With less, they leak through a truncated kernel and shift a source; with more, a
-# weighted fit's binned pixels cannot separate the SEDs.
-_CONTAMINANTS_POWER = 100.0
 
 # A kernel's radius is the first of these fractions of the greatest radius that keeps `KEPT_SNR` of
 # the ideal S/N. Small kernels are fast and suffer less from gaps and neighbours; too small ones
@@ -69,9 +64,19 @@ class Background:
         power = np.atleast_2d(self._spectrum(q))
         return np.asarray(np.diag(power) / self._units**2)
 
+    def mixed_power(self, q: Array, weights: Array) -> Array:
+        """Return the power of a weighted sum of the bands, averaged over directions."""
+        power, weights = np.asarray(self._spectrum(q)), weights / self._units
+        if power.ndim == 1:
+            return np.asarray(power * (weights @ weights))
+        return np.asarray(np.einsum("a,abq,b->q", weights, power, weights))
+
     def power(self, shape: tuple[int, ...]) -> Array:
         """Return the cross spectra on the grid of a real transform, as (band, band, ...)."""
-        vectors = wavevectors(shape)
+        return self.power_at(wavevectors(shape))
+
+    def power_at(self, vectors: tuple[Array, ...]) -> Array:
+        """Return the cross spectra on an open grid of wavevectors, whose axes each start at 0."""
         with np.errstate(invalid="ignore"):
             power = self._spectrum.on_grid(vectors)
         if len(power) != self.n_bands:
@@ -151,8 +156,7 @@ class Solver:
         """The cross spectra that model the contaminants as noise, ∝ F (Fᴴ P⁻¹ F)⁻¹ Fᴴ."""
         if self._contaminants is None:
             return 0.0
-        points = self.transform(self._contaminants.points)
-        return _CONTAMINANTS_POWER * along_colours(self.inverse, points, points).real
+        return as_noise(self.inverse, self.transform(self._contaminants.points))
 
     def transform(self, stamps: Array) -> Array:
         """Return the transform of (n, band, ...) stamps on the design grid."""

@@ -12,6 +12,7 @@ from saf_photutils.engine import (
     artifact_tile,
     map_tile,
     tiles_for,
+    typical_level,
 )
 from saf_photutils.finders.search import Search
 from saf_photutils.finders.settings.constructor import snr_cut
@@ -86,14 +87,10 @@ class FinderResult:
 
         With ``scales``, it is for the searched scale nearest to the profile's scale.
         """
-        plan, meshes, request = (
-            self._search.usable_plan,
-            self._search.outcome.meshes[0],
-            self._search.job.request,
-        )
+        plan, request = self._search.usable_plan, self._search.job.request
         bank = plan.bank
         scale = int(bank.nearest_scale(bank.to_steps(request.shape.leading.scale)))
-        level = meshes[scale].typical if meshes else 1.0
+        level = typical_level(plan, self._search.outcome, scale)
         if plan.calibration.is_counts:
             # Poisson noise is white, so the noise level is the image's standard deviation.
             level = plan.deviation / plan.calibration.units[0]

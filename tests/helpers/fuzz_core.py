@@ -1,13 +1,19 @@
 """Random input for the compiled core, through a finder and by direct calls."""
 
+import contextlib
 import functools
+import os
+from pathlib import Path
 
 import numpy as np
 from scenes import FINDERS, noise, star_field, stars
 
-from saf_photutils import BetaProfile, GaussianProfile, MatchedFinder, PowerLawSpectrum
-from saf_photutils.engine import core
-from saf_photutils.engine.core import scans
+from saf_photutils import BetaProfile, GaussianProfile, MatchedFinder, PowerLawSpectrum, open_image
+from saf_photutils.engine.core import filters, gridding, scans
+from saf_photutils.engine.data.patch import Patch
+from saf_photutils.engine.data.tiles import tile_grid
+from saf_photutils.engine.scene import pairs
+from saf_photutils.engine.search import open_scene
 
 SETTINGS = {
     "threshold": [5.0, 0.0, -1.0, 1e30, np.inf],
@@ -72,9 +78,21 @@ def search(rng, _, note):
     assert result.catalog is None or np.isfinite(result.catalog["x_centroid"]).all()
 
 
+def observed(rng, _, note):
+    paths = sorted(Path(os.environ["SAF_TEST_DATA"], "observed").glob("*.fits.gz"))
+    image = open_image(note(rng.choice(paths)))
+    sides = [min(rng.choice([3, 12, 40, 90, 150]), n) for n in image.data.shape]
+    firsts = [rng.randrange(n - side + 1) for n, side in zip(image.data.shape, sides, strict=True)]
+    box = note(tuple(slice(at, at + side) for at, side in zip(firsts, sides, strict=True)))
+    mask = None if image.mask is None else np.asarray(image.mask)[box]
+    finder = note(rng.choice(FINDERS)(**rng.choice([{}, {}, {"fwhm": 3}, {"sign": "both"}])))
+    table = finder(np.asarray(image.data)[box], mask=mask)
+    assert table is None or (np.isfinite(table["flux"]).all() and table["flux_err"].min() > 0)
+
+
 @functools.cache
-def _design():
-    return MatchedFinder(fwhm=3).analyze(star_field()[0])._search.plan.design
+def _search():
+    return MatchedFinder(fwhm=3).analyze(star_field()[0])._search
 
 
 def border(rng, _, note):
@@ -90,46 +108,23 @@ def border(rng, _, note):
         with np.errstate(all="ignore"):
             return values.astype(dtype if rng.random() < 0.95 else "i2")
 
-    def records(dtype):
-        rows = np.zeros(rng.choice([0, 1, 3]), dtype)
-        for name in dtype.names:
-            is_odd = rng.random() < 0.3
+    def records(made):
+        rows = made.points(np.array([[rng.uniform(20, 90), rng.uniform(20, 90)]] * 3), 30.0)
+        for name in rng.sample(rows.dtype.names, 3):
             with np.errstate(all="ignore"):
-                rows[name] = np.array(number() if is_odd else rng.uniform(0, 40)).astype(
-                    rows[name].dtype
-                )
-        return rows
-
-    def canvas():
-        made = core.Canvas(
-            array((1, 1, 60, 70), "f4"),
-            2,
-            [[0, 20, 20], [1, 40, 50]],
-            [[0, 0, 0], [1, 60, 70]],
-            array((3, 3)) if rng.random() < 0.2 else np.eye(3),
-        )
-        if rng.random() < 0.3:
-            made.set_gaps(array((1, 1, 60, 70)) > 1, True)
-        if rng.random() < 0.3:
-            getattr(made, rng.choice(["set_depth", "set_excess"]))(array((1, 1, 60, 70), "f4"))
-        return made
+                rows[name][0] = np.array(number()).astype(rows[name].dtype)
+        return note(rows[:1])
 
     def scene():
-        made = core.Scene(canvas(), _design(), [0, 0, 0])
-        made.refresh()
+        frame, plan = _search().job.frame, _search().plan
+        (tile,) = tile_grid(frame.shape, plan.bank.margin, 0)
+        made = open_scene(Patch(tile, frame, plan.calibration, plan.bank.margin), plan)
         steps = {
-            "peaks": lambda: made.peaks(array((2,)), number()),
-            "try_peaks": lambda: made.try_peaks(records(core.PEAK), array((2,))),
-            "add": lambda: made.add(records(core.SOURCE), rng.random() < 0.5),
-            "remove": lambda: made.remove([number()]),
-            "settle": made.settle,
-            "reshape": made.reshape,
-            "measure": lambda: made.measure(np.arange(len(made.sources())), number()),
-            "sizes": lambda: made.measure_sizes([number()]),
-            "noise_cells": lambda: made.noise_cells(number(), number()),
-            "coverage": lambda: made.coverage(0, array((4, 3), "i4")),
-            "disturb": lambda: made.disturb(array((2, 3)), number()),
-            "colours": lambda: made.try_colours(array((2, 3)), number(), [1]),
+            "add": lambda: made.add(records(made)),
+            "stamps": lambda: made.canvas.stamps(records(made), rng.choice([-1, 0, 3, 40])),
+            "try": lambda: made.attempt(pairs([-1]), pairs(made.append(records(made))), number()),
+            "refit": lambda: made.attempt(*[pairs(made.add(records(made)))] * 2, -np.inf),
+            "index": lambda: made.attempt(pairs([number()]), pairs([0]), 0.0),
         }
         for name in rng.choices(sorted(steps), k=4):
             steps[note(name)]()
@@ -145,15 +140,19 @@ def border(rng, _, note):
             array((9,), "i8"),
             *(number() for _ in range(5)),
         ),
-        "fill": lambda: core.fill_with_sky(canvas(), number()),
-        "levels": lambda: core.shrunk_levels(
-            array((1, 5, 6)), array((1, 5, 6)), number(), [number()], [number()], number()
+        "levels": lambda: filters.shrunk_levels(
+            array((1, 5, 6)), array((1, 5, 6)), number(), [number()], number(), number()
         ),
-        "subtract": lambda: core.subtract_sources(
-            canvas(), _design(), [0, number(), 0], records(core.SOURCE), array((3, 1))
+        "extrema": lambda: filters.find_extrema(
+            array((1, 9, 9), "f4"), array((2, 1, 1, 1), "f4"), number()
         ),
-        "spread": lambda: core.spread_samples(
+        "sums": lambda: filters.clipped_sums(
+            array((1, 8, 8), "f4"), array((1, 4, 4)), (0, 0, number()), number()
+        ),
+        "spread": lambda: gridding.spread_samples(
             array((2, 9, 9)), array((5, 2)), array((2, 5)), number()
         ),
     }
-    calls[note(rng.choice(["scene"] * 5 + sorted(calls)))]()
+    # These calls are private, so any plain refusal will do. Only a crash or a hang is a failure.
+    with contextlib.suppress(TypeError, ValueError, OverflowError, IndexError):
+        calls[note(rng.choice(["scene"] * 5 + sorted(calls)))]()

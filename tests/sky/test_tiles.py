@@ -56,5 +56,5 @@ def test_samples_are_spread_as_a_dense_sum_spreads_them():
     squares = np.square(np.indices((20, 30)).T[..., np.newaxis, :] - points).sum(axis=-1)
     expected = np.exp(-squares / (2 * 0.55**2)) @ values / (2 * np.pi * 0.55**2)
     assert_allclose(grid, expected.swapaxes(0, 1), atol=1e-4)
-    with pytest.raises(ValueError, match="values"):
+    with pytest.raises(TypeError, match="values"):
         spread_samples(grid, points, values[:-1], 0.55)

@@ -1,12 +1,13 @@
 """A tile's pixels in the engine's units, with their variance from the error and exposure maps."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
 from saf_photutils._arrays import Array, lattice, trailing
-from saf_photutils.engine import tuning
 from saf_photutils.engine.data.calibration import Calibration, rate_error, useless_pixels
 from saf_photutils.engine.data.frame import Frame
 from saf_photutils.engine.data.pixels import Pixels, read_pixels
@@ -14,6 +15,14 @@ from saf_photutils.engine.data.tiles import Region, Tile, bounds
 
 # Data whose unit is in this range can be held in float32 before it is scaled.
 _SAFE_UNITS = (1e-6, 1e6)
+
+# The variance of an error map scales the spectrum up to this multiple of its local minimum, and is
+# excess variance beyond. Lower treats the map's own scatter as excess; higher leaves noisy pixels
+# unweighted.
+DEPTH_RANGE = 1.5
+
+# A pixel with this many times the variance of those around it is kept out of the filtered maps.
+SPIKE_VARIANCE = 4.0
 
 
 class Patch:
@@ -50,8 +59,6 @@ class Patch:
         self.saturated: Array | None = None
         #: The lowest saturation level among those pixels, in the engine's units.
         self.ceiling = np.inf
-        #: The linear artifacts fitted so far, by band. Patches of the same pixels may share them.
-        self.lines: dict[int, list[Any]] = {}
         #: The number of calls to `hide`.
         self.times_hidden = 0
         #: The variance from the error and exposure maps, over the typical variance, is
@@ -59,8 +66,6 @@ class Patch:
         #: excess variance of single pixels. Either may be `None`.
         self.depth: Array | None = None
         self.surplus: Array | None = None
-        #: What `calm_spikes` has taken out of the residual, or `None`.
-        self.aside: Array | None = None
         #: What was subtracted from each band to keep float32 precise, in the engine's units.
         self.offsets = np.zeros(len(self.bands))
         #: An (axis, slice) pair for each strip of the window that lies beyond the image.
@@ -77,7 +82,6 @@ class Patch:
         for band, pixels in enumerate(self.bands):
             self._load(band, pixels)
         self._spikes = self._split_variance()
-        self.calm_spikes()
 
     def _gaps(self) -> Array:
         if self.missing is None:
@@ -142,44 +146,43 @@ class Patch:
         floor = floor[trailing(map(slice, self.shape))]
         if self.missing is not None:
             np.copyto(variance, floor, where=self.missing)
-        self.depth = np.minimum(variance, tuning.DEPTH_RANGE * floor)
+        self.depth = np.minimum(variance, DEPTH_RANGE * floor)
         variance -= self.depth
         if not variance.any():
             return none
         self.surplus = variance
-        spikes = np.flatnonzero(variance > (tuning.SPIKE_VARIANCE - 1) * floor)
+        spikes = np.flatnonzero(variance > (SPIKE_VARIANCE - 1) * floor)
         around = np.median(self._around(variance, spikes) + self._around(self.depth, spikes), 1)
-        return np.asarray(spikes[variance.take(spikes) > (tuning.SPIKE_VARIANCE - 1) * around])
+        return np.asarray(spikes[variance.take(spikes) > (SPIKE_VARIANCE - 1) * around])
 
     def _around(self, plane: Array, pixels: Array) -> Array:
         """Return the 3^n values of ``plane`` around each of the flat indices ``pixels``."""
         steps = np.array(plane.strides[1:]) // plane.itemsize
         return plane.take(pixels[:, None] + lattice((-1, 0, 1), self.ndim) @ steps, mode="clip")
 
-    def calm_spikes(self) -> None:
-        """Replace each spike (a single very noisy pixel) with the weighted mean around it.
+    @contextmanager
+    def calmed(self) -> Iterator[None]:
+        """Meanwhile, replace each spike (one very noisy pixel) with the mean around it.
 
-        This keeps its noise out of the filtered maps. The difference is stored in `aside`, so that
-        a weighted fit can still use the original value.
+        This keeps its noise out of the filtered maps, which cannot weigh it down as a fit does.
         """
         spikes = self._spikes
-        if spikes.size == 0 or self.depth is None or self.surplus is None:
-            return
-        if self.aside is None:
-            self.aside = np.zeros_like(self.residual)
-        weights = 1 / (self._around(self.depth, spikes) + self._around(self.surplus, spikes))
-        if self.missing is not None:
-            weights *= ~self._around(self.missing, spikes) + 1e-9
-        values = self.residual.take(spikes) + self.aside.take(spikes)
+        values = self.residual.take(spikes)
+        if spikes.size and self.depth is not None and self.surplus is not None:
+            weights = 1 / (self._around(self.depth, spikes) + self._around(self.surplus, spikes))
+            if self.missing is not None:
+                weights *= ~self._around(self.missing, spikes) + 1e-9
+            self.residual.put(spikes, np.average(self._around(self.residual, spikes), 1, weights))
+        times_hidden = self.times_hidden
+        yield
+        if self.missing is not None and self.times_hidden > times_hidden:
+            values *= ~self.missing.take(spikes)
         self.residual.put(spikes, values)
-        calm = np.average(self._around(self.residual, spikes), axis=1, weights=weights)
-        self.residual.put(spikes, calm)
-        self.aside.put(spikes, values - calm)
 
     def filtered_variance(self) -> Array | None:
         """Return the relative variance of the filters' input, or `None` if it is uniform.
 
-        It is `depth` + `surplus`, but 0 in gaps, and only `depth` where `calm_spikes` has replaced
+        It is `depth` + `surplus`, but 0 in gaps, and only `depth` where `calmed` replaces
         a pixel.
         """
         if self.depth is None:

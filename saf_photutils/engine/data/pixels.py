@@ -22,6 +22,9 @@ SATURATED_SHARE = 0.1
 # fraction discards usable sky.
 LEAST_EXPOSURE, EXPOSURE_SIDE = 0.4, 9
 
+# The rule spares a wide plateau, in which no exposure in that box is lower by this factor.
+_PLATEAU = 1.2
+
 # Magnitudes above this, and this many times all other pixels, are codes for no data. A lower factor
 # could mask real sources; beside higher values, float32 loses the rest of the image.
 BLANK_FACTOR = 1e8
@@ -87,6 +90,9 @@ def read_pixels(band: Band, *, masks_constants: bool) -> Pixels:
             exposure if missing is None else np.where(missing, 0, exposure), float
         )
         nearby = ndimage.maximum_filter(exposure, EXPOSURE_SIDE)
+        # Along a step between two exposures, the lower one is as good as it is farther off.
+        is_rim = ndimage.minimum_filter(exposure, EXPOSURE_SIDE) < exposure / _PLATEAU
+        nearby = np.where(is_rim, nearby, ndimage.minimum_filter(nearby, EXPOSURE_SIDE))
         missing = _union([missing, exposure < LEAST_EXPOSURE * nearby])
     if masks_constants:
         missing = _union([missing, constant_regions(raw, missing)])

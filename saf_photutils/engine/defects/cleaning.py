@@ -50,7 +50,8 @@ def set_defects_aside(
                 _remove_trails(patch, band, bank, sign, noise, ledger)
     # A resampled image has no sharp pixels left to find.
     if defects.rejects and not bank.shape.blur:
-        hide_sharp_pixels(patch, bank, ledger)
+        with patch.calmed():
+            hide_sharp_pixels(patch, bank, ledger)
     return ledger, stars[np.argsort(-stars["height"], kind="stable")]
 
 

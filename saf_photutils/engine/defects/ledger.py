@@ -51,27 +51,29 @@ class Ledger:
         """Record hot or cold pixels, each with its S/N. Pixels that touch are listed as one."""
         self._bad.append((pixels, snr))
 
-    def mask(self, without: tuple[str, ...] = ()) -> Array:
-        """Return a boolean image of the artifacts' pixels, except for the kinds in ``without``."""
+    def mask(self, kinds: tuple[str, ...] | None = None) -> Array:
+        """Return a boolean image of the pixels of some ``kinds`` of artifact, or of all."""
         mask = np.zeros(self._patch.shape, bool)
-        kept = [entry.pixels for entry in self._entries if entry.kind not in without]
-        if kept := kept + [pixels for pixels, _ in self._bad]:
+        kept = [entry.pixels for entry in self._entries if kinds is None or entry.kind in kinds]
+        kept += [pixels for pixels, _ in self._bad if kinds is None or PIXEL in kinds]
+        if kept:
             mask[tuple(np.concatenate(kept).clip(0, np.subtract(mask.shape, 1)).T)] = True
         return mask
 
-    def touches(self, positions: Array, reach: float) -> Array:
-        """Return which positions in the patch are within ``reach`` pixels of an artifact.
-
-        Steps and foreign points (sources of other colours than the SED) do not count.
-        """
+    def touches(
+        self,
+        positions: Array,
+        reach: float,
+        kinds: tuple[str, ...] = (PIXEL, COSMIC_RAY, LINE, BLEED),
+    ) -> Array:
+        """Return which positions in the patch are within ``reach`` pixels of such an artifact."""
         if not self or len(positions) == 0:
             return np.zeros(len(positions), bool)
         offsets = lattice(range(-round(reach), round(reach) + 1), self._patch.ndim)
         offsets = offsets[np.linalg.norm(offsets, axis=1) <= round(reach)]
         pixels = np.rint(positions).astype(int)[:, np.newaxis] + offsets
         pixels = pixels.clip(0, np.subtract(self._patch.shape, 1))
-        mask = self.mask(without=(STEP, FOREIGN))
-        return np.asarray(mask[tuple(np.moveaxis(pixels, -1, 0))].any(axis=1))
+        return np.asarray(self.mask(kinds)[tuple(np.moveaxis(pixels, -1, 0))].any(axis=1))
 
     def listed(self) -> list[Artifact]:
         """Return the artifacts, cropped to the tile's core, in the image's coordinates."""

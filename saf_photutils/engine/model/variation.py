@@ -16,7 +16,7 @@ _CUBIC_RADIUS = 2.0
 
 @dataclass(frozen=True)
 class BandVariation:
-    """One band's PSF on a grid of nodes. `Varying` in ``variation.pxi`` gives the shapes."""
+    """One band's PSF on a grid of nodes. ``varying.pxd`` gives the shapes."""
 
     ys: Array
     xs: Array

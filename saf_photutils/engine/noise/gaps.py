@@ -6,16 +6,18 @@ conjugate gradients, with FFTs on *boxes*: cutouts that are treated as periodic.
 """
 
 import math
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from saf_photutils._arrays import Array, inverse_transform, last_axes, magnitude, trailing
 from saf_photutils.engine.data.cutouts import batches
 from saf_photutils.engine.data.patch import Patch
 from saf_photutils.engine.data.schedule import checkpoint
 from saf_photutils.engine.data.tiles import Region
+from saf_photutils.engine.model.grids import white_variances
+from saf_photutils.engine.noise.mesh import Mesh, block_sums
 from saf_photutils.filters.bank import FilterBank
 from saf_photutils.filters.solver import mix_bands
 
@@ -79,6 +81,45 @@ def fill_gaps(patch: Patch, bank: FilterBank | None, tolerance: float, *, afresh
             values += planes
             for (box, owned), filled, where in zip(group[part], values, missing, strict=True):
                 np.copyto(patch.residual[box][owned], filled[owned], where=where[owned])
+
+
+def fill_background(patch: Patch, bank: FilterBank, tolerance: float, *, afresh: bool) -> None:
+    """Fill the gaps as `fill_gaps` does, but by a faster way if the spectrum is white."""
+    if all(white_variances(bank, bank.scales[end]) is not None for end in (0, -1)):
+        _fill_with_sky(patch)
+    elif math.isfinite(tolerance):
+        fill_gaps(patch, bank, tolerance, afresh=afresh)
+
+
+def _fill_with_sky(patch: Patch) -> None:
+    """Fill the gaps with the local sky, which is their most probable value on white noise."""
+    if patch.missing is None:
+        return
+    side, ndim, present = max(patch.margin // 2, 3), patch.ndim, ~patch.missing
+    counts = block_sums(present, side, ndim)
+    means = block_sums(patch.residual * present, side, ndim) / np.maximum(counts, 1)
+    # Only whole blocks give the plane, since the mean of a part belongs to another place.
+    is_partial = counts < 0.9 * counts.max(last_axes(ndim), keepdims=True)
+    planes = fitted_planes(means[np.newaxis], is_partial[np.newaxis])[0]
+    for band, gaps in enumerate(patch.missing):
+        rest = (means - planes)[band]
+        weights = counts[band] * np.where(is_partial[band], np.float32(0.1), np.float32(1))
+        # Averages over ever smaller regions take over as they find data. Each clips the blocks, so
+        # that a bright source does not lift the sky.
+        sky = np.zeros_like(rest)
+        for width in (27, 9, 3):
+            smooth = partial(ndimage.uniform_filter, size=width, mode="constant")
+            total = smooth(weights) + np.float32(0.02)
+            limit = 2 * smooth(weights * np.abs(rest - sky)) / total
+            sky += smooth(weights * np.clip(rest - sky, -limit, limit)) / total
+        mesh = Mesh(sky + planes[band], np.full(ndim, (side - 1) / 2), side)
+        regions = [(*[slice(None)] * axis, part) for axis, part in patch.sides]
+        for region in [()] if patch.has_holes else regions:
+            axes = [
+                np.arange(size)[at]
+                for size, at in zip(patch.shape, (*region, *[slice(None)] * ndim), strict=False)
+            ]
+            np.copyto(patch.residual[band][region], mesh.on_grid(axes), where=gaps[region])
 
 
 def _boxes(patch: Patch, missing: Array) -> list[_Box]:
@@ -201,7 +242,7 @@ def fitted_planes(values: Array, missing: Array) -> Array:
     offsets = points - centres[:, np.newaxis]
     weighted = (offsets * weights[..., np.newaxis]).transpose(0, 2, 1)
     # The ridge term keeps the slopes small where few pixels constrain them.
-    normal = weighted @ offsets + 1e3 * np.eye(len(shape))
+    normal = weighted @ offsets + np.eye(len(shape)) * min(1e3, math.prod(shape) / 100)
     slopes = np.linalg.solve(normal, weighted @ means[..., np.newaxis])[..., 0]
     axes = np.ix_(*(np.arange(size, dtype=np.float32) for size in shape))
     terms = np.column_stack([level[:, 0] - (slopes * centres).sum(axis=1), slopes]).astype(

@@ -1,153 +1,295 @@
-"""Gaussian noise: the power spectrum, scaled locally by the error map, the sky and a mesh."""
+"""Gaussian noise: the spectrum at its local level, and a cloud wherever the sky is rougher.
+
+The covariance is level·S + cloud·K. S is the spectrum's, times any error map, and K is that of
+`cloud_power`. The scatter of neighbouring pixels gives the level. Whatever more a filtered map
+shows is cloud, and makes a fit there ignore smooth light.
+"""
+
+import math
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
 
-from saf_photutils._arrays import Array
-from saf_photutils.engine import tuning
-from saf_photutils.engine.core import Scene, fill_with_sky
+from saf_photutils._arrays import Array, trailing
 from saf_photutils.engine.data.calibration import NOISE_FLOOR
 from saf_photutils.engine.data.patch import Patch
-from saf_photutils.engine.data.tiles import Region
-from saf_photutils.engine.model.design import core_variances
-from saf_photutils.engine.model.excess import Brightness
 from saf_photutils.engine.model.plan import Plan
-from saf_photutils.engine.noise import gaps, mesh
-from saf_photutils.engine.noise.base import bare_canvas, in_core_axes
-from saf_photutils.filters.kernels import Kernel
+from saf_photutils.engine.model.tables import core_variances
+from saf_photutils.engine.noise import gaps
+from saf_photutils.engine.noise.brightness import local_sky
+from saf_photutils.engine.noise.filtered import ExcessRatios, FilteredMap, KernelMap, make_maps
+from saf_photutils.engine.noise.mesh import LEAP, Mesh, measure_levels, uniform_mesh
+from saf_photutils.filters.bank import FilterBank
 
-# On a coloured background, gaps are filled this many times. Later sources change them little.
-_FILLINGS = 4
+# A map's variance is the level's up to this multiple of it, and a cloud's beyond. Lower takes the
+# mesh's own scatter for a cloud, which costs time and depth; higher lets points pave a faint one.
+_CLOUDLESS = 1.3
+
+# A cloud has more high peaks than Gaussian noise of its variance, which is raised by this factor.
+# Less gives those peaks rows; more loses the stars on a nebula.
+_CLOUD_MARGIN = 1.15
+
+# A crowd is counted from this S/N. Lower counts the knots of a cloud too, and lets points pave it.
+_COUNTED_SNR = 12.0
+
+# n·area times this is the share of the variance in `_discount_confusion`. It is S²·α / (2 - α) for
+# S = 4 and α = 2/3, times the 2.4 sources above S for each one that is counted.
+_CONFUSION_VARIANCE = 19.0
+
+# Confusion is allowed for from the first share of the variance, and in full from the second, since
+# blends hide most sources by then. Lower lets a few sources by chance lower the noise.
+_CONFUSION_RAMP = (0.15, 0.35)
+
+# Its share is at most this. With more, the search would chase the background's structure.
+_MOST_CONFUSION = 0.9
+
+# The noise falls no lower than this times the pixels' scatter. Less follows that estimate's dips.
+_SCATTER_ERROR = 1.04
+
+# The differences of pixels along a mesh cell's side. More blur a step in the noise.
+_SCATTER_SAMPLES = {1: 16, 2: 4, 3: 2}
 
 
 class GaussianNoise:
-    """The Gaussian noise of a patch. See `Noise` for the methods.
+    """The filtered maps of a patch's residual, and the noise that they show."""
 
-    The *depth* is the smooth factor on the spectrum's variance, from the error map and the sky's
-    brightness. The *excess* is the further variance of single pixels. A *sweep* is the filtered map
-    of one scale, on which the remaining variation of the noise is measured.
-    """
+    exposure = rates = None
 
     def __init__(self, patch: Patch, plan: Plan) -> None:
-        self._patch, self._plan, ndim = patch, plan, patch.ndim
-        self.is_settled = True
-        self._updates, self._times_hidden = 0, patch.times_hidden
-        #: For each sweep, from the last `measure`: the mesh's samples, counts and levels, and a
-        #: mesh of the ratio of the noise with confusion to that without.
-        self._cells: list[tuple[Array, Array, Array]] = []
-        self._confusion: list[mesh.Mesh] = []
-        self.canvas = bare_canvas(patch.residual, patch, plan.bank)
-        self._depth = patch.depth
-        if plan.excess.brightness is not None:
-            self._depth = np.ones_like(patch.residual)
-        if self._depth is not None:
-            self.canvas.set_depth(in_core_axes(self._depth, ndim))
-        if patch.surplus is not None:
-            variances = core_variances(plan.bank, plan.bank.scales[0]).astype(np.float32)
-            excess = patch.surplus * variances.reshape(-1, *[1] * ndim)
-            self.canvas.set_excess(in_core_axes(excess, ndim))
-        elif plan.excess.gains.any():
-            self.canvas.set_excess(in_core_axes(np.zeros_like(patch.residual), ndim))
-        if patch.aside is not None:
-            self.canvas.set_aside(in_core_axes(patch.aside, ndim))
-        self._floor = 1.0
+        self._patch, self._plan, bank = patch, plan, plan.bank
+        self.maps = make_maps(patch, plan)
+        #: A narrow wavelet's map, which finds the sources on a cloud, once there is one.
+        self.sharp: FilteredMap | None = None
+        self._scatter: Mesh | None = None
+        self._confusion: Mesh | None = None
+        self._times_hidden, self._n_updates = -1, 0
+        self._variances = core_variances(bank, bank.scales[0])
+        #: The measured noise of the first map over the spectrum's.
+        self.ratio = math.nan
+        #: The mean share of the variance that is put down to undetected sources.
+        self.confusion = 0.0
         if not patch.calibration.is_noisy and patch.bands[0].error is None:
             # Without noise, a fraction of the highest pixel stands in for it. Raise that floor if
             # this tile has a brighter source than the calibration's sample had.
             heights = np.abs(patch.residual).reshape(len(patch.bands), -1).max(axis=1)
             floors = NOISE_FLOOR * heights * patch.calibration.units / patch.calibration.noise
-            self._floor = max(1.0, float(floors.max()))
+            for each in self.maps:
+                each.levels = uniform_mesh(max(1.0, float(floors.max())), patch.ndim)
 
-    def update(self) -> bool:
-        """Fill the gaps, and update the variance that depends on the sky's brightness."""
-        patch, plan, count = self._patch, self._plan, self._updates
-        if count:
-            patch.calm_spikes()
-        if patch.times_hidden != self._times_hidden:
-            # Pixels were masked since the last update, so fill the gaps from scratch.
-            self._times_hidden, count = patch.times_hidden, min(count, 1)
-        self._updates = count + 1
-        if patch.missing is not None:
-            self.canvas.set_gaps(in_core_axes(patch.missing, patch.ndim), patch.has_holes)
-            if plan.design.is_white:
-                fill_with_sky(self.canvas, max(patch.margin // 2, 3))
-            elif count < _FILLINGS:
-                # The sources bias the first filling, so the second also starts from scratch.
-                tolerance = gaps.RIM_TOLERANCE if count else gaps.ROUGH_TOLERANCE
-                gaps.fill_gaps(patch, plan.bank, tolerance, afresh=count < 2)
-        if plan.excess.brightness is not None and self._depth is not None:
-            self._depth[...] = sky_map(patch, plan.bank.widths[0], plan.excess.brightness)
-            if patch.depth is not None:
-                self._depth *= patch.depth
-            return True
-        has_changed = patch.missing is not None or patch.aside is not None
-        return has_changed and count < (2 if plan.design.is_white else _FILLINGS)
+    @property
+    def every_map(self) -> list[FilteredMap]:
+        """The maps in which sources are sought."""
+        return self.maps if self.sharp is None else [*self.maps, self.sharp]
 
-    def measure(self, scene: Scene) -> None:
-        """Measure each filtered map's noise, and give the scene the levels without confusion."""
-        patch, self._cells, self._confusion = self._patch, [], []
-        for number, sweep in enumerate(self._plan.design.sweeps):
-            samples, cells = scene.noise_cells(number, tuning.SAMPLED_COVERAGE)
-            levels = clear = mesh.robust_levels(cells[:2], sweep.redundancy, patch.ndim)
-            side = sweep.spacing * mesh.CELL_SAMPLES[patch.ndim]
-            if cells[2].any():
-                covered = cells[2] * (sweep.confusion_area / side**patch.ndim)
-                clear = mesh.without_confusion(levels, covered)
-            scene.sweeps[number].set_levels(clear if self._plan.measures_noise else self._floor)
-            first = np.add(scene.sweeps[number].first_pixels[1][-patch.ndim :], patch.tile.start)
-            origin = first // side * side + (side - sweep.spacing) / 2
-            ratios = (levels / clear).reshape(levels.shape[-patch.ndim :])
-            self._cells.append((samples, cells[1], levels))
-            self._confusion.append(mesh.Mesh(ratios, origin, side))
+    def initial_excess(self) -> Array:
+        """Return the excess variance of each pixel before any source is subtracted."""
+        if self._patch.surplus is None:
+            return np.zeros(self._patch.residual.shape)
+        return np.asarray(
+            self._patch.surplus * self._variances.reshape(-1, *[1] * self._patch.ndim)
+        )
 
-    def confusion(self, positions: Array) -> Array:
-        """Return the factors by which confusion raises the noise, as of the last `measure`."""
-        meshes = mesh.at_every_scale(self._plan.bank, self._confusion)
-        return np.column_stack([each.at(positions) for each in meshes])
+    def fill(self) -> None:
+        """Fill the gaps with the values that the residual most probably has there."""
+        patch, bank, count = self._patch, self._plan.bank, self._n_updates
+        self._n_updates += 1
+        # The sources bias the first filling, so the second also starts from scratch.
+        tolerance = gaps.RIM_TOLERANCE if count else gaps.ROUGH_TOLERANCE
+        if count > 1 and patch.times_hidden == self._times_hidden:
+            tolerance = math.inf
+        gaps.fill_background(patch, bank, tolerance, afresh=True)
 
-    def cell_sums(self) -> list[tuple[Array, Array]]:
-        """Return the last `measure`'s sums, for the cells whose centres lie in the tile's core."""
-        tile, results = self._patch.tile, []
-        for placed, cells in zip(self._confusion, self._cells, strict=True):
-            sums = mesh.clipped_sums(*cells).reshape(2, *placed.levels.shape)
-            for axis, (origin, core) in enumerate(zip(placed.origin, tile.core, strict=True)):
-                centres = origin + placed.side * np.arange(sums.shape[axis + 1])
-                centres = np.minimum(centres, tile.image_shape[axis] - 1)
-                sums.swapaxes(0, axis + 1)[(centres < core.start) | (centres >= core.stop)] = 0
-            results.append(((placed.origin // placed.side).astype(int), sums))
-        return results
+    def restore(self) -> None:
+        """Undo what this object has done to the patch, which is nothing."""
 
-    def variance(self) -> Array | None:
-        """Return the error map's relative variance, times the factor for the sky's brightness."""
-        patch, stated = self._patch, self._patch.filtered_variance()
-        if self._depth is None or self._depth is patch.depth:
-            return stated
-        if stated is not None:
-            return np.asarray(stated * self._depth / patch.depth)
-        return self._depth if patch.missing is None else self._depth * ~patch.missing
+    def refilter(self) -> None:
+        """Bring the maps up to date, and keep their noise."""
+        with self._patch.calmed():
+            for each in self.every_map:
+                each.filter()
 
-    def significance(self, kernel: Kernel, ratio: Array, level: Array, region: Region) -> Array:  # noqa: ARG002
-        """Return ``ratio``, which for Gaussian noise is the significance already."""
-        return ratio
+    def update(self, sources: Array, excess: Array, *, is_quiet: bool) -> None:
+        """Filter the residual and, unless the sources have hardly changed, measure its noise."""
+        patch, plan = self._patch, self._plan
+        self.fill()
+        for each in self.every_map * (patch.times_hidden != self._times_hidden):
+            each.weigh()
+        self._times_hidden = patch.times_hidden
+        # Wide sources are sought only once the points have been subtracted.
+        is_first = self._n_updates == 1 and not sources["inflation"].any()
+        maps = self.maps[: len(plan.bank.swept)] if is_first else self.every_map
+        with patch.calmed():
+            for each in maps:
+                each.filter()
+        if is_quiet or not patch.calibration.is_noisy:
+            return
+        ratios = ExcessRatios(excess, self._variances, patch)
+        sky = (
+            local_sky(patch, plan.tables.fwhm)
+            if plan.seeks_points and plan.measures_noise
+            else None
+        )
+
+        def measured(each: FilteredMap) -> Mesh:
+            is_similar = np.abs(np.log(sources["fwhm"] / each.fwhm)) < math.log(2)
+            if isinstance(each, KernelMap):
+                return each.measure(ratios, sources[is_similar], sky)
+            # Wide sources raise their own sky, so the law must first hold for points.
+            return each.measure(None, sources[is_similar], None if self.maps[0].is_flat else sky)
+
+        if not plan.measures_noise:
+            self.ratio = float(np.median(measured(self.maps[0]).values))
+            return
+        for each in maps:
+            each.levels = measured(each)
+        self.ratio = float(np.median(self.maps[0].levels.values))
+        if len(patch.bands) == 1 and self._n_updates < 4:
+            self._scatter = _measure_scatter(patch, plan.bank, ratios, self._scatter)
+        first = self.maps[0].levels
+        if self._scatter is None and len(sources) == 0:
+            # Bright sources that are not yet subtracted must not hide in the noise that they make.
+            self.maps[0].levels = replace(first, values=np.minimum(first.values, LEAP * self.ratio))
+        if self._scatter is not None and plan.seeks_points:
+            level = np.square(self._scatter.on_grid(first.axes))
+            if not np.any(np.square(first.values) > _CLOUDLESS * level):
+                self.sharp = None
+            elif self.sharp is None:
+                self.sharp = KernelMap(patch, plan.bank, plan.bank.scales[0], "mexican_hat")
+                self.sharp.weigh()
+                self.sharp.filter()
+                self.sharp.levels = measured(self.sharp)
+        self._discount_confusion(sources[(sources["snr"] > _COUNTED_SNR) & ~sources["is_extended"]])
+
+    def _discount_confusion(self, sources: Array) -> None:
+        """Take out of the maps' levels the noise that undetected sources make.
+
+        That noise falls as they are subtracted, so it must not stop the search. With n sources per
+        pixel above the limit S, in σ, and N(>S) ∝ S^-α, its share of the variance is
+        n·area·S²·α / (2 - α).
+        """
+        first, ndim = self.maps[0], self._patch.ndim
+        side = max(round(3 * first.fwhm), 2)
+        shape = np.array(self._patch.shape) // side + 1
+        cells = (sources["position"][:, -ndim:] // side).astype(int).clip(0, shape - 1)
+        counts = np.bincount(
+            np.ravel_multi_index(cells.T, shape), np.sign(sources["height"]), shape.prod()
+        )
+        counts = ndimage.gaussian_filter(
+            counts.reshape(shape).astype(float), 2, mode="nearest", truncate=2.5
+        )
+        shares = (
+            np.abs(counts)
+            / side**ndim
+            * self._plan.bank.kernels[0].confusion_area
+            * _CONFUSION_VARIANCE
+        )
+        shares = np.interp(shares, _CONFUSION_RAMP, (0, _MOST_CONFUSION))
+        confusion = Mesh(shares, np.full(ndim, (side - 1) / 2), side)
+        self.confusion, before = float(confusion.on_grid(first.levels.axes).mean()), first.levels
+        for each in (first, self.sharp) if shares.any() else ():
+            if each is not None:
+                levels = each.levels.values
+                floors = (
+                    1
+                    if self._scatter is None
+                    else _SCATTER_ERROR * self._scatter.on_grid(each.levels.axes)
+                )
+                lowered = levels * np.sqrt(1 - confusion.on_grid(each.levels.axes))
+                each.levels = replace(
+                    each.levels, values=np.maximum(lowered, np.minimum(levels, floors))
+                )
+        self._confusion = replace(before, values=np.square(before.values / first.levels.values))
+
+    def with_photons(self, excess: Array) -> Array:
+        """Return the excess variance, which has the sources' photon noise already."""
+        return excess
+
+    def confusion_factors(self, positions: Array) -> Array:
+        """Return the factor by which undetected sources raise a point's variance."""
+        return np.ones(len(positions)) if self._confusion is None else self._confusion.at(positions)
+
+    def at(self, positions: Array, widths: Array) -> tuple[Array, Array, Array]:
+        """Return the level, the cloud and the filtered variance for sources of these FWHM.
+
+        The level and the variance are relative to the spectrum's, times the error map's.
+        """
+        variances = np.square([each.levels.at(positions) for each in self.maps])
+        places = np.interp(
+            np.log(widths), np.log([m.fwhm for m in self.maps]), range(len(self.maps))
+        )
+        shares = np.maximum(1 - np.abs(places - np.arange(len(self.maps))[:, np.newaxis]), 0)
+        variance = np.exp(np.sum(shares * np.log(variances), axis=0))
+        if self._scatter is None:
+            return variance, np.zeros(len(variance)), variance
+        scatter = np.square(self._scatter.at(positions))
+        # A spectrum that is too high on long waves says nothing about the pixels' own noise.
+        variance = np.maximum(variance, np.minimum(scatter, variances[0]))
+        level = np.minimum(_CLOUDLESS * scatter, variance)
+        responses = np.array([[each.cloud_response] for each in self.maps])
+        clouds = np.maximum(variances - level, 0) / responses
+        if self.sharp is not None:
+            sharp = np.square(self.sharp.levels.at(positions))
+            clouds[0] = np.maximum(
+                clouds[0],
+                np.minimum(sharp - level, variances[0] - level) / self.sharp.cloud_response,
+            )
+        cloud = np.square(np.sum(shares * np.sqrt(clouds), axis=0)) * (level < variance)
+        first = self.maps[0]
+        depth = first.expected.at(positions) / np.maximum(first.coverage.at(positions), 1e-6)
+        return level, _CLOUD_MARGIN * cloud * depth, variance
+
+    def tail_snr(self, each: FilteredMap, positions: Array, ratios: Array) -> Array:  # noqa: ARG002
+        """Return a map's ``ratios`` to its noise, which for Gaussian noise are the significance."""
+        return ratios
 
 
-def local_sky(patch: Patch, fwhm: float) -> mesh.Mesh:
-    """Return the first band's smoothed background, on a mesh of cells about one FWHM wide.
+def _difference_noise(bank: FilterBank, lag: int) -> float:
+    """Return the σ that the spectrum implies for `_differences`."""
+    stamp = np.zeros([4 * lag + 1] * bank.ndim)
+    stamp[(2 * lag,) * bank.ndim] = 1
+    for axis in range(bank.ndim) if bank.ndim > 1 else (0, 0):
+        stamp -= np.roll(stamp, lag, axis)
+    solver = bank.solver(bank.shape.at_scale(bank.scales[0]).kernel_radius)
+    transform = solver.transform(stamp[np.newaxis, np.newaxis])
+    return math.sqrt(solver.products(transform, solver.power[0] * transform)[0, 0])
 
-    The constant that was subtracted when the patch was loaded is added back.
+
+def _measure_scatter(
+    patch: Patch, bank: FilterBank, excess: ExcessRatios, former: Mesh | None
+) -> Mesh | None:
+    """Return the level of the mixed differences of pixels a third of a FWHM apart.
+
+    Smooth light, stripes and faint sources hardly change those.
     """
-    side, blocks = max(2, round(fwhm)), patch.residual[0]
-    for axis, size in enumerate(patch.shape):
-        starts = np.arange(0, size, side)
-        counts = np.diff(starts, append=size).reshape(-1, *[1] * (patch.ndim - 1 - axis))
-        blocks = np.add.reduceat(blocks, starts, axis) / counts.astype(np.float32)
-    # The median filter rejects the sources that are not yet subtracted.
-    sky = ndimage.uniform_filter(ndimage.median_filter(blocks, 3, mode="nearest"), 3)
-    return mesh.Mesh(sky + patch.offsets[0], np.full(patch.ndim, (side - 1) / 2), side)
-
-
-def sky_map(patch: Patch, fwhm: float, law: Brightness) -> Array:
-    """Return each pixel's relative variance, as ``law`` predicts it from the local sky level."""
-    sky = local_sky(patch, fwhm)
-    variance = mesh.Mesh(law(sky.levels).astype(np.float32), sky.origin, sky.side)
-    return variance.on_grid([np.arange(size) for size in patch.shape])
+    lag, ndim = max(round(bank.widths[0] / 3), 1), patch.ndim
+    firsts = [
+        side.start + -(side.start + at) % lag
+        for side, at in zip(patch.inside, patch.tile.start, strict=True)
+    ]
+    region = tuple(
+        slice(first, side.stop, lag) for first, side in zip(firsts, patch.inside, strict=True)
+    )
+    values = patch.residual[0][region]
+    if min(values.shape) < 3:
+        return None
+    variances = 1 + np.maximum(excess[region], 0) / 2 / (
+        1 if former is None else np.float32(np.median(former.values)) ** 2
+    )
+    variances[variances > 1.5] = np.nan
+    if patch.depth is not None:
+        variances *= patch.depth[0][region]
+    if patch.has_holes and patch.missing is not None:
+        variances[patch.missing[0][region]] = np.nan
+    for axis in range(ndim) if ndim > 1 else (0, 0):
+        lower, upper = (
+            trailing([part, *[slice(None)] * (ndim - 1 - axis)])
+            for part in (slice(-1), slice(1, None))
+        )
+        values, variances = values[upper] - values[lower], variances[upper] + variances[lower]
+    noise = bank.cached(("differences", lag), partial(_difference_noise, bank, lag))
+    values /= np.sqrt(variances * np.float32(noise**2 / 2 ** max(ndim, 2)))
+    samples = Mesh(values, np.array(firsts) + lag * (0.5 if ndim > 1 else 1), lag)
+    start, none = np.array(patch.tile.start), np.empty((0, ndim))
+    return measure_levels(samples, start, _SCATTER_SAMPLES[ndim], 1.5 ** max(ndim, 2), none, former)

@@ -1,15 +1,16 @@
 """Poisson noise: the expected background counts, and significances that hold for few counts."""
 
+import math
+from functools import cached_property
+
 import numpy as np
 from scipy import ndimage
 
-from saf_photutils._arrays import Array
-from saf_photutils.engine.core import Scene
+from saf_photutils._arrays import Array, Index
 from saf_photutils.engine.data.patch import Patch
-from saf_photutils.engine.data.tiles import Region
 from saf_photutils.engine.model.plan import Plan
-from saf_photutils.engine.noise.base import bare_canvas, in_core_axes
-from saf_photutils.engine.noise.mesh import Mesh
+from saf_photutils.engine.noise.filtered import FilteredMap, KernelMap, make_maps
+from saf_photutils.engine.noise.mesh import Mesh, block_sums
 from saf_photutils.filters.kernels import Kernel
 
 # The background is averaged over the smallest box that holds this many counts. Fewer make it
@@ -24,11 +25,6 @@ BLOCK_IN_WIDTHS = 1.5
 # exceed the data.
 _LEAST_SHARE = 0.05
 
-# In a crowded field, the background and the sources are refitted in turn until an update changes
-# the background by less than this fraction in nearly all pixels. More leaves the background too
-# high, and faint sources undetected.
-_SETTLED_RATE = 0.04
-
 # The typical rate is the median of one pixel in this many.
 _PROBE_STEP = 17
 
@@ -41,13 +37,16 @@ _N_BINS = 200
 
 
 class PoissonNoise:
-    """The noise of counts / exposure, where the typical exposure is 1. See `Noise`.
+    """The noise of counts / exposure, where the typical exposure is 1. See `GaussianNoise`.
 
     The background's rate is subtracted from the patch's residual, so that gaps can hold 0.
     """
 
+    sharp, ratio, confusion = None, math.nan, 0.0
+
     def __init__(self, patch: Patch, plan: Plan) -> None:
         self._patch, self._bank, pixels = patch, plan.bank, patch.bands[0]
+        self.maps = self.every_map = make_maps(patch, plan)
         self._exposure = np.zeros(patch.shape, np.float32)
         self._exposure[patch.inside] = 1
         if pixels.exposure is not None:
@@ -59,7 +58,8 @@ class PoissonNoise:
         nearby = ndimage.maximum_filter(self._exposure, 9)
         self._nearby = np.where(self._present, self._exposure, np.where(nearby > 0, nearby, 1))
         patch.residual[0] += np.float32(patch.offsets[0]) * self._present
-        self._image = patch.residual[0].copy()
+        #: Each pixel's relative exposure, and its counts over that.
+        self.exposure, self.rates = self._exposure[np.newaxis], patch.residual.copy()
         self._side = max(2, round(BLOCK_IN_WIDTHS * plan.bank.widths[0]))
         #: The background's expected counts over the exposure.
         self.rate: Array = np.zeros(patch.shape, np.float32)
@@ -69,29 +69,48 @@ class PoissonNoise:
             # With no background at all, one count would be infinitely significant.
             self.rate = np.where(self._present, self.rate, nearby) / self._nearby
             self.rate = np.maximum(self.rate, np.float32(1 / self.rate.size))
-        self.is_settled = True
-        self._depth = (self.rate / self._nearby)[np.newaxis]
-        self.canvas = bare_canvas(patch.residual, patch, plan.bank)
-        if patch.missing is not None:
-            self.canvas.set_gaps(in_core_axes(patch.missing, patch.ndim), patch.has_holes)
-        self.canvas.set_depth(in_core_axes(self._depth, patch.ndim))
-        self.canvas.set_excess(in_core_axes(np.zeros_like(self._depth), patch.ndim))
-        self.canvas.set_exposure(in_core_axes(self._nearby[np.newaxis], patch.ndim))
+            self.rates += self.rate * self._present
 
-    def update(self) -> bool:
-        """Estimate the background again, unless it was given."""
-        if self._patch.bands[0].background is not None:
-            return False
-        rate = self._smoothed_rate()
-        self.is_settled = bool(np.mean(np.abs(rate - self.rate) > _SETTLED_RATE * rate) < 0.002)
-        self._patch.residual[0] += (self.rate - rate) * self._present
-        self.rate, self._depth[0] = rate, rate / self._nearby
-        return True
+    def initial_excess(self) -> Array:
+        """Return the excess variance before any source is subtracted, which is none."""
+        return np.zeros(self._patch.residual.shape)
+
+    def fill(self) -> None:
+        """Estimate the background again, unless it was given. Gaps then hold its rate."""
+        patch = self._patch
+        if patch.bands[0].background is None:
+            rate = self._smoothed_rate()
+            patch.residual[0] += (self.rate - rate) * self._present
+            self.rate = rate
+        patch.depth = (self.rate / self._nearby)[np.newaxis]
+
+    def restore(self) -> None:
+        """Undo what this object has done to the patch."""
+        patch = self._patch
+        measured = self.rate if patch.bands[0].background is None else 0
+        patch.residual[0] += (measured - np.float32(patch.offsets[0])) * self._present
+
+    def update(self, sources: Array, excess: Array, *, is_quiet: bool) -> None:  # noqa: ARG002
+        """Filter the residual. The noise of counts needs no measuring."""
+        self.fill()
+        for each in self.maps:
+            each.weigh()
+        self.refilter()
+
+    def refilter(self) -> None:
+        """Bring the maps up to date, and keep the background."""
+        for each in self.maps:
+            each.filter()
+
+    def at(self, positions: Array, widths: Array) -> tuple[Array, Array, Array]:
+        """Return the background's rate, no cloud, and a filtered variance of 1."""
+        rates = Mesh(self.rate, np.zeros(self._patch.ndim), 1).at(positions).astype(float)
+        return rates, np.zeros(len(widths)), np.ones(len(widths))
 
     def _smoothed_rate(self) -> Array:
         """Return the background's rate: the adaptively smoothed image without its sources."""
         patch = self._patch
-        rates = np.array([patch.residual[0] + self.rate * self._present, self._image])
+        rates = np.array([patch.residual[0] + self.rate * self._present, self.rates[0]])
         # Leave out the pixels where the sources' model is bright, since their residual reflects the
         # template's error more than the background. The limit uses the typical rate, because the
         # local one may still include the source's wings.
@@ -101,8 +120,7 @@ class PoissonNoise:
         )
         exposure = self._exposure * (light <= max(typical / 2, crowd, 1e-6))
         blocks = np.concatenate([rates * exposure, [exposure]]).astype(float)
-        for axis, size in enumerate(patch.shape):
-            blocks = np.add.reduceat(blocks, np.arange(0, size, self._side), axis + 1)
+        blocks = block_sums(blocks, self._side, patch.ndim)
         total = blocks.reshape(3, -1).sum(axis=1)
         rate = np.full(
             blocks.shape[1:], max(total[0], _LEAST_SHARE * total[1], 1) / max(total[2], 1)
@@ -119,27 +137,36 @@ class PoissonNoise:
         axes = [np.arange(size) for size in patch.shape]
         return Mesh(rate, origin, self._side).on_grid(axes).astype(np.float32)
 
-    def measure(self, scene: Scene) -> None:
-        """Do nothing: the noise of counts needs no measuring."""
+    def with_photons(self, excess: Array) -> Array:
+        """Return the excess variance with that of the subtracted sources' own counts."""
+        light = self.rates - self._patch.residual - self.rate
+        return np.asarray(excess + np.maximum(light, 0) / self._nearby)
 
-    def confusion(self, positions: Array) -> Array:
+    def confusion_factors(self, positions: Array) -> Array:
         """Return 1, since faint sources are part of the expected counts."""
-        return np.ones((len(positions), len(self._bank.scales)))
+        return np.ones(len(positions))
 
-    def cell_sums(self) -> list[tuple[Array, Array]]:
-        """Return no sums, since there is no mesh."""
-        return []
+    def tail_snr(self, each: FilteredMap, positions: Array, ratios: Array) -> Array:
+        """Return an upper estimate of the significance of a map's ``ratios`` to its noise."""
+        if not isinstance(each, KernelMap):
+            return ratios
+        pixels = tuple(np.rint(positions).astype(int).T)
+        level = each.deviations(positions) / each.noise
+        return np.minimum(ratios, 1.15 * self.significance(each.kernel, ratios, level, pixels))
 
-    def variance(self) -> Array:
-        """Return the background's variance."""
-        return np.asarray(self._depth * self._present)
+    def significance(self, kernel: Kernel, ratio: Array, level: Array, where: Index) -> Array:
+        """Return the Gaussian significance that has the Poisson tail's probability.
 
-    def significance(self, kernel: Kernel, ratio: Array, level: Array, region: Region) -> Array:
-        """Return the Gaussian significance that has the Poisson tail's probability."""
+        ``ratio`` is a map over its noise at some pixels, and ``level`` is that noise over the
+        kernel's.
+        """
         table = self._bank.cached(("tilts", kernel), lambda: tilted_sums(kernel.values))
+        return poisson_significance(ratio, np.square(level * self._shallowest[where]), table)
+
+    @cached_property
+    def _shallowest(self) -> Array:
         # A count has the most weight where the exposure is lowest, so those pixels set the tail.
-        shallowest = ndimage.minimum_filter(self._nearby, 5)[region]
-        return poisson_significance(ratio, np.square(level * shallowest), table)
+        return np.asarray(ndimage.minimum_filter(self._nearby, 5))
 
 
 def tilted_sums(kernel: Array) -> Array:

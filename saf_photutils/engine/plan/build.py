@@ -1,58 +1,67 @@
-"""Build the plan from a sample: measure the spectrum, subtract sources, and measure again.
+"""Build the plan on a sample: subtract its sources, measure what they leave, and repeat.
 
-To clear a block is to subtract its sources. A filter's penalty is its variance over that of the
-optimal filter, and its level is its measured variance over the variance that it was designed for.
+A filter's penalty is its variance over that of the optimal filter, and its level is its measured
+variance over the variance that it was designed for.
 """
 
 import math
+from copy import copy
 from dataclasses import replace
-from functools import cached_property, partial
-from typing import Any
+from functools import partial
 
 import numpy as np
 
-from saf_photutils.engine import tuning
+from saf_photutils._arrays import Array
 from saf_photutils.engine.data.calibration import Calibration, calibrate
 from saf_photutils.engine.data.frame import Frame
 from saf_photutils.engine.data.patch import Patch
 from saf_photutils.engine.data.schedule import Scheduler
 from saf_photutils.engine.data.tiles import Region
-from saf_photutils.engine.model.design import COLOURED
-from saf_photutils.engine.model.excess import Excess
 from saf_photutils.engine.model.plan import Plan, Request
-from saf_photutils.engine.plan.background import measure_brightness, measure_rims
-from saf_photutils.engine.plan.clearing import Clearing
-from saf_photutils.engine.plan.galaxies import has_galaxies
-from saf_photutils.engine.plan.residuals import measure_excess
+from saf_photutils.engine.model.tables import ModelErrors, core_variances
+from saf_photutils.engine.noise.filtered import ROUGH_SNR
+from saf_photutils.engine.noise.gaps import RIM_TOLERANCE, fill_background, fill_gaps
+from saf_photutils.engine.plan.errors import measure_errors
 from saf_photutils.engine.plan.sampling import (
-    CROWDED_PIXELS,
-    Block,
     measured_spectrum,
     open_blocks,
     sample_blocks,
     sampled_deviation,
 )
 from saf_photutils.engine.plan.zones import zones_of
+from saf_photutils.engine.scene import Scene
+from saf_photutils.engine.search import open_scene, search
 from saf_photutils.filters.bank import MATCHED, FilterBank, margin_for, white_bank
 from saf_photutils.filters.solver import KEPT_SNR, Background, Solver, mix_bands
 from saf_photutils.spectra import MeasuredSpectrum, Spectrum
 from saf_photutils.spectra.measured import scaled, white_spectrum
 from saf_photutils.spectra.periodogram import window_sides
 
-# Clearing is repeated, up to _CLEARING_ROUNDS times, while the level is below _SETTLED_SHARE. A
-# filter designed for a sample full of sources fits them only roughly.
-_CLEARING_ROUNDS, _SETTLED_SHARE = 4, 0.3
+# The sample is searched at most this many times, each for this many rounds. Fewer leave a crowd in
+# the spectrum; more take longer than the search itself.
+_SAMPLE_SEARCHES, _SAMPLE_ROUNDS = 3, 2
 
-# The greatest penalty at which white-noise filters have cleared a sparse and a crowded sample well
-# enough. In a crowd, filters for the measured spectrum would miss the faint sources.
-_CLEARING_PENALTY = (1.3, 2.0)
+# It is searched again with new filters while the last ones' penalty is above this, or their level
+# below the inverse. Filters that are far from right subtract the sources only roughly.
+_SETTLED_PENALTY = 1.5
 
-# A level above this means that the filters have missed stripes.
-_STRIPED_LEVEL = 1.5
+# It is also searched again while this share of its noise is undetected sources, which the spectrum
+# would hold. Less takes time for little depth.
+_CONFUSED = 0.3
 
-# In an image with no noise, the wings that a tapered template leaves out set the noise floor, which
-# is then this many times the usual one.
-_FADED_FLOOR = 10.0
+# Below this penalty, the kernels for white noise are used, which saves designing others.
+_NEGLIGIBLE_PENALTY = 1.01
+
+# The χ² by which the kernels' level may differ from the pixels' by chance, in white noise.
+_WHITE_CHI2 = 4.0
+
+# In an image with no noise, the templates' relative error is at least the first value. The wings
+# that a tapered template leaves out raise the noise floor by the second.
+_NOISELESS = (3e-3, 10.0)
+
+# Pixels whose excess variance is this many times the background's are masked for the spectrum, up
+# to this share of a block. With more masked, the spectrum would be that of the filled gaps.
+_HIDDEN = (2.0, 0.15)
 
 
 def make_plan(frame: Frame, request: Request, scheduler: Scheduler) -> Plan | None:
@@ -60,8 +69,8 @@ def make_plan(frame: Frame, request: Request, scheduler: Scheduler) -> Plan | No
     plans, blanks = [], []
     zones: list[tuple[Region | None, Request]] = [*zones_of(request, frame.shape)]
     for region, own in zones or [(request.region, request)]:
-        if sample := _take_sample(frame, own, scheduler, region):
-            plans.append(replace(_complete(sample, frame, own), region=region))
+        if plan := _plan_zone(frame, own, scheduler, region):
+            plans.append(replace(plan, region=region))
         else:
             blanks.append(region)
     if not plans:
@@ -70,9 +79,9 @@ def make_plan(frame: Frame, request: Request, scheduler: Scheduler) -> Plan | No
     return replace(plans[0], others=others) if others else plans[0]
 
 
-def _take_sample(
-    frame: Frame, request: Request, scheduler: Scheduler, region: Region | None = None
-) -> "_Sample | None":
+def _plan_zone(
+    frame: Frame, request: Request, scheduler: Scheduler, region: Region | None
+) -> Plan | None:
     shape, scales = request.shape, request.scales
     # The spectrum must not depend on the scales that forced photometry asks for.
     margin = margin_for(shape, (scales[0], scales[-1]))
@@ -83,218 +92,198 @@ def _take_sample(
     calibration = calibrate([cut for _, cut in blocks], is_counts=request.is_counts)
     if shape.blur and calibration.is_noisy and not request.is_counts:
         calibration = calibration.before_blur(shape.blur)
-    return _Sample(request, calibration, blocks, margin, sides, scheduler)
-
-
-def _complete(sample: "_Sample", frame: Frame, request: Request) -> Plan:
-    shape, calibration = request.shape, sample.calibration
-    given = request.spectrum
-    if request.is_counts:
-        return sample.white_plan(request, white_spectrum(calibration.units**2), "poisson")
-    if given is not None and _is_exact(given):
-        sample.measure_excess(sample.first_look)
-        return sample.plan(request, given, "given")
-    spectrum, origin = sample.cleared_spectrum()
-    if not calibration.is_noisy and shape.has_slow_wings and frame.bands[0].error is None:
-        spectrum = scaled(spectrum, _FADED_FLOOR**2)
-    if given is None:
-        if len(frame.bands) == 1 and not shape.blur and sample.penalty < tuning.NEGLIGIBLE_PENALTY:
-            white = sample.white_plan(request, spectrum, origin)
-            level, penalty = _compare(white.bank, spectrum, calibration)
-            if penalty < tuning.NEGLIGIBLE_PENALTY:
-                return sample.white_plan(request, spectrum, origin, math.sqrt(level))
-        return sample.plan(request, spectrum, origin)
-    # A first guess at the level keeps the kernels' numbers within float32's range.
-    given = scaled(given, float(np.ravel(spectrum(1.0))[0] / np.ravel(given(1.0))[0]))
-    level = _compare(sample.plan(request, given, "given").bank, spectrum, calibration)[0]
-    return sample.plan(request, scaled(given, level), "normalized")
-
-
-def _is_exact(spectrum: Spectrum) -> bool:
-    """Return whether a given spectrum is used as it is, and not scaled to the image's own."""
-    return spectrum.is_normalized and not isinstance(spectrum, MeasuredSpectrum)
+    sample = _Sample(
+        request,
+        calibration,
+        open_blocks(blocks, calibration, margin, scheduler, fills=False),
+        sides,
+    )
+    spectrum, origin = sample.clear(scheduler)
+    if (
+        not calibration.is_noisy
+        and origin == "white"
+        and shape.has_slow_wings
+        and frame.bands[0].error is None
+    ):
+        spectrum = scaled(spectrum, _NOISELESS[1] ** 2)
+    plan = sample.final_plan(spectrum, origin)
+    is_whole = len(blocks) == 1 and region is None and blocks[0][1].shape == frame.shape
+    return replace(plan, seeds=sample.sources()) if is_whole else plan
 
 
 class _Sample:
-    """Blocks from all over an image, and the excess variance that they have shown so far."""
+    """Blocks from all over an image, and what their sources have shown so far."""
 
     def __init__(
-        self,
-        request: Request,
-        calibration: Calibration,
-        blocks: list[Block],
-        margin: int,
-        sides: list[int],
-        scheduler: Scheduler,
+        self, request: Request, calibration: Calibration, patches: list[Patch], sides: list[int]
     ) -> None:
-        self.calibration, self._scheduler = calibration, scheduler
-        self._blocks, self._margin, self._sides = blocks, margin, sides
-        is_plain = len(calibration.units) == 1 or COLOURED in request.hypotheses
-        self._starts_white = is_plain and calibration.is_noisy
-        self._lines: dict[tuple[int, ...], dict[int, list[Any]]] = {}
-        self._unused = self._open(fills=not self._starts_white)
-        self._deviation = sampled_deviation(self._unused)
-        self._excess = Excess(np.zeros(len(calibration.units)))
+        self._request, self._calibration, self._patches, self._sides = (
+            request,
+            calibration,
+            patches,
+            sides,
+        )
+        self._deviation, self._scenes = sampled_deviation(patches), list[Scene]()
+        self._errors = ModelErrors(np.zeros(len(calibration.units)))
         if not calibration.is_noisy:
-            self._excess = replace(self._excess, least_error=tuning.NOISELESS_TEMPLATE_ERROR)
-        self._every_block, self._is_crowded = blocks, False
-        #: The variance of the white-noise filters that cleared the sample, over the optimal one.
-        self.penalty = 1.0
+            self._errors = replace(self._errors, least=_NOISELESS[0])
         first, last = request.scales[0], request.scales[-1]
         octaves = np.geomspace(first, last, 1 + math.ceil(math.log2(last / first)))
-        # The request that is used to clear the sample: matched filters an octave apart, both signs.
+        #: What the sample is searched for: matched filters an octave apart.
         self._rough = replace(
-            request, kind=MATCHED, scales=tuple(octaves.tolist()), span=(first, last), signs=(-1, 1)
+            request, kind=MATCHED, scales=tuple(octaves.tolist()), span=(first, last)
         )
 
-    def _open(self, *, fills: bool = False) -> list[Patch]:
-        patches = open_blocks(
-            self._blocks, self.calibration, self._margin, self._scheduler, fills=fills
-        )
-        # Lines do not depend on the filters, and are slow to fit.
-        for patch in patches:
-            patch.lines = self._lines.setdefault(tuple(patch.start), patch.lines)
-        return patches
-
-    def plan(
-        self, asked: Request, spectrum: Spectrum, origin: str, kept_snr: float = KEPT_SNR
+    def _plan(
+        self, asked: Request, spectrum: Spectrum, origin: str, white_level: float | None = None
     ) -> Plan:
-        """Return the plan that serves a request on a spectrum."""
-        units = self.calibration.units
-        sky, limits = (spectrum, units, asked.sed), (asked.span, kept_snr, asked.deproject)
-        bank = FilterBank(asked.shape, asked.scales, asked.kind, *sky, *limits)
-        wanted = self._excess_for(asked), asked.signs, asked.hypotheses, asked.lists_bands
-        return Plan(self.calibration, bank, spectrum, origin, self._deviation, *wanted)
+        """Return a plan on a spectrum, or on white noise of a σ in the calibration's units."""
+        calibration, errors = self._calibration, self._errors
+        kept_snr = ROUGH_SNR if asked is self._rough else KEPT_SNR
+        if white_level is None:
+            sky = spectrum, calibration.units, asked.sed
+            bank = FilterBank(
+                asked.shape, asked.scales, asked.kind, *sky, asked.span, kept_snr, asked.deproject
+            )
+        else:
+            calibration = replace(calibration, units=white_level * calibration.units)
+            errors = replace(errors, gains=errors.gains / white_level)
+            white = float(calibration.units[0]), float(asked.sed[0])
+            bank = white_bank(asked.shape, asked.scales, asked.kind, *white, asked.span, kept_snr)
+        wanted = asked.signs, asked.seeks_points, asked.lists_bands
+        return Plan(calibration, bank, spectrum, origin, self._deviation, errors, *wanted)
 
-    def _excess_for(self, asked: Request) -> Excess:
-        # A plan that only clears the sample may split close pairs, as with a tested template.
-        return replace(self._excess, is_tested=True) if asked is self._rough else self._excess
+    def _first_plan(self) -> Plan:
+        """Return the plan of the first search.
 
-    def white_plan(
-        self, asked: Request, spectrum: Spectrum, origin: str, level: float = 1.0
-    ) -> Plan:
-        """Return the plan for one band of white noise, whose σ is ``level`` calibration units."""
-        calibration = replace(self.calibration, units=level * self.calibration.units)
-        kept_snr = tuning.ROUGH_SNR if asked is self._rough else KEPT_SNR
-        deviation, sed = float(calibration.units[0]), float(asked.sed[0])
-        bank = white_bank(
-            asked.shape, asked.scales, asked.kind, deviation, sed, asked.span, kept_snr
-        )
-        excess = self._excess_for(asked).in_unit(level)
-        wanted = excess, asked.signs, asked.hypotheses, asked.lists_bands
-        return Plan(calibration, bank, spectrum, origin, self._deviation, *wanted)
-
-    def rough_plan(self, spectrum: Spectrum, origin: str) -> Plan:
-        """Return a plan that only clears the sample."""
-        return self.plan(self._rough, spectrum, origin, tuning.ROUGH_SNR)
-
-    def look(self, plan: Plan, *, may_thin: bool = False) -> list[Clearing]:
-        """Return the blocks after one round of source subtraction.
-
-        With ``may_thin``, only the emptiest blocks of a crowded sample are kept.
+        With one band, or in a search for points, that is for white noise: a crowd can dominate the
+        measured spectrum, and would then be filtered out instead of found.
         """
-        patches, self._unused = self._unused or self._open(), []
-        blocks = self._scheduler.each(partial(Clearing, plan), patches)
-        self._is_crowded = any(block.is_crowded for block in blocks)
-        if may_thin and self._is_crowded:
-            blocks = self._emptiest(blocks)
-        self._scheduler.each(Clearing.begin, blocks)
-        return blocks
-
-    @cached_property
-    def first_look(self) -> list[Clearing]:
-        """The blocks after one round of source subtraction with the initial filters.
-
-        With one band, or in a search for points, those are filters for white noise: a crowd can
-        dominate the measured spectrum, and would then be filtered out instead of found.
-        """
-        given = self._rough.spectrum
-        if given is not None and _is_exact(given):
-            return self.look(self.rough_plan(given, "given"))
-        if self._starts_white:
-            white = white_spectrum(self.calibration.noise**2)
-            is_one_band = len(self.calibration.units) == 1
-            make = partial(self.white_plan, self._rough) if is_one_band else self.rough_plan
-            return self.look(make(white, "estimated"), may_thin=True)
-        measured, origin = measured_spectrum(self._unused, self._sides, overlap=False)
-        if self.calibration.is_noisy:
+        calibration, given = self._calibration, self._request.spectrum
+        if calibration.is_counts:
+            return self._plan(self._rough, white_spectrum(calibration.units**2), "poisson", 1.0)
+        if given is not None and given.is_normalized and not isinstance(given, MeasuredSpectrum):
+            return self._plan(self._rough, given, "given")
+        is_one_band = len(calibration.units) == 1
+        if calibration.is_noisy and (
+            is_one_band or (self._request.seeks_points and self._request.deproject is None)
+        ):
+            white = white_spectrum(calibration.noise**2)
+            return self._plan(self._rough, white, "estimated", 1.0 if is_one_band else None)
+        for patch in self._patches:
+            fill_gaps(patch, None, 0.0, afresh=True)
+        measured, origin = measured_spectrum(self._patches, self._sides, overlap=False)
+        if calibration.is_noisy:
             measured, origin = _isotropic(measured), "estimated"
-        return self.look(self.rough_plan(measured, origin))
+        return self._plan(self._rough, measured, origin)
 
-    def measure_excess(self, blocks: list[Clearing]) -> None:
-        """Measure the excess variance on blocks that `look` has returned."""
-        brightness = measure_brightness(blocks)
-        for block in blocks:
-            block.brightness = brightness
-        excess = measure_excess(blocks, self._excess)
-        is_confirmed = excess.is_tested and bool(excess.envelope.max() < tuning.TRUE_PSF_ERROR)
-        self._excess = replace(excess, has_galaxies=has_galaxies(blocks), is_confirmed=is_confirmed)
-
-    def cleared_spectrum(self) -> tuple[Spectrum, str]:
-        """Return the spectrum of the blocks without their sources, and its origin."""
-        calibration, none, blocks = self.calibration, self._excess, self.first_look
-        # The blocks are large, and only one set is held at a time.
-        del self.first_look
-        plan, has_stripes = blocks[0].search.plan, False
-        if not calibration.is_noisy:
-            self.measure_excess(blocks)
-            return plan.spectrum, plan.origin
-        for round_ in range(_CLEARING_ROUNDS):
-            is_white, is_crowded = self._starts_white and round_ == 0, self._is_crowded
-            self.measure_excess(blocks)
-            is_hopeless = is_white and all(block.is_rough for block in blocks)
-            if _is_news(self._excess, plan.excess) and not is_hopeless:
-                # Start again with the excess variance, or further rounds would split bright
-                # sources.
-                blocks = self.look(replace(plan, excess=self._excess))
-                self.measure_excess(blocks)
-            self._scheduler.each(Clearing.finish, blocks)
-            rims = measure_rims(blocks)
-            self._scheduler.each(Clearing.weigh, blocks)
-            measured, origin = measured_spectrum([block.patch for block in blocks], self._sides)
-            level, penalty = _compare(plan.bank, measured, calibration)
-            self.penalty = penalty if is_white else self.penalty
-            if is_white and penalty > _CLEARING_PENALTY[is_crowded]:
-                # The noise is far from white, so the blocks that seemed emptiest were the noisiest.
-                self._blocks, self._excess = self._every_block, none
-            elif level > _STRIPED_LEVEL and not has_stripes and _is_news(self._excess, none):
-                # The brightest sources lie on the brightest stripes, which were mistaken for their
-                # wings. Measure the excess variance again.
-                has_stripes, self._excess = True, none
-            elif level > _SETTLED_SHARE:
-                break
-            if round_ + 1 < _CLEARING_ROUNDS:
-                plan = self.rough_plan(
-                    measured if has_stripes else _isotropic(measured), "estimated"
+    def clear(self, scheduler: Scheduler) -> tuple[Spectrum, str]:
+        """Subtract the sources, and return the spectrum without them and its origin."""
+        plan = self._first_plan()
+        spectrum, origin = plan.spectrum, plan.origin
+        self._scenes = scheduler.each(partial(open_scene, plan=plan), self._patches)
+        for number in range(1, _SAMPLE_SEARCHES + 1):
+            scheduler.each(partial(search, rounds=_SAMPLE_ROUNDS, least_shaped=12), self._scenes)
+            self._errors, is_settled = measure_errors(self._scenes), True
+            if plan.measures_noise:
+                spectrum, origin = measured_spectrum(
+                    [_cleared(s) for s in self._scenes], self._sides
                 )
-                blocks = self.look(plan)
-        self._excess = replace(self._excess, rims=rims, brightness=blocks[0].brightness)
-        return measured, origin
+                is_confused = max(scene.noise.confusion for scene in self._scenes) > _CONFUSED
+                level = _compare(plan.bank, spectrum, self._calibration)[0]
+                if is_confused or level < 1 / _SETTLED_PENALTY**2:
+                    plan, is_settled = self._plan(self._rough, spectrum, "estimated"), False
+            if is_settled or number == _SAMPLE_SEARCHES:
+                break
+            plan = replace(plan, errors=self._errors)
+            self._scenes = scheduler.each(partial(_replanned, plan=plan), self._scenes)
+        return spectrum, origin
 
-    def _emptiest(self, blocks: list[Clearing]) -> list[Clearing]:
-        """Keep only the least crowded blocks, unless the spectrum's large windows need all."""
-        if len(self._sides) > 1:
-            return blocks
-        order = np.argsort([block.covered_share for block in blocks], kind="stable")
-        count = max(1, round(CROWDED_PIXELS / blocks[0].area))
-        kept = sorted(order[: max(count, sum(not block.is_crowded for block in blocks))])
-        self._blocks = [self._blocks[i] for i in kept]
-        return [blocks[i] for i in kept]
+    def final_plan(self, spectrum: Spectrum, origin: str) -> Plan:
+        """Return the plan that serves the request, given the sample's spectrum."""
+        request, calibration, given = self._request, self._calibration, self._request.spectrum
+        if origin in ("poisson", "given"):
+            return self._plan(request, spectrum, origin, 1.0 if origin == "poisson" else None)
+        if given is not None:
+            # A first guess at the level keeps the kernels' numbers within float32's range.
+            given = scaled(given, float(np.ravel(spectrum(1.0))[0] / np.ravel(given(1.0))[0]))
+            level = _compare(self._plan(request, given, "given").bank, spectrum, calibration)[0]
+            return self._plan(request, scaled(given, level), "normalized")
+        if len(calibration.units) == 1 and not request.shape.blur:
+            level, penalty = _compare(
+                self._plan(self._rough, spectrum, origin, 1.0).bank, spectrum, calibration
+            )
+            if penalty < _NEGLIGIBLE_PENALTY:
+                level = _compare(
+                    self._plan(request, spectrum, origin, 1.0).bank, spectrum, calibration
+                )[0]
+                return self._plan(request, spectrum, origin, self._white_level(level, spectrum))
+        return self._plan(request, spectrum, origin)
+
+    def _white_level(self, level: float, spectrum: Spectrum) -> float:
+        """Return the σ of white noise, from the kernels' ``level`` and the shortest waves.
+
+        Those are far more numerous, so the level counts only as far as it differs significantly.
+        """
+        precise = np.median(spectrum(np.linspace(1, 2.5, 16))) / self._calibration.units[0] ** 2
+        bank = self._scenes[0].plan.bank
+        samples = (
+            sum(p.residual[0][p.inside].size for p in self._patches)
+            / bank.kernels[0].confusion_area
+        )
+        offset = math.log(level / precise)
+        return math.sqrt(
+            precise * math.exp(offset * max(1 - _WHITE_CHI2 * 2 / (samples * offset**2 + 1e-30), 0))
+        )
+
+    def sources(self) -> Array:
+        """Return the first block's sources in the image's coordinates and the data's unit."""
+        scene = self._scenes[0]
+        sources = scene.sources.copy()
+        sources["position"] += scene.patch.start
+        sources["height"] *= scene.plan.bank.unit
+        sources["fitted_noise"] = sources["chosen_noise"] = sources["n_changes"] = 0
+        return sources
+
+
+def _replanned(scene: Scene, plan: Plan) -> Scene:
+    """Return a scene with the same patch and sources, under another plan."""
+    sources = scene.sources
+    scene.remove(np.arange(len(sources)))
+    scene.noise.restore()
+    sources["fitted_noise"] = sources["chosen_noise"] = sources["n_changes"] = 0
+    scene = Scene(scene.patch, plan, scene.ledger)
+    scene.add(sources)
+    return scene
+
+
+def _cleared(scene: Scene) -> Patch:
+    """Return a copy of a scene's patch, masked where the sources' errors dominate the noise."""
+    patch, bank = copy(scene.patch), scene.plan.bank
+    patch.residual = patch.residual.copy()
+    patch.missing = None if patch.missing is None else patch.missing.copy()
+    with scene.patch.calmed():
+        patch.residual[...] = scene.patch.residual
+    excess = (
+        scene.excess - scene.noise.initial_excess() if patch.surplus is not None else scene.excess
+    )
+    variances = core_variances(bank, bank.scales[0]) * max(scene.noise.ratio, 1) ** 2
+    is_hidden = np.asarray(
+        (excess > _HIDDEN[0] * variances.reshape(-1, *[1] * patch.ndim)).any(axis=0)
+    )
+    if is_hidden[patch.trusted].mean() > _HIDDEN[1]:
+        ratios = np.tensordot(1 / variances, excess, 1)
+        is_hidden = ratios > np.quantile(ratios[patch.trusted], 1 - _HIDDEN[1])
+    if is_hidden.any():
+        patch.hide((slice(None), is_hidden))
+    if patch.has_holes:
+        fill_background(patch, bank, RIM_TOLERANCE, afresh=True)
+    return patch
 
 
 def _isotropic(spectrum: MeasuredSpectrum) -> MeasuredSpectrum:
     """Drop a spectrum's stripes, since a regular grid of sources would be mistaken for them."""
     return MeasuredSpectrum(spectrum.q, spectrum.power)
-
-
-def _is_news(measured: Excess, assumed: Excess) -> bool:
-    """Return whether there is photon noise, a template error or galaxies where none was assumed."""
-    return bool(
-        (measured.gains.any() and not assumed.gains.any())
-        or (measured.envelope.any() and not assumed.envelope.any())
-        or (measured.bright_envelope.any() and not assumed.bright_envelope.any())
-        or (measured.has_galaxies and not assumed.has_galaxies)
-    )
 
 
 def _compare(bank: FilterBank, measured: Spectrum, calibration: Calibration) -> tuple[float, float]:

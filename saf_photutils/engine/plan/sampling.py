@@ -20,12 +20,8 @@ from saf_photutils.spectra.periodogram import WINDOW_GROWTH, Sample, measure_spe
 # the noise itself is measured on the whole image.
 SAMPLED_PIXELS = 400_000
 
-# The same in a crowded field. Fewer cost depth; more take longer to clear of sources than the
-# whole image takes to search.
-CROWDED_PIXELS = 200_000
-
-# An image of up to this many times `CROWDED_PIXELS` is sampled whole, which is cheaper than blocks.
-_WHOLE_FACTOR = 2.0
+# An image of up to this many pixels is sampled whole, and its search starts from those sources.
+_WHOLE_PIXELS = 1_400_000
 
 # By dimension, a block's least side in units of the smallest and of the largest periodogram window.
 _BLOCK_IN_WINDOWS = {1: (256, 4), 2: (5, 2), 3: (3, 2)}
@@ -49,7 +45,7 @@ def sample_blocks(
     shape = frame.shape if region is None else tuple(s.stop - s.start for s in region)
     in_smallest, in_largest = _BLOCK_IN_WINDOWS[len(shape)]
     side = max(in_smallest * sides[0], in_largest * sides[-1])
-    if math.prod(shape) <= _WHOLE_FACTOR * max(CROWDED_PIXELS, side ** len(shape)):
+    if math.prod(shape) <= max(_WHOLE_PIXELS, 2 * side ** len(shape)):
         side = max(shape)
     tiles = tile_grid(frame.shape, margin, margin, side, region=region)
     # A golden-ratio walk spreads any number of blocks evenly.

@@ -27,6 +27,10 @@ ROUGH_FACTOR = 2 * 1.03
 # Less replaces it for no gain; more leaves residuals around bright stars.
 _NEGLIGIBLE_MISMATCH = 0.005
 
+# A source of the stated width counts from this S/N, since stars raise the noise at a wider scale.
+# Higher replaces the shape of blobs among stars; lower keeps a wrong width for a few galaxies.
+_STATED_SNR = 6.0
+
 
 def measure_psfs(
     frame: Frame,
@@ -80,7 +84,8 @@ def refine_psfs(frame: Frame, request: Request, scheduler: Scheduler) -> PSFs:
                 return ()
         if not learnt.is_shared:
             return ()
-        found.append((learnt, _count_strong(_near(sample, stated, math.sqrt(ROUGH_FACTOR)))))
+        snr = _near(sample, stated, math.sqrt(ROUGH_FACTOR)).candidates["snr"]
+        found.append((learnt, np.count_nonzero(snr > _STATED_SNR)))
     if not any(_rejects(learnt, template) for learnt, _ in found):
         return ()
     psfs = tuple(_measured(learnt) for learnt, _ in found)

@@ -71,7 +71,7 @@ def seam_copies(geometry: Geometry, positions: Array, widths: Array, strengths: 
         return copies
     vectors = geometry.directions(positions, widths)
     angles = widths * np.sqrt(geometry.pixel_area(positions, widths).to_value("sr"))
-    rows = np.flatnonzero(np.isfinite(angles))
+    rows = np.flatnonzero(np.isfinite(angles) & np.isfinite(vectors).all(axis=1))
     reach = 2 * _SAME_ON_SKY * angles[rows].max(initial=0)
     pairs = rows[KDTree(vectors[rows]).query_pairs(reach, output_type="ndarray")]
     order = np.argsort(-strengths[pairs], axis=1, kind="stable")

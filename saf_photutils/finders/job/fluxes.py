@@ -33,8 +33,8 @@ def with_derived(job: Job, columns: Columns) -> Columns:
             heights[:, None] * strengths >= (np.maximum(columns["threshold"], 0) * best)[:, None]
         )
 
-    if "colour_snr" in columns:
-        passes |= _passes_in_own_colours(job, columns)[:, np.newaxis]
+    if "model_snr" in columns:
+        passes |= _passes_as_best_model(job, columns)[:, np.newaxis]
 
     def flux(scales: Array) -> Array:
         return flux_per_amplitude(job.settings, job.request.shape, job.geometry, scales)
@@ -106,11 +106,11 @@ def gaussian_upper_limits(columns: Columns, sigmas: float, sign: int | str) -> A
     return np.asarray(fluxes + np.hypot(np.minimum(fluxes, 0), sigmas * columns["flux_err"]))
 
 
-def _passes_in_own_colours(job: Job, columns: Columns) -> Array:
-    """Return which sources pass the cuts with their fitted colours in place of ``sed``."""
-    passes = np.abs(columns["colour_snr"]) > (snr_cut(job.settings) or 0)
+def _passes_as_best_model(job: Job, columns: Columns) -> Array:
+    """Return which sources pass the cuts with their fitted size and colours."""
+    passes = np.abs(columns["model_snr"]) > (snr_cut(job.settings) or 0)
     if "threshold" in columns:
-        heights = np.abs(columns["model_height"]) * columns.get("exposure", 1)
+        heights = np.abs(columns["model_height"]) * columns["dilution"] * columns.get("exposure", 1)
         passes &= heights >= columns["threshold"]
     return np.asarray(passes)
 

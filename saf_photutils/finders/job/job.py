@@ -129,7 +129,7 @@ class Job:
     def execute(self, plan: Plan | None, targets: Targets | None) -> Outcome:
         """Search the image, or measure ``targets``. With no plan or no PSF, the result is empty."""
         if plan is None or self.psf_origin == "assumed":
-            return Outcome({}, (None,) * len(plan.zones if plan else ()), np.nan)
+            return Outcome({})
         task = Task(plan, self.footprint, snr_cut(self.settings) or 0.0, targets)
         return run(self.frame, task, self.scheduler)
 

@@ -1,0 +1,3 @@
+from saf_photutils._arrays import Array
+
+def spread_samples(grid: Array, points: Array, values: Array, sigma: float) -> None: ...

@@ -1,0 +1,194 @@
+"""The grids of cells on which a fit averages its pixels, and the noise's covariance there.
+
+A cell is a rectangular bin of pixels. Cells grow with the distance from the source.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from saf_photutils._arrays import Array, magnitude, resized
+from saf_photutils.filters.bank import MATCHED, FilterBank
+from saf_photutils.filters.deprojection import as_noise
+from saf_photutils.filters.solver import mix_bands
+
+# The outer edges of the central cells in sixths of a FWHM, from the finest choice to the coarsest.
+# Beyond them, each cell reaches about twice as far as the last.
+_EDGES = (
+    range(1, 25),
+    (*range(1, 8), 9, 13, 19),
+    (1, 3, 5, 7, 9, 13, 19),
+    (1, 3, 5, 7, 11, 17),
+    (1, 3, 5, 9, 17),
+    (1, 3, 8),
+)
+
+# The most cells in a band with a diagonal covariance, in a band with a dense one, and in all bands
+# of a dense one. Fewer lose S/N; a dense fit's time grows as the cube of their number.
+_MOST_CELLS = (1400, 125, 750)
+
+# The spectrum counts as white if a white-noise fit has at most this times the optimal variance.
+# Lower factorises a dense covariance for little gain; higher loses depth in blends.
+_WHITE_PENALTY = 1.1
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Cells in C order by band. Their covariance is diag(white / areas) plus a correlated part."""
+
+    #: For each pixel offset from the centre, the index of its cell along one axis.
+    intervals: Array
+    #: The mean and the variance of each cell's offsets, as (z y x, cell), and its number of pixels.
+    centres: Array
+    variances: Array
+    areas: Array
+    #: Each band's variance of one pixel's white noise.
+    white: Array
+    #: The correlated part's variance among the pixels within each cell.
+    roughness: Array
+    #: The covariance of the correlated part and of a `cloud_power`, or `None` if both are ignored.
+    correlated: Array | None = None
+    cloud: Array | None = None
+
+    def clean_variance(self, template: Array) -> float:
+        """Return the variance of a centred template's height, with a free sky and nothing else."""
+        ndim, starts = template.ndim - 1, np.flatnonzero(np.diff(self.intervals, prepend=-1))
+        sums = resized(template.astype(float), len(self.intervals) // 2, ndim)
+        for axis in range(1, ndim + 1):
+            sums = np.add.reduceat(sums, starts, axis)
+        means = sums.reshape(len(sums), -1) / self.areas
+        columns = np.vstack([means.ravel(), np.eye(len(sums)).repeat(len(self.areas), axis=1)]).T
+        variances = np.outer(self.white, 1 / self.areas).ravel()
+        if self.correlated is None:
+            weighted = columns / variances[:, np.newaxis]
+        else:
+            weighted = np.linalg.solve(self.correlated + np.diag(variances), columns)
+        return float(np.linalg.pinv(columns.T @ weighted, hermitian=True)[0, 0])
+
+
+def cloud_power(q: Array, bank: FilterBank) -> Array:
+    """Return the spectrum of a cloud of unit amplitude: q^-(ndim + 1), seen through the PSF.
+
+    Cirrus, nebulae and galaxies' arms all have about that slope, and so has a sharp edge.
+    """
+    sigma = bank.points.widths[0] / 2.355 if bank.shape.source else bank.widths[0] / 2.355
+    waves = np.where(q > 0, q * sigma, np.inf)
+    return np.asarray(np.exp(-np.square(waves)) * waves ** -(bank.ndim + 1.0))
+
+
+def white_variances(bank: FilterBank, scale: float) -> Array | None:
+    """Return each band's pixel variance if the noise counts as white at this scale, or `None`."""
+
+    def make() -> Array | None:
+        if bank.contaminants is not None:
+            return None
+        kernel, shape = bank.kernel(scale, MATCHED), bank.shape.at_scale(scale)
+        solver = bank.solver(shape.kernel_radius)
+        variances = bank.background.band_power(min(2.355 / kernel.fwhm, math.pi))
+        template = resized(kernel.stamp, kernel.radius, bank.ndim).reshape(len(variances), -1)
+        weights = (template - template.mean(axis=1, keepdims=True)) / variances[:, np.newaxis]
+        information = np.sum(weights * template)
+        transform = solver.transform(weights.reshape(1, *kernel.values.shape) / information)
+        actual = solver.products(transform, mix_bands(solver.power, transform))[0, 0]
+        is_white = actual < _WHITE_PENALTY * kernel.noise**2
+        return variances * actual * information if is_white else None
+
+    return bank.cached(("white", scale), make)
+
+
+def point_cells(bank: FilterBank, scale: float, white: Array | None) -> Cells:
+    """Return the cells for a template near one scale, which are dense unless ``white`` is given."""
+    kernel = bank.kernel(scale, MATCHED)
+    for sixths in _EDGES[bank.ndim > 1 :]:
+        central = kernel.fwhm * np.array(sixths) / 6
+        ends = np.unique(np.append(central, central[-1] * 1.9 ** np.arange(1, 20)).astype(int)) + 1
+        ends = np.append(ends[(ends < 0.85 * kernel.radius) | (ends == 1)], kernel.radius + 1)
+        if (2 * len(ends) - 1) ** bank.ndim <= _most_cells(bank, white):
+            break
+    return _cells(bank, ends, white)
+
+
+def wide_cells(bank: FilterBank, radius: int, white: Array | None) -> Cells:
+    """Return cells for an extended source, which grow geometrically out to ``radius``."""
+    fwhm = bank.widths[0]
+    most = _most_cells(bank, white) * (0.45 if white is not None else 1.8)
+    ends = np.geomspace(1.2 * fwhm, radius + fwhm, max(int(math.sqrt(most) + 1) // 2, 2)) - fwhm
+    return _cells(bank, np.unique(np.rint(ends).astype(int)) + 1, white)
+
+
+def _most_cells(bank: FilterBank, white: Array | None) -> int:
+    diagonal, dense, in_all = _MOST_CELLS
+    n_bands = len(bank.weights)
+    return diagonal if white is not None else min(dense, in_all // n_bands)
+
+
+def _cells(bank: FilterBank, ends: Array, white: Array | None) -> Cells:
+    """Return the cells that end before the offsets ``ends``, and their mirror images."""
+    edges, ndim = np.concatenate([1 - ends[::-1], ends]), bank.ndim
+    widths, middles = np.diff(edges), (edges[1:] + edges[:-1] - 1) / 2
+    centres, variances = np.zeros((2, 3, len(widths) ** ndim), np.float32)
+    for out, values in ((centres, middles), (variances, (widths**2 - 1) / 12)):
+        out[-ndim:] = np.reshape(np.meshgrid(*[values] * ndim, indexing="ij"), (ndim, -1))
+    areas = reduce(np.multiply.outer, [widths] * ndim).ravel().astype(float)
+    layout = np.repeat(np.arange(len(widths), dtype=np.intc), widths), centres, variances, areas
+    if white is not None:
+        return Cells(*layout, white, np.zeros(len(white) * len(areas)))
+
+    nodes, weights = _quadrature(int(ends[-1]), len(widths), ndim)
+    vectors = np.ix_(*nodes)
+    power = bank.background.floored(bank.background.power_at(vectors))
+    white = _white_floor(power)
+    if bank.contaminants is not None:
+        points = bank.contaminants.points.astype(complex)
+        offsets = np.arange(points.shape[-1]) - points.shape[-1] // 2
+        for axis in vectors:
+            points = np.tensordot(points, np.exp(-1j * np.outer(offsets, axis)), (2, 0))
+        power = power + as_noise(bank.background.inverse(power), points)
+    power -= np.diag(white).reshape(*power.shape[:2], *[1] * ndim)
+    # For each axis, the product of two cells' window functions at each node, times its weight.
+    pairs = []
+    for q, weight in zip(nodes, weights, strict=True):
+        windows = np.sinc(np.outer(widths, q) / (2 * np.pi)) / np.sinc(q / (2 * np.pi))
+        windows = windows * np.exp(1j * np.outer(middles, q))
+        pairs.append(windows[:, np.newaxis] * windows.conj() * weight)
+    correlated = cloud = _covariance(power, pairs)
+    if len(white) == 1:
+        cloud = _covariance(cloud_power(magnitude(vectors), bank)[np.newaxis, np.newaxis], pairs)
+    pixel = np.diag(_covariance(power, [each[np.newaxis, np.newaxis] for each in weights]))
+    roughness = np.maximum(pixel.repeat(len(areas)) - np.diag(correlated), 0)
+    return Cells(*layout, white, roughness, correlated, cloud)
+
+
+def _quadrature(radius: int, side: int, ndim: int) -> tuple[list[Array], list[Array]]:
+    """Return nodes and weights for ∫ dq / 2π along each axis. The last is folded onto (0, π).
+
+    Nodes are evenly spaced at low q, and geometrically at high q, where only the small central
+    cells respond.
+    """
+    knee = 1.3 * side
+    end = math.asinh(2 * radius / knee)
+    count = math.ceil(knee * end)
+    bounds = np.pi * np.sinh(end * (np.arange(count + 1) + 0.5) / (count + 0.5)) / math.sinh(end)
+    half = np.append(0, (bounds[1:] + bounds[:-1]) / 2)
+    weights = np.diff(bounds, prepend=0) / np.pi
+    whole = np.append(half, -half[1:]), np.concatenate([weights[:1], *[weights[1:] / 2] * 2])
+    return [*[whole[0]] * (ndim - 1), half], [*[whole[1]] * (ndim - 1), weights]
+
+
+def _white_floor(power: Array) -> Array:
+    """Return each band's variance in the greatest white component of the cross spectra."""
+    matrices = np.moveaxis(power.reshape(*power.shape[:2], -1), -1, 0)
+    least = np.einsum("qbb->qb", matrices).min(axis=0)
+    if len(least) > 1:
+        least *= np.linalg.eigvalsh(matrices / np.sqrt(np.outer(least, least))).min()
+    return np.asarray(0.99 * least)
+
+
+def _covariance(power: Array, pairs: list[Array]) -> Array:
+    """Return the covariance of the cells' means, for (band, band, ...) cross spectra."""
+    for products in pairs:
+        power = np.tensordot(power, products, (2, 2))
+    order = [*range(0, power.ndim, 2), *range(1, power.ndim, 2)]
+    return np.ascontiguousarray(power.real.transpose(order)).reshape(math.isqrt(power.size), -1)

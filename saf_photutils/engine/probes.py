@@ -1,0 +1,137 @@
+"""Apply kernels to the residual at the sources' positions."""
+
+from functools import partial
+
+import numpy as np
+
+from saf_photutils._arrays import Array, lattice, resized, serial_product
+from saf_photutils.engine.data.cutouts import batches, gather, project
+from saf_photutils.engine.scene import UNTESTED_MISFIT, Scene
+from saf_photutils.filters import polynomials
+from saf_photutils.filters.kernels import Kernel, shifted_kernels
+
+# A kernel wider than this many pixels gives much the same value anywhere within a pixel.
+_SMOOTH_FWHM = 12.0
+
+# Troughs are sampled within this many FWHM. Fewer are too noisy; more are those of another place.
+_RIPPLE_RADIUS = 3.0
+
+# They count from the first variance, which noise seldom reaches, and from the second with this
+# margin, since the subtracted crests have flattened them. Less lowers the S/N of real sources.
+_RIPPLE_VARIANCES, _RIPPLE_MARGIN = (2.5, 4.0), 1.5
+
+
+def anchors(scene: Scene, sources: Array) -> Array:
+    """Return the pixel nearest to each source at which any kernel fits in the patch."""
+    patch = scene.patch
+    return np.rint(scene.positions(sources)).astype(int).clip(patch.lower, patch.upper - 1)
+
+
+def filtered(scene: Scene, kernel: Kernel, sources: Array, actual: Array | None = None) -> Array:
+    """Return the filtered residual at each source, interpolated within its pixel.
+
+    Where the subtracted sources are ``actual``, it is the residual that ``sources`` would leave.
+    """
+    ndim, pixels = kernel.ndim, anchors(scene, sources)
+    matrix, weights, radius = (
+        kernel.values.reshape(-1, 1),
+        np.ones((len(sources), 1)),
+        kernel.radius,
+    )
+    if kernel.fwhm < _SMOOTH_FWHM:
+        matrix = scene.plan.bank.cached(
+            ("shifts", kernel), lambda: shifted_kernels(kernel.values[None])
+        )
+        orders, offsets = (3,) * ndim, (scene.positions(sources) - pixels).clip(-1, 1)
+        weights = polynomials.monomials(offsets, orders) @ polynomials.to_coefficients(
+            orders, (1.0,) * ndim
+        )
+        radius += 1
+    values = project(scene.patch.residual, pixels, radius, matrix)
+    if actual is not None:
+        others = np.flatnonzero(actual["is_extended"] | actual["has_colours"])
+        for part in batches(len(others), len(matrix)):
+            rows = others[part]
+            change = scene.canvas.stamps(actual[rows], radius) - scene.canvas.stamps(
+                sources[rows], radius
+            )
+            if scene.patch.missing is not None:
+                change *= ~gather(scene.patch.missing, pixels[rows], radius)
+            values[rows] += serial_product(change.reshape(len(rows), -1), matrix)
+    return np.asarray(np.sum(values * weights, axis=1))
+
+
+def responses(scene: Scene, kernels: list[Kernel], sources: Array) -> Array:
+    """Return each kernel's response to each source, centred and of unit height, as (n, kernel)."""
+    bank, units = scene.plan.bank, sources.copy()
+    units["position"], units["height"] = np.rint(units["position"]), 1
+    result = np.empty((len(sources), len(kernels)))
+    if not bank.shape.varies:
+        rungs = np.rint(sources["steps"].clip(*scene.plan.tables.rung_range)).astype(int)
+        for index in np.unique(rungs).tolist():
+            rung, rows = bank.rung(index), rungs == index
+            terms = [
+                bank.cached(("response", index, k), partial(rung.response, k)) for k in kernels
+            ]
+            result[rows] = np.vander(sources["steps"][rows] - index, 3, True) @ np.transpose(terms)
+        return result
+    radius = max(kernel.radius for kernel in kernels)
+    matrix = np.array([resized(k.values, radius, k.ndim).ravel() for k in kernels]).T.copy()
+    for part in batches(len(sources), len(matrix)):
+        stamps = scene.canvas.stamps(units[part], radius)
+        result[part] = serial_product(stamps.reshape(len(stamps), -1), matrix)
+    return result
+
+
+def ripples(scene: Scene, positions: Array, heights: Array) -> Array:
+    """Return the variance that the troughs around each source show, over the map's, or else 0.
+
+    Sidelobes and a bright neighbour's residual are too local for the noise's mesh. They have
+    troughs as deep as their crests, and a crowd of real sources has not.
+    """
+    each, ndim = scene.noise.maps[0], scene.patch.ndim
+    offsets = lattice(range(-3, 4), ndim) / 3
+    offsets = _RIPPLE_RADIUS * offsets[np.linalg.norm(offsets, axis=1) <= 1]
+    places = (positions[:, np.newaxis] + offsets * each.fwhm).reshape(-1, ndim)
+    values, deviations = (
+        read(places).reshape(-1, len(offsets)) for read in (each.values.at, each.deviations)
+    )
+    # A source's own misfit makes troughs too, which fall off fast.
+    own = np.outer(UNTESTED_MISFIT * heights, (1 + np.square(offsets).sum(axis=1)) ** -2)
+    expected = np.square(np.maximum(deviations, each.deviations(positions)[:, None])) + np.square(
+        own
+    )
+    squares = np.square(np.minimum(np.sign(heights)[:, np.newaxis] * values, 0)) / expected
+    # A few deep troughs on one side are a neighbour's, so the mean is capped by the 1σ quantile.
+    variances = 2 * np.minimum(squares.mean(axis=1), np.quantile(squares, 0.84, axis=1))
+    return np.asarray(variances * np.interp(variances, _RIPPLE_VARIANCES, (0, _RIPPLE_MARGIN)))
+
+
+def surroundings(
+    scene: Scene, kernel: Kernel, sources: Array, variances: Array
+) -> tuple[Array, Array, Array]:
+    """Return what scales a kernel's variance at each source.
+
+    The three are the share of its squared weights that is on data, the mean factor on the spectrum
+    there, and the variance that the pixels' excess ``variances`` add over the spectrum's.
+    """
+    patch, pixels = scene.patch, anchors(scene, sources)
+    coverage, depth, excess = np.ones((3, len(sources)))
+    shares = kernel.shares.reshape(-1, 1)
+    for part in batches(len(sources), len(shares)):
+        present = np.ones((1, len(shares)), np.float32)
+        if patch.missing is not None:
+            present = ~gather(patch.missing, pixels[part], kernel.radius).reshape(-1, len(shares))
+
+        def mean(plane: Array, part: slice = part, present: Array = present) -> Array:
+            values = gather(plane, pixels[part], kernel.radius).reshape(-1, len(shares))
+            return np.asarray(
+                serial_product(np.multiply(values, present, dtype=np.float32), shares)[:, 0]
+            )
+
+        coverage[part] = np.maximum(serial_product(present.astype(np.float32), shares)[:, 0], 1e-6)
+        excess[part] = mean(variances)
+        if patch.depth is not None:
+            depth[part] = np.maximum(mean(patch.depth) / coverage[part], 1e-20)
+    sensitivity = np.sum(np.square(kernel.values, dtype=float)) / kernel.noise**2
+    return coverage, depth, sensitivity * np.maximum(excess, 0) / coverage
