@@ -216,7 +216,7 @@ def test_a_ridge_of_the_sky_is_no_galaxy(seed):
     image = stars(truth, 10 ** rng.uniform(0.5, 2.5, 1000), 2.5, shape) + noise(shape, seed)
     ridge = 6 * np.exp(-(((y - 20) / 6) ** 2) - ((x - 200) / 150) ** 2)
     table = MatchedFinder(fwhm=2.5)(image + ridge)
-    assert np.mean(nearest(table, truth[truth[:, 1] > 45])[0] < 1.5) > 0.97
+    assert np.mean(nearest(table, truth)[0] < 1.5) > 0.97
     assert table["major_fwhm"].max() < 20
 
 

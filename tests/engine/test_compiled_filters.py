@@ -1,0 +1,52 @@
+"""The compiled filter, peak finder and sums, against plain numpy and scipy."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scenes import noise
+from scipy import ndimage
+
+from saf_photutils.engine.core.filters import clipped_sums, filter_blocks, find_extrema
+from saf_photutils.engine.model.separable import Products
+
+sides = st.integers(12, 70)
+
+
+@given(sides, st.one_of(sides, st.just(1200)), st.integers(1, 3), st.integers(1, 3))
+def test_a_separable_filter_is_a_correlation(height, width, rank, stride):
+    image = noise((height, width)).astype(np.float32)
+    across, along = noise((2, rank, 9), 1).astype(np.float32)
+    expected = ndimage.correlate(image, across.T @ along)[4:-4:stride, 4:-4:stride]
+    values = np.empty((1, *expected.shape), np.float32)
+    filter_blocks(image[None, None], 2, [Products(across, along)], (0, 4, 4), stride, 32, values)
+    assert_allclose(values[0], expected, atol=1e-4)
+
+
+def test_a_kernel_may_not_pass_the_edge():
+    image, terms = np.zeros((1, 1, 20, 20), np.float32), np.ones((2, 1, 9), np.float32)
+    with pytest.raises(TypeError, match="edge"):
+        filter_blocks(image, 2, [Products(*terms)], (0, 4, 4), 1, 32, image[0, :, :13, :12].copy())
+
+
+@given(sides, sides, st.integers(0, 99))
+def test_extrema_are_those_of_a_maximum_filter(height, width, seed):
+    values = noise((1, height, width), seed).astype(np.float32)
+    limits = np.full((2, 1, (height + 31) // 32, (width + 31) // 32), 1.5, np.float32)
+    found = find_extrema(values, limits, 32)
+    for sign in (-1, 1):
+        signed = sign * values
+        peaks = np.argwhere((signed == ndimage.maximum_filter(signed, 3)) & (signed > 1.5))
+        pixels = np.rint(found[sign * found[:, 3] > 0, :3])
+        assert_array_equal(np.unique(pixels, axis=0), peaks)
+
+
+@given(st.integers(1, 5), st.integers(0, 99))
+def test_clipped_sums_skip_gaps(side, seed):
+    samples = noise((1, 6 * side, 4 * side), seed).astype(np.float32)
+    samples[samples > 1.5] = np.nan
+    sums, counts = clipped_sums(samples, np.full((1, 6, 4), 0.8), (0, 0, 0), side)
+    cells = np.minimum(np.abs(samples), 0.8).reshape(6, side, 4, side)
+    assert_allclose(sums[0], np.nansum(cells, axis=(1, 3)), atol=1e-4)
+    assert_array_equal(counts[0], np.isfinite(cells).sum(axis=(1, 3)))
