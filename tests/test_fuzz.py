@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 QUICK = [
     "tables:0:300",
     "units:0:300",
@@ -17,7 +19,16 @@ QUICK = [
 HARD = ["search:278:1", "search:80:1", "search:163:1"]
 
 
-def test_random_input_works_or_is_refused():
-    command = [sys.executable, Path(__file__).parent / "helpers" / "fuzzing.py", *QUICK, *HARD]
+def fuzz(*runs):
+    command = [sys.executable, Path(__file__).parent / "helpers" / "fuzzing.py", *runs]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_random_input_works_or_is_refused():
+    fuzz(*QUICK, *HARD)
+
+
+@pytest.mark.usefixtures("observed")
+def test_crops_of_observed_images_are_searched():
+    fuzz("observed:0:30")

@@ -24,6 +24,7 @@ FUZZERS = {
     "headers": fuzz_readers.header,
     "command": fuzz_readers.command,
     "search": fuzz_core.search,
+    "observed": fuzz_core.observed,
     "border": fuzz_core.border,
 }
 # A case fails if it takes this much processor time, and ends the run if it hangs for this long.
@@ -42,8 +43,9 @@ def cap_memory():
 
 def is_refusal(error):
     last = traceback.extract_tb(error.__traceback__)[-1]
-    if last.filename.endswith((".pxi", ".pyx")) or last.filename == "<stringsource>":
-        return isinstance(error, ValueError | TypeError | OverflowError)
+    if not last.filename.endswith(".py") or Path(last.filename).parent.name == "core":
+        # Compiled code checks only what the package's own code passes to it.
+        return False
     if isinstance(error, OSError) and error.filename:
         return True
     is_own = "saf_photutils" in Path(last.filename).parts and last.line.startswith("raise")
