@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from saf_photutils._arrays import Array
+from saf_photutils.engine.bright import allow_for_misfits
 from saf_photutils.engine.colours import list_foreign
 from saf_photutils.engine.daofind import DaofindKernel
 from saf_photutils.engine.data.frame import Frame
@@ -22,7 +23,7 @@ from saf_photutils.engine.measure import Columns, joined, take
 from saf_photutils.engine.model.plan import Plan
 from saf_photutils.engine.noise.mesh import Mesh
 from saf_photutils.engine.scale_errors import scale_nodes
-from saf_photutils.engine.search import LAST_PASSES, allow_for_misfits, open_scene, refit, search
+from saf_photutils.engine.search import LAST_PASSES, open_scene, refit, search
 
 # Two tiles' sources within this many FWHM are copies.
 _SAME_SOURCE = 0.4

@@ -1,0 +1,71 @@
+"""The brightest sources, which saturate or which the template does not fit."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from saf_photutils._arrays import Array
+from saf_photutils.engine.scene import Scene, pairs
+
+# A misfit that is left at the end is taken to be this many times what its core shows. Less leaves
+# rows on the ripples around bright sources; more lowers the S/N of their real neighbours.
+_MISFIT_MARGIN = 2.5
+
+# That applies up to this share of a source's light. Beyond, it is not the template's error.
+_TESTED_MISFIT = 0.05
+
+# The misfit of a saturated star that cannot be fitted, as a share of the light on its core's rim.
+# Less gives rows to its wings; more loses its neighbours.
+_UNFITTED_MISFIT = 0.1
+
+# The outline of a lone saturated core of this radius in FWHM places a star better than its wings.
+_WIDE_CORE = 0.75
+
+
+def saturated_stars(scene: Scene, saturated: Array) -> Array:
+    """Return the records of the stars that the defects' search has found under saturated cores."""
+    stars = scene.points(saturated["position"], saturated["height"])
+    stars["core_radius"], stars["is_unfitted"] = saturated["radius"], saturated["is_fixed"]
+    stars["misfit"] = _UNFITTED_MISFIT * stars["is_unfitted"]
+    gaps = KDTree(saturated["position"]).query(saturated["position"], [2])[0][:, 0]
+    is_round = gaps > 2 * stars["core_radius"]
+    is_wide = stars["core_radius"] > _WIDE_CORE * stars["fwhm"]
+    stars["is_pinned"] = stars["is_unfitted"] | (is_round & is_wide)
+    return stars
+
+
+def _hold_saturated(scene: Scene) -> None:
+    """Give up fitting the saturated stars whose wings put their peak below the saturation level."""
+    sources, least = scene.sources, scene.patch.ceiling / scene.plan.tables.peaks[0]
+    is_low = (
+        (sources["core_radius"] > 0) & ~sources["is_unfitted"] & (sources["height"] < least / 2)
+    )
+    if np.isfinite(least) and is_low.any():
+        held = sources[is_low]
+        held["height"], held["is_unfitted"], held["is_pinned"] = least, True, True
+        held["misfit"] = _UNFITTED_MISFIT
+        scene.replace(np.flatnonzero(is_low), held)
+
+
+def allow_for_misfits(scene: Scene) -> None:
+    """Raise the variance around the strong points whose residual the search could not explain.
+
+    Until now, a tested template's misfit was held low, so that companions would be found.
+    """
+    _hold_saturated(scene)
+    sources = scene.sources
+    rows = np.flatnonzero(
+        (sources["misfit"] > 0.7 * sources["most_misfit"])
+        & (sources["most_misfit"] < _TESTED_MISFIT)
+    )
+    size = len(scene.patch.bands) + 6
+    moves = scene.attempt(
+        pairs(rows), pairs(rows), np.inf, np.zeros((len(rows), size, size)), n_steps=0
+    )
+    shares = (
+        _MISFIT_MARGIN
+        * np.sqrt(moves["misfit_chi2"] * moves["lone_variance"])
+        / np.abs(moves["height"])
+    )
+    raised = sources[rows]
+    raised["misfit"] = np.clip(shares, raised["misfit"], _TESTED_MISFIT)
+    scene.replace(rows, raised)
