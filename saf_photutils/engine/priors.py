@@ -88,8 +88,12 @@ class Priors:
             -1, len(steps)
         )
         level, cloud, variance = scene.noise.at(places, np.full(len(places), fwhm))
+        # Noise that exceeds the spectrum's everywhere only shows that this is a first guess.
+        level = np.fmax(level, scene.noise.ratio**2 - 1)
         return np.asarray(
-            ((cloud > 0) * (1 - level / variance)).reshape(2 * len(steps), -1).mean(axis=0)
+            ((cloud > 0) * np.maximum(1 - level / variance, 0))
+            .reshape(2 * len(steps), -1)
+            .mean(axis=0)
         )
 
     def of(self, sources: Array, extents: Array | None = None) -> Array:

@@ -289,3 +289,8 @@ def test_sizes_survive_a_file(tmp_path, suffix):
     table = MatchedFinder(fwhm=3)(observed(DISC) * u.Jy / u.beam)
     write_catalog(table, tmp_path / f"a.{suffix}")
     assert_same(read_catalog(tmp_path / f"a.{suffix}"), table)
+
+
+def test_cuspy_galaxies_under_smoothed_noise_are_no_points():
+    # Taken for points, they would pass their wings off as the template's error.
+    assert pulls("smoothed", INDICES["de Vaucouleurs"], 1)[1] == 0
