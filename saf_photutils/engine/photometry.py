@@ -199,9 +199,14 @@ class Photometry:
                 if plan.fits_sizes
                 else bank.extent_kernel(rung if rung.scale >= bank.scales[0] else bank.rung(0))
             )
-            shares, depths, excesses = probes.surroundings(
-                scene, kernel, sought, scene.noise.with_photons(scene.excess)
-            )
+            # A profile's misfit is no reason to doubt that it is wider than a point.
+            is_rough = (actual["misfit"] > 0) & bank.has_ladder
+            rough, smooth = self._indices[rows[is_rough]], actual[is_rough]
+            smooth["misfit"] = 0
+            scene.replace(rough, smooth)
+            variances = scene.noise.with_photons(scene.excess)
+            shares, depths, excesses = probes.surroundings(scene, kernel, sought, variances)
+            scene.replace(rough, actual[is_rough])
             # The kernel's response is 0 only for a centred point, so the residual is filtered.
             light = probes.filtered(scene, kernel, sought, actual)
             if bank.has_ladder:
