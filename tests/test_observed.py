@@ -3,6 +3,7 @@
 import numpy as np
 import observed_fields as fields
 import pytest
+import untuned
 from astropy.io import fits
 from scenes import grid, nearest, stars
 from sky_fields import Y_BEAM, psz2_on_sphere
@@ -82,3 +83,10 @@ def test_an_untrimmed_frame(observed):
     assert nearest(result.catalog, fields.SAAO_STARS)[0].max() < 3
     assert len(result.catalog) <= 8
     assert {"step", "cosmic_ray"} <= set(result.artifacts["kind"])
+
+
+def test_the_smallest_third_of_the_images_need_no_settings(observed):
+    labels = untuned.labels(observed)
+    figures = [untuned.judged(label) for label in labels[: len(labels) // 3]]
+    assert np.mean([each["is_plausible"] for each in figures]) >= 0.85
+    assert np.mean([each["moved"] <= 0.05 for each in figures]) >= 0.7

@@ -1,18 +1,20 @@
 """Results on observed images, whose folder SAF_TEST_DATA names.
 
-With --quick, the six Planck bands and the second X-ray observation are left out.
+With --quick, the six Planck bands, the second X-ray observation and the larger images are left out.
 """
 
 import os
 import sys
 from pathlib import Path
 
+import numpy as np
 from photutils.detection import DAOStarFinder
 from reporting import Report, parser
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "helpers"))
 
 import observed_fields as fields
+import untuned
 from scenes import nearest
 
 
@@ -68,6 +70,21 @@ def xmm_rows(folder, quick):
     return side_by_side(columns)
 
 
+def untuned_rows(folder, quick):
+    labels = untuned.labels(folder)
+    labels = labels[: len(labels) // 3] if quick else labels
+    figures = [untuned.judged(label) for label in labels]
+    plausible, moved, costs = np.transpose([list(each.values()) for each in figures])
+    values = {
+        "Images": len(labels),
+        "With a plausible number of rows": int(plausible.sum()),
+        "With at most 5% of the strong rows changed": int(np.sum(moved <= 0.05)),
+        "CPU time over DAOStarFinder's, geometric mean": f"{np.exp(np.log(costs).mean()):.0f}",
+        "The same, worst image": f"{costs.max():.0f}",
+    }
+    return [{"Measure": name, "Value": value} for name, value in values.items()]
+
+
 def main():
     arguments = parser(__doc__)
     options = arguments.parse_args()
@@ -81,6 +98,7 @@ def main():
     report.table("radio", side_by_side({"Abell 2255": fields.radio(folder)}))
     report.table("planck", planck_rows(folder, options.quick))
     report.table("xmm", xmm_rows(folder, options.quick))
+    report.table("untuned", untuned_rows(folder, options.quick))
     report.finish()
 
 
