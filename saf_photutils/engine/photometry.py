@@ -124,7 +124,8 @@ class Photometry:
         is_matched = bank.kind == MATCHED and bank.contaminants is None
         cells = plan.tables.cells(index, 0, is_cloudy=False, is_plain=False)
         loss = bank.cached(
-            ("loss", index), lambda: cells.clean_variance(matched.stamp) / matched.noise**2
+            ("loss", index),
+            lambda: round(cells.clean_variance(matched.stamp) / matched.noise**2, 5),
         )
         full_loss = 1.0 if plan.calibration.is_counts else max(loss, 1)
         if plan.calibration.is_counts or (

@@ -9,7 +9,7 @@ from functools import reduce
 
 import numpy as np
 
-from saf_photutils._arrays import Array, magnitude, resized
+from saf_photutils._arrays import Array, magnitude, resized, serial_product
 from saf_photutils.filters.bank import MATCHED, FilterBank
 from saf_photutils.filters.deprojection import as_noise
 from saf_photutils.filters.solver import mix_bands
@@ -189,6 +189,9 @@ def _white_floor(power: Array) -> Array:
 def _covariance(power: Array, pairs: list[Array]) -> Array:
     """Return the covariance of the cells' means, for (band, band, ...) cross spectra."""
     for products in pairs:
-        power = np.tensordot(power, products, (2, 2))
+        # The product is serial, so that the result does not depend on the number of threads.
+        moved, flat = np.moveaxis(power, 2, -1), products.reshape(-1, products.shape[-1])
+        power = serial_product(moved.reshape(-1, moved.shape[-1]), flat.T)
+        power = power.reshape(*moved.shape[:-1], *products.shape[:2])
     order = [*range(0, power.ndim, 2), *range(1, power.ndim, 2)]
     return np.ascontiguousarray(power.real.transpose(order)).reshape(math.isqrt(power.size), -1)
