@@ -8,6 +8,8 @@ from hypothesis import HealthCheck, settings
 
 # Set before matplotlib is imported, and inherited by subprocesses.
 os.environ["MPLBACKEND"] = "Agg"
+# The tests run in parallel, and the idle threads of their BLAS would take the others' time.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 settings.register_profile(
     "repeatable",
