@@ -26,7 +26,7 @@ def saturated_stars(scene: Scene, saturated: Array) -> Array:
     stars = scene.points(saturated["position"], saturated["height"])
     stars["core_radius"], stars["is_unfitted"] = saturated["radius"], saturated["is_fixed"]
     stars["misfit"] = _UNFITTED_MISFIT * stars["is_unfitted"]
-    gaps = KDTree(saturated["position"]).query(saturated["position"], [2])[0][:, 0]
+    gaps = np.asarray(KDTree(saturated["position"]).query(saturated["position"], [2])[0])[:, 0]
     is_round = gaps > 2 * stars["core_radius"]
     is_wide = stars["core_radius"] > _WIDE_CORE * stars["fwhm"]
     stars["is_pinned"] = stars["is_unfitted"] | (is_round & is_wide)
