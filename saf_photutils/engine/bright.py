@@ -25,6 +25,7 @@ def saturated_stars(scene: Scene, saturated: Array) -> Array:
     """Return the records of the stars that the defects' search has found under saturated cores."""
     stars = scene.points(saturated["position"], saturated["height"])
     stars["core_radius"], stars["is_unfitted"] = saturated["radius"], saturated["is_fixed"]
+    stars["wing_height"] = stars["height"]
     stars["misfit"] = _UNFITTED_MISFIT * stars["is_unfitted"]
     gaps = np.asarray(KDTree(saturated["position"]).query(saturated["position"], [2])[0])[:, 0]
     is_round = gaps > 2 * stars["core_radius"]
@@ -33,30 +34,13 @@ def saturated_stars(scene: Scene, saturated: Array) -> Array:
     return stars
 
 
-def _hold_saturated(scene: Scene) -> None:
-    """Give up fitting the saturated stars whose wings put their peak below the saturation level."""
-    sources, least = scene.sources, scene.patch.ceiling / scene.plan.tables.peaks[0]
-    is_low = (
-        (sources["core_radius"] > 0) & ~sources["is_unfitted"] & (sources["height"] < least / 2)
-    )
-    if np.isfinite(least) and is_low.any():
-        held = sources[is_low]
-        held["height"], held["is_unfitted"], held["is_pinned"] = least, True, True
-        held["misfit"] = _UNFITTED_MISFIT
-        scene.replace(np.flatnonzero(is_low), held)
-
-
 def allow_for_misfits(scene: Scene) -> None:
     """Raise the variance around the strong points whose residual the search could not explain.
 
     Until now, a tested template's misfit was held low, so that companions would be found.
     """
-    _hold_saturated(scene)
     sources = scene.sources
-    rows = np.flatnonzero(
-        (sources["misfit"] > 0.7 * sources["most_misfit"])
-        & (sources["most_misfit"] < _TESTED_MISFIT)
-    )
+    rows = np.flatnonzero((sources["misfit"] > 0) & (sources["most_misfit"] < _TESTED_MISFIT))
     size = len(scene.patch.bands) + 6
     moves = scene.attempt(
         pairs(rows), pairs(rows), np.inf, np.zeros((len(rows), size, size)), n_steps=0

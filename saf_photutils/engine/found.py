@@ -7,6 +7,7 @@ from saf_photutils._arrays import Array
 from saf_photutils.engine.defects.ledger import LINE, STEP
 from saf_photutils.engine.flags import SourceFlag
 from saf_photutils.engine.measure import Columns, measure_sources, take
+from saf_photutils.engine.parts import add_parts, are_outskirts, dipole_lobes, hosts_of, pave_clouds
 from saf_photutils.engine.priors import MODELLED_SNR
 from saf_photutils.engine.scene import Scene, pairs
 from saf_photutils.engine.select import RESOLVED_SNR
@@ -19,14 +20,6 @@ SEAM_SLACK = 1.0
 # A source needs this S/N for a row if its centre lies beyond the image, on a trail or on a step.
 # Lower lets in their flanks, and the background's slope; higher loses real sources.
 _DOUBTFUL_SNR = 10.0
-
-# Two sources are concentric within this share of the inner one's FWHM, or of the outer one's. More
-# gives a galaxy's light to a star on it; less splits a galaxy into two rows.
-_CONCENTRIC = (0.5, 0.15)
-
-# Within this many FWHM of a source that is wider than every scale, one of this share of its width
-# and half its height is a part of it. Farther or narrower loses real neighbours.
-_OUTSKIRTS = (2.5, 0.7)
 
 # A peak may fall short of a cut by this share and still pass it once it is fitted.
 _FAINT_SHARE = 0.8
@@ -43,10 +36,10 @@ def measure_found(scene: Scene, snr: float) -> list[Columns]:
     )
     if not (scene.plan.errors.envelope.any() or scene.plan.bank.has_ladder):
         is_listed &= (sources["snr"] > snr - 1) | (sources["core_radius"] > 0)
-    hosts = _hosts(scene)
-    is_listed &= ~_are_outskirts(scene)
+    hosts = hosts_of(scene)
+    is_listed &= ~(are_outskirts(scene) | pave_clouds(scene))
     is_listed &= hosts < 0
-    lobes = _dipole_lobes(sources) if len(scene.plan.signs) > 1 else np.empty((2, 0), int)
+    lobes = dipole_lobes(sources) if len(scene.plan.signs) > 1 else np.empty((2, 0), int)
     is_listed[lobes[1]] = False
     parts = [_rows(scene, np.flatnonzero(is_listed), snr, lobes[0], hosts)]
     if snr < MODELLED_SNR / _FAINT_SHARE - 0.5 or scene.plan.bank.kind != MATCHED:
@@ -60,7 +53,7 @@ def _rows(scene: Scene, indices: Array, snr: float, dipoles: Array, hosts: Array
     columns = measure_sources(scene, indices)
     columns["flags"][np.isin(indices, dipoles)] |= SourceFlag.POOR_FIT
     if scene.plan.fits_sizes:
-        _add_envelopes(scene, columns, indices, hosts)
+        add_parts(scene, columns, indices, hosts)
     signs = np.sign(columns["amplitude"])
     best = (columns["snr"] * signs[:, np.newaxis]).max(axis=1)
     if "model_snr" in columns:
@@ -80,76 +73,6 @@ def _rows(scene: Scene, indices: Array, snr: float, dipoles: Array, hosts: Array
     is_firm = np.abs(columns["amplitude"]) > RESOLVED_SNR / 2 * columns["amplitude_err"]
     is_firm |= ~is_doubtful | (columns["flags"] & SourceFlag.SATURATED > 0)
     return take(columns, (best > least) & is_firm & scene.plan.seeks(signs))
-
-
-def _hosts(scene: Scene) -> Array:
-    """Return the source of which each is the envelope, or -1.
-
-    An envelope is an extended source that is centred on a higher one: a galaxy's disc around its
-    bulge, or a star's halo. The two are one object, and get one row.
-    """
-    sources, hosts = scene.sources, np.full(len(scene.sources), -1)
-    outer = np.flatnonzero(sources["is_extended"])
-    if len(outer) == 0 or len(sources) < 2:
-        return hosts
-    tree = KDTree(scene.rounded(scene.positions()))
-    distances, nearest = map(
-        np.asarray, tree.query(tree.data[outer], range(1, min(len(sources), 5) + 1))
-    )
-    own, others = sources[outer][:, np.newaxis], sources[nearest]
-    reach = np.maximum(_CONCENTRIC[0] * others["fwhm"], _CONCENTRIC[1] * own["fwhm"])
-    reach += others["core_radius"] + (others["core_radius"] > 0) * others["fwhm"]
-    contrasts = others["height"] * others["dilution"] / (own["height"] * own["dilution"])
-    is_host = (
-        (distances < reach)
-        & (others["fwhm"] < own["fwhm"])
-        & ((contrasts > 0.5) | (others["core_radius"] > 0))
-    )
-    best = np.where(is_host, contrasts, -np.inf).argmax(axis=1)
-    hosts[outer] = np.where(is_host.any(axis=1), nearest[np.arange(len(outer)), best], -1)
-    # The host is narrower, so a chain of envelopes ends.
-    while (is_chained := (hosts >= 0) & (hosts[hosts] >= 0)).any():
-        hosts[is_chained] = hosts[hosts[is_chained]]
-    return hosts
-
-
-def _are_outskirts(scene: Scene) -> Array:
-    """Return which sources only make up for a stronger one that is wider than every scale."""
-    sources, highest = scene.sources, scene.plan.bank.limits[1]
-    are_parts, positions = np.zeros(len(sources), bool), scene.rounded(scene.positions())
-    for host in np.flatnonzero((sources["steps"] >= highest) & (highest > 0)):
-        fwhm, height = sources["fwhm"][host], sources["height"][host]
-        is_near = np.linalg.norm(positions - positions[host], axis=1) < _OUTSKIRTS[0] * fwhm
-        shares = sources["height"] / height
-        are_parts |= (
-            is_near & (sources["fwhm"] > _OUTSKIRTS[1] * fwhm) & (shares > 0) & (shares < 1 / 2)
-        )
-    return are_parts
-
-
-def _add_envelopes(scene: Scene, columns: Columns, indices: Array, hosts: Array) -> None:
-    """Add the envelopes' flux to their hosts' rows, and keep the brightest for the model map."""
-    columns["envelope"] = np.zeros((len(indices), 7))
-    parts = np.flatnonzero(np.isin(hosts, indices))
-    if len(parts) == 0:
-        return
-    parts = parts[np.argsort(np.abs(scene.sources["height"][parts]), kind="stable")]
-    own, rows = measure_sources(scene, parts), np.searchsorted(indices, hosts[parts])
-    columns["envelope"][rows] = np.column_stack(
-        [own[name] for name in ("position", "model_height", "spread", "sersic")]
-    )
-    # A saturated star's flux is already that of its wings.
-    is_added = scene.sources["core_radius"][hosts[parts]] == 0
-    own, rows = take(own, is_added), rows[is_added]
-    is_wider = np.abs(own["total_amplitude"]) > np.abs(columns["total_amplitude"][rows])
-    np.add.at(columns["total_amplitude"], rows, own["total_amplitude"])
-    # The two share their light, so the error of the sum is about the larger one's.
-    for name in ("total_amplitude_err", "extent_snr"):
-        np.maximum.at(columns[name], rows, own[name])
-    is_wider |= (columns["flags"][rows] & SourceFlag.EXTENDED) == 0
-    for name in ("axes", "axes_err"):
-        columns[name][rows[is_wider]] = own[name][is_wider]
-    columns["flags"][rows] |= SourceFlag.EXTENDED
 
 
 def _add_faint(scene: Scene, snr: float) -> Array:
@@ -198,22 +121,6 @@ def _stand_alone(scene: Scene, records: Array) -> Array:
     is_copy = distances < 0.75 * np.maximum(records["fwhm"][first], records["fwhm"][second])
     is_alone[second[is_copy & is_alone[first]]] = False
     return is_alone
-
-
-def _dipole_lobes(sources: Array) -> Array:
-    """Return the indices of the stronger and the weaker lobe of each dipole, as (2, dipole).
-
-    A dipole is an unresolved pair of opposite signs whose heights are within a factor of 2.
-    """
-    reach = sources["fwhm"]
-    blends = KDTree(sources["position"]).query_pairs(
-        reach[~sources["is_extended"]].max(initial=0), output_type="ndarray"
-    )
-    order = np.argsort(-np.abs(sources["height"][blends]), axis=1, kind="stable")
-    lobes = np.take_along_axis(blends, order, axis=1).T
-    strong, weak = sources[lobes]
-    is_near = np.linalg.norm(strong["position"] - weak["position"], axis=1) < reach[lobes].min(0)
-    return np.asarray(lobes[:, is_near & (weak["height"] / strong["height"] < -0.5)])
 
 
 def _least_height(scene: Scene) -> float:

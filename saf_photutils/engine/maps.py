@@ -19,7 +19,7 @@ from saf_photutils.engine.model.plan import Plan
 from saf_photutils.engine.noise.mesh import Mesh
 from saf_photutils.engine.noise.poisson import PoissonNoise
 from saf_photutils.engine.run import Outcome
-from saf_photutils.engine.scene import Scene, source_model
+from saf_photutils.engine.scene import Scene, imported, source_model
 
 FILTERED_MAPS = ("amplitude", "noise", "snr")
 
@@ -77,19 +77,9 @@ def _source_model(patch: Patch, task: MapTask) -> Array:
     sources["steps"] = bank.to_steps(columns["scale"][near])
     for name in {"spread", "sersic", "is_extended", "has_colours", "colours"} & set(columns):
         sources[name] = columns[name][near]
-    if "envelope" in columns:
-        given = columns["envelope"][columns["envelope"][:, 2] != 0]
-        envelopes = np.zeros(len(given), sources.dtype)
-        envelopes["position"][:, 1:], envelopes["height"] = (
-            given[:, :2] - patch.tile.start,
-            given[:, 2] / bank.unit,
-        )
-        envelopes["spread"], envelopes["sersic"], envelopes["is_extended"] = (
-            given[:, 3:6],
-            given[:, 6],
-            True,
-        )
-        sources = np.concatenate([sources, envelopes], dtype=sources.dtype)
+    if parts := [each for each in columns.get("parts", ()) if each is not None]:
+        parts = [imported(each, patch, task.plan) for each in parts]
+        sources = np.concatenate([sources, *parts], dtype=sources.dtype)
     sources["has_sersic"] = sources["sersic"] > 0
     return source_model(Templates(task.plan.tables, patch.start), patch, sources)
 

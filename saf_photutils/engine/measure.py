@@ -34,6 +34,15 @@ _UNFITTED_ERRORS = (0.5, 0.05)
 _SERSIC_ERROR = 0.004
 
 
+# The fitted height of a saturated star is trusted up to the first |ln| of its ratio to that which
+# its wings imply, and not at all from the second. More lets a fitted halo take the star's flux.
+_WING_MISSES = (0.2, 0.7)
+
+# An extended model's flux counts from the first multiple of its cost in Δχ², and in full from the
+# second. Less makes the flux jump where the model changes; more loses the light of faint galaxies.
+_SURE_EXTENT = (0.5, 2.5)
+
+
 def take(columns: Columns, rows: Array) -> Columns:
     """Return some rows of every column."""
     return {name: values[rows] for name, values in columns.items()}
@@ -65,7 +74,8 @@ def measure_sources(
     gains, slopes = _amplitudes_per_height(bank, steps)
     positions = scene.positions(rows) + scene.patch.tile.start
     gains *= shrinkage / relative_peaks(bank.shape, positions)
-    variance = covariance[:, 0, 0]
+    # A template that misses a share of a source's light misses its flux by about as much.
+    variance = covariance[:, 0, 0] + found.fits["misfit_chi2"] * found.fits["lone_variance"] / 2
     columns: Columns = {}
     if bank.has_ladder:
         is_free = bank.limits[1] > 0 and not are_pinned
@@ -128,7 +138,7 @@ def measure_sources(
         if plan.fits_sizes:
             # On a cloud, a wide source that shows no peak is one of its knots.
             priors, wide = Priors(scene), actual["is_extended"]
-            gained[wide] *= 1 - priors.cloud_shares(actual[wide])
+            gained[wide] /= 1 + 2 * priors.cloud_shares(actual[wide])
             gained[wide] -= priors.of_extent(actual[wide])
         columns["model_snr"] = (
             is_own * np.sign(actual["height"]) * as_sigmas(gained, freedom).clip(1e-9)
@@ -150,8 +160,15 @@ def _amend_saturated(scene: Scene, rows: Array, columns: Columns, *, are_pinned:
     columns["snr"][saturated] = np.fmax(columns["snr"][saturated], least)
     columns["kept"][saturated] = 1
     fixed = saturated & rows["is_pinned"] & (not are_pinned)
-    unfitted = rows["is_unfitted"]
-    columns["amplitude_err"][unfitted] = _UNFITTED_ERRORS[0] * columns["amplitude"][unfitted]
+    # A halo that is fitted as a source of its own can take all the light of a star's wings.
+    heights, guesses = rows["height"][saturated], rows["wing_height"][saturated]
+    misses = np.abs(np.log(np.abs(heights / guesses)))
+    doubts = np.maximum(np.interp(misses, _WING_MISSES, (0, 1)), rows["is_unfitted"][saturated])
+    columns["amplitude"][saturated] *= np.abs(guesses / heights) ** doubts
+    columns["amplitude_err"][saturated] = np.hypot(
+        (1 - doubts) * columns["amplitude_err"][saturated],
+        doubts * _UNFITTED_ERRORS[0] * columns["amplitude"][saturated],
+    )
     columns["position_err"][fixed] = (
         _UNFITTED_ERRORS[1] * (rows["core_radius"] + rows["fwhm"])[fixed, np.newaxis]
     )
@@ -159,6 +176,7 @@ def _amend_saturated(scene: Scene, rows: Array, columns: Columns, *, are_pinned:
 
 def _sizes(scene: Scene, found: Photometry, columns: Columns, gains: Array) -> Columns:
     psfs = psf_ellipses(scene.plan.bank.shape, columns["position"])
+    psfs += np.outer(np.square(2 * found.actual["core_radius"]), [1, 0, 1])
     sizes = {name: columns[name].copy() for name in ("extent_snr", "flags")} | {
         "total_amplitude": columns["amplitude"].copy(),
         "total_amplitude_err": columns["amplitude_err"].copy(),
@@ -184,8 +202,14 @@ def _sizes(scene: Scene, found: Photometry, columns: Columns, gains: Array) -> C
         sources["has_colours"], found.own_fits["variance"][rows], found.own_covariance[rows, 0, 0]
     )
     errors = np.hypot(np.sqrt(variances), _SERSIC_ERROR * sources["sersic"] * sources["height"])
+    # An extent that barely beats its cost is mostly noise, and adds little to the point's flux.
+    evidence = -found.fits["gain"][rows] / Priors(scene).of_extent(sources)
+    doubts = np.interp(evidence, _SURE_EXTENT, (1, 0))
+    excesses = sources["height"] - found.heights[rows]
+    misfits = (found.own_fits["misfit_chi2"] * found.own_fits["lone_variance"])[rows]
+    errors = np.sqrt(np.square(errors) + doubts * np.square(excesses / 2) + 2 * misfits)
     sizes["total_amplitude"][rows], sizes["total_amplitude_err"][rows] = gains[rows] * [
-        sources["height"],
+        sources["height"] - doubts * excesses,
         errors,
     ]
     sizes["extent_snr"][rows] = np.sqrt(np.maximum(-found.fits["gain"][rows], 0))

@@ -10,7 +10,7 @@ from saf_photutils.engine.core.records import COHERENCE, ENVELOPE, PHOTONS
 from saf_photutils.engine.data.cutouts import batches, gather
 from saf_photutils.engine.likelihood import HeightLikelihood
 from saf_photutils.engine.model.tables import CORE_RADIUS, core_variances
-from saf_photutils.engine.scene import Scene, pairs
+from saf_photutils.engine.scene import UNTESTED_MISFIT, Scene, pairs
 from saf_photutils.engine.select import as_points
 from saf_photutils.filters.bank import MATCHED
 
@@ -102,9 +102,10 @@ class Photometry:
         kernels = [*bank.kernels, own, matched]
         gains = probes.responses(scene, kernels, sought)
         clean = np.square(matched.noise / gains[:, -1]) * background
+        roughness = self._describe_cores(rows, rung.scale, variance)
         if plan.measures_noise:
             # Ripples count as far as the fit's variance lacks them.
-            ripples = probes.ripples(scene, positions, heights)
+            ripples = np.maximum(probes.ripples(scene, actual), roughness)
             self.ripples[rows] = np.maximum(ripples * np.minimum(clean / bare["variance"], 1), 1)
         self.kept[rows] = np.minimum(
             coverage, clean * (1 + excess / background) / fits["lone_variance"]
@@ -172,7 +173,6 @@ class Photometry:
             _POOR_SHARES[1],
         )
         self.is_poor[rows] = unenveloped["misfit_chi2"] > np.maximum(12, share**2 * signal)
-        self._describe_cores(rows, rung.scale, variance)
         if plan.calibration.is_counts:
             self._from_likelihood(
                 rows,
@@ -241,8 +241,12 @@ class Photometry:
             self.snr[own] *= np.where(is_scaled, factors, 1)[:, np.newaxis]
             self.fitted_snr[own] = np.where(best > 0, snr, self.fitted_snr[own])
 
-    def _describe_cores(self, rows: Array, scale: float, levels: Array) -> None:
-        """Set `reduced_chi2`, about each band's weighted mean and without templates' errors."""
+    def _describe_cores(self, rows: Array, scale: float, levels: Array) -> Array:
+        """Set `reduced_chi2`, about each band's weighted mean and without templates' errors.
+
+        Return it where it is significant and no misfit or slope explains it, as on a noisy rim.
+        """
+        excesses, n_free = np.zeros((2, len(rows)))
         scene, patch, bank = self._scene, self._scene.patch, self._scene.plan.bank
         fwhm = float(np.median(self.sought["fwhm"][rows]))
         reach = max(CORE_RADIUS * fwhm, 1.5)
@@ -263,9 +267,8 @@ class Photometry:
 
             residual, missing = cut(patch.residual, 0), cut(patch.missing, False)
             light = scene.canvas.stamps(self.actual[own], radius).reshape(residual.shape)
-            residual = (
-                residual + light - scene.canvas.stamps(sought, radius).reshape(residual.shape)
-            )
+            change = light - scene.canvas.stamps(sought, radius).reshape(residual.shape)
+            residual = residual + change
             variances = core_variances(bank, scale)[:, np.newaxis] * (
                 levels[part, None, None] * cut(patch.depth, 1) + cut(patch.surplus, 0)
             )
@@ -281,9 +284,18 @@ class Photometry:
             freedom = np.count_nonzero(weights, axis=(1, 2)) - np.count_nonzero(totals, axis=1) - 1
             freedom -= (patch.ndim + bank.has_ladder) * ~self.actual["is_pinned"][own]
             self.reduced_chi2[own] = chi2 / np.where(freedom > 0, freedom, np.nan)
+            misfits = np.sum(weights * np.square(UNTESTED_MISFIT * light), axis=(1, 2))
+            misfits += 2 * np.sum(weights * np.square(change), axis=(1, 2))
+            tilts = (weights * (residual - means[..., np.newaxis])) @ offsets
+            misfits += np.sum(np.square(tilts) / (weights @ np.square(offsets) + 1e-300), (1, 2))
+            excesses[part], n_free[part] = chi2 - misfits, np.maximum(freedom, 1)
             if patch.has_holes:
                 points = pixels[:, np.newaxis] + offsets[distances <= round(fwhm) + 1e-6]
                 is_inside = ((points >= patch.lower) & (points < patch.upper)).all(axis=2)
                 self.holes[own] = (
                     missing[..., distances <= round(fwhm) + 1e-6].any(axis=1) & is_inside
                 ).any(axis=1)
+        # Pixels are correlated over an area of about P(1 / σ) over their variance.
+        area = np.max(bank.background.band_power(2.355 / fwhm) / core_variances(bank, scale))
+        ratios = excesses / n_free / (1 + 3 * np.sqrt(2 * max(area, 1) / n_free))
+        return np.asarray(np.clip(3 * (ratios - 1), 0, 1) * excesses / n_free)

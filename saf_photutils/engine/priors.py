@@ -82,19 +82,12 @@ class Priors:
 
         It is read some way off, where the source's own residual does not raise it.
         """
-        scene, fwhm = self._scene, self._scene.plan.tables.fwhm
-        steps = np.eye(scene.patch.ndim) * _DENSITY_RADIUS / 2 * fwhm
-        places = (scene.positions(sources) + np.vstack([steps, -steps])[:, np.newaxis]).reshape(
-            -1, len(steps)
-        )
-        level, cloud, variance = scene.noise.at(places, np.full(len(places), fwhm))
+        points = sources.copy()
+        points["fwhm"] = self._scene.plan.tables.fwhm
+        level, cloud, variance = self._scene.noise_around(points)
         # Noise that exceeds the spectrum's everywhere only shows that this is a first guess.
-        level = np.fmax(level, scene.noise.ratio**2 - 1)
-        return np.asarray(
-            ((cloud > 0) * np.maximum(1 - level / variance, 0))
-            .reshape(2 * len(steps), -1)
-            .mean(axis=0)
-        )
+        level = np.fmax(level, self._scene.noise.ratio**2 - 1)
+        return np.asarray((cloud > 0) * np.maximum(1 - level / variance, 0))
 
     def of(self, sources: Array, extents: Array | None = None) -> Array:
         """Return each source's cost. ``extents`` saves computing `of_extent` again."""

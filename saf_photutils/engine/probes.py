@@ -61,6 +61,13 @@ def filtered(scene: Scene, kernel: Kernel, sources: Array, actual: Array | None 
     return np.asarray(np.sum(values * weights, axis=1))
 
 
+def widenings(scene: Scene, points: Array) -> Array:
+    """Return roughly by what share the residual shows each point to be wider than the PSF."""
+    kernel = scene.plan.bank.widening_kernel
+    wings = filtered(scene, kernel, points) / kernel.noise
+    return np.asarray(wings * scene.noise.maps[0].noise / points["height"])
+
+
 def responses(scene: Scene, kernels: list[Kernel], sources: Array) -> Array:
     """Return each kernel's response to each source, centred and of unit height, as (n, kernel)."""
     bank, units = scene.plan.bank, sources.copy()
@@ -83,27 +90,31 @@ def responses(scene: Scene, kernels: list[Kernel], sources: Array) -> Array:
     return result
 
 
-def ripples(scene: Scene, positions: Array, heights: Array) -> Array:
+def ripples(scene: Scene, sources: Array) -> Array:
     """Return the variance that the troughs around each source show, over the map's, or else 0.
 
     Sidelobes and a bright neighbour's residual are too local for the noise's mesh. They have
     troughs as deep as their crests, and a crowd of real sources has not.
     """
     each, ndim = scene.noise.maps[0], scene.patch.ndim
+    positions, heights = scene.positions(sources), sources["height"] * sources["dilution"]
     offsets = lattice(range(-3, 4), ndim) / 3
     offsets = _RIPPLE_RADIUS * offsets[np.linalg.norm(offsets, axis=1) <= 1]
     places = (positions[:, np.newaxis] + offsets * each.fwhm).reshape(-1, ndim)
-    values, deviations = (
-        read(places).reshape(-1, len(offsets)) for read in (each.values.at, each.deviations)
+    values, deviations, coverage = (
+        read(places).reshape(-1, len(offsets))
+        for read in (each.values.at, each.deviations, each.coverage.at)
     )
     # A source's own misfit makes troughs too, which fall off fast.
-    own = np.outer(UNTESTED_MISFIT * heights, (1 + np.square(offsets).sum(axis=1)) ** -2)
-    expected = np.square(np.maximum(deviations, each.deviations(positions)[:, None])) + np.square(
-        own
-    )
-    squares = np.square(np.minimum(np.sign(heights)[:, np.newaxis] * values, 0)) / expected
+    radii = np.outer(each.fwhm / sources["fwhm"], np.linalg.norm(offsets, axis=1))
+    own = UNTESTED_MISFIT * heights[:, np.newaxis] * (1 + np.square(radii)) ** -2
+    expected = np.square(np.maximum(deviations, each.deviations(positions)[:, None]))
+    squares = np.square(np.minimum(np.sign(heights)[:, np.newaxis] * values, 0))
+    squares = np.sort(squares * (coverage > 1 / 2) / (expected + np.square(own)))
     # A few deep troughs on one side are a neighbour's, so the mean is capped by the 1σ quantile.
-    variances = 2 * np.minimum(squares.mean(axis=1), np.quantile(squares, 0.84, axis=1))
+    counts = np.maximum(np.count_nonzero(coverage > 1 / 2, axis=1), 1)
+    quantiles = squares[np.arange(len(counts)), -1 - counts // 6]
+    variances = 2 * np.minimum(squares.sum(axis=1) / counts, quantiles)
     return np.asarray(variances * np.interp(variances, _RIPPLE_VARIANCES, (0, _RIPPLE_MARGIN)))
 
 

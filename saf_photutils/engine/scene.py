@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from saf_photutils._arrays import Array, groups, padded_axes
+from saf_photutils._arrays import Array, directions, groups, padded_axes
 from saf_photutils.engine.core.cells import Cutout, Grid
 from saf_photutils.engine.core.fit import Fit
 from saf_photutils.engine.core.moves import try_moves
@@ -24,6 +24,10 @@ MAX_STEPS = 12
 # light. Less makes rows of a wrong template's residual; more merges unequal pairs.
 UNTESTED_MISFIT = 0.3
 
+# The noise around a source is this quantile of that on a ring, this many FWHM beyond the source.
+# Nearer or higher lets a galaxy hide in its own light; lower takes a cloud's knots for galaxies.
+_RING = (0.8, 6.0)
+
 
 def pairs(first: Array, second: Array | int = -1) -> Array:
     """Return (n, 2) indices for a move's ``old`` or ``new``."""
@@ -41,6 +45,14 @@ def source_model(templates: Templates, patch: Patch, sources: Array) -> Array:
     model = np.zeros_like(patch.residual)
     Canvas(templates, padded_axes(model, patch.ndim), None, None).draw(sources, -1)
     return model
+
+
+def imported(sources: Array, patch: Patch, plan: Plan) -> Array:
+    """Return `Scene.exported` sources in a patch's coordinates and a plan's unit."""
+    sources = sources.copy()
+    sources["position"] -= patch.start
+    sources["height"] /= plan.bank.unit
+    return sources
 
 
 class Scene:
@@ -82,6 +94,14 @@ class Scene:
         """Return positions in the coordinates in which the template is round."""
         return np.asarray(np.einsum("ij,nj->ni", self.plan.bank.rounding, positions))
 
+    def exported(self, indices: Array | slice) -> Array:
+        """Return some sources in the image's coordinates and the data's unit, as if new."""
+        sources = self.sources[indices].copy()
+        sources["position"] += self.patch.start
+        sources["height"] *= self.plan.bank.unit
+        sources["fitted_noise"] = sources["chosen_noise"] = sources["n_changes"] = 0
+        return sources
+
     def points(self, positions: Array, heights: Array | float, steps: Array | float = 0.0) -> Array:
         """Return the records of new point sources."""
         records = np.zeros(len(positions), self.templates.dtype)
@@ -98,6 +118,7 @@ class Scene:
         )
         n_stars = self.plan.errors.n_stars * (is_tested & (not self.plan.bank.has_ladder))
         records["most_misfit"] = UNTESTED_MISFIT / (1 + np.square(n_stars / 6))
+        records["most_misfit"] = np.maximum(records["most_misfit"], self.plan.errors.misfit)
         # A contaminant of any shape is deprojected, so its misfit does no harm.
         records["most_misfit"][records["holds_colours"]] = 0
         return records
@@ -159,6 +180,9 @@ class Scene:
         sigmas = (major_sigmas(self.sources) * (1 + self.sources["sersic"].clip(max=1)))[
             involved
         ].max(axis=1)
+        if (is_wide := sigmas > 0).any():
+            around = self.noise_around(firsts[is_wide], sigmas[is_wide])[1]
+            moves["cloud"][is_wide] = np.minimum(moves["cloud"][is_wide], around)
         radii = np.where(sigmas > 0, 1.5 * self.plan.tables.fwhm + 3 * sigmas, 0)
         sizes = np.searchsorted(self.plan.tables.radii[:-1], radii)
         rungs = np.rint(firsts["steps"].clip(*self.plan.tables.rung_range)).astype(int)
@@ -169,6 +193,14 @@ class Scene:
             grids.append(self._grid(*keys[rows][0].tolist(), is_plain=is_plain))
         try_moves(self._fit, self.sources, moves, grids, covariances)
         return moves
+
+    def noise_around(self, sources: Array, sigmas: Array | float = 0.0) -> Array:
+        """Return what `noise.at` gives on a ring that is beyond each source's own residual."""
+        steps = directions(self.plan.bank.rounding).reshape(-1, 1, self.patch.ndim)
+        radii = np.reshape(_RING[1] * self.plan.tables.fwhm + 3 * sigmas, (-1, 1))
+        places = (self.positions(sources) + steps * radii).reshape(-1, self.patch.ndim)
+        values = self.noise.at(places, np.tile(sources["fwhm"], len(steps)))
+        return np.asarray(np.quantile(np.reshape(values, (3, len(steps), -1)), _RING[0], axis=1))
 
     def _grid(
         self, rung: int, size: int, is_foreign: int, is_cloudy: int, *, is_plain: bool

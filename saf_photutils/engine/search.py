@@ -11,7 +11,7 @@ from saf_photutils.engine.defects.cleaning import set_defects_aside
 from saf_photutils.engine.detect import Detector
 from saf_photutils.engine.impostors import hide_impostors
 from saf_photutils.engine.model.plan import Plan
-from saf_photutils.engine.scene import Scene, pairs
+from saf_photutils.engine.scene import Scene, imported, pairs
 from saf_photutils.engine.select import choose_models, drop_unneeded
 
 # The most rounds of a search. Fewer miss a crowd's faint members; more are spent on a few sources.
@@ -70,9 +70,7 @@ def open_scene(patch: Patch, plan: Plan) -> Scene:
     if plan.seeds is None:
         scene.add(stars)
     else:
-        seeds = plan.seeds.copy()
-        seeds["position"] -= patch.start
-        seeds["height"] /= plan.bank.unit
+        seeds = imported(plan.seeds, patch, plan)
         scene.add(np.concatenate([stars, seeds[seeds["core_radius"] == 0]], dtype=stars.dtype))
     return scene
 

@@ -202,7 +202,7 @@ class _Rivals:
 
     def try_extents(self) -> None:
         """Try a Gaussian profile for each point whose residual has wings."""
-        scene, kernel = self._scene, self._scene.plan.bank.widening_kernel
+        scene = self._scene
         rows = self._due[~scene.sources["is_extended"][self._due]]
         sources = scene.sources[rows]
         positions, first = scene.positions(sources), scene.noise.maps[0]
@@ -210,9 +210,8 @@ class _Rivals:
         noises = first.deviations(positions) / first.noise
         if not scene.plan.calibration.is_counts:
             noises *= np.sqrt(np.sqrt(level / variance))
-        wings = probes.filtered(scene, kernel, sources) * np.sign(sources["height"]) / kernel.noise
         # A widening of 1% is the template's error, and its signal grows with the point's S/N.
-        wings -= 0.01 * np.abs(sources["height"]) / first.noise
+        wings = (probes.widenings(scene, sources) - 0.01) * np.abs(sources["height"]) / first.noise
         hints = np.square(np.maximum(wings, 0) / noises) / _HINT_SHARE
         hints = np.maximum(hints, np.square(sources["misfit"] * sources["snr"]))
         rows, hints = rows[hints > MODELLED_SNR**2 / 2], hints[hints > MODELLED_SNR**2 / 2]
@@ -280,34 +279,21 @@ class _Rivals:
         self._attempt(old[kept], [rivals], extents[kept])
 
     def try_splits(self) -> None:
-        """Try two points, and two round sources, along the major axis of each extended one."""
+        """Try two points along the major axis of each thin extended source."""
         scene, fwhm = self._scene, self._scene.plan.tables.fwhm
-        for are_points in (True, False):
-            rows = self._due[scene.sources["is_extended"][self._due]]
-            sources = scene.sources[rows]
-            (yy, xy, xx), major = sources["spread"].T, major_sigmas(sources)
-            minor = np.maximum(yy + xx - major**2, 0)
-            half = (
-                np.clip(major, 0.2 * fwhm, fwhm)
-                if are_points
-                else np.sqrt(np.maximum(major**2 - minor, 0))
+        sources = scene.sources[self._due]
+        minor = sources["spread"][:, ::2].sum(axis=1) - np.square(major_sigmas(sources))
+        rows = self._due[sources["is_extended"] & (minor < fwhm**2 / 2)]
+        sources = scene.sources[rows]
+        (yy, xy, xx), half = sources["spread"].T, major_sigmas(sources).clip(fwhm / 5, fwhm)
+        angles = np.arctan2(2 * xy, xx - yy) / 2
+        halves = [as_points(sources), as_points(sources)]
+        for each, sign in zip(halves, (1, -1), strict=True):
+            each["position"][:, 1:] = np.clip(
+                scene.positions(each)
+                + np.transpose(sign * half * [np.sin(angles), np.cos(angles)]),
+                scene.patch.lower,
+                scene.patch.upper - 1,
             )
-            kept = (
-                minor < 0.5 * fwhm**2
-                if are_points
-                else np.square(2 * half) > 0.25 * (fwhm**2 + 5.55 * minor)
-            )
-            if not are_points:
-                kept &= sources["snr"] > 2 * RESOLVED_SNR
-            angles = np.arctan2(2 * xy, xx - yy) / 2
-            shifts = np.column_stack([0 * half, half * np.sin(angles), half * np.cos(angles)])[kept]
-            halves = [as_points(sources[kept]) if are_points else sources[kept] for _ in range(2)]
-            for each, sign in zip(halves, (1, -1), strict=True):
-                each["position"] += sign * shifts
-                each["position"][:, 1:] = each["position"][:, 1:].clip(
-                    scene.patch.lower, scene.patch.upper - 1
-                )
-                each["height"] = sources["height"][kept] / 2
-                if not are_points:
-                    each["spread"] = np.outer(np.maximum(minor[kept], 0.02 * fwhm**2), [1, 0, 1])
-            self._attempt(pairs(rows[kept]), halves)
+            each["height"] = sources["height"] / 2
+        self._attempt(pairs(rows), halves)

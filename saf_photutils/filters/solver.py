@@ -24,11 +24,16 @@ from saf_photutils._arrays import (
 from saf_photutils.filters.deprojection import Contaminants, along_colours, as_noise
 from saf_photutils.filters.templates import Template, fade
 from saf_photutils.filters.wavelets import WAVELETS
-from saf_photutils.spectra import Spectrum
+from saf_photutils.spectra import MeasuredSpectrum, Spectrum
 
 # The floor under the spectrum P, as a fraction of the power at the template's wavenumber, 1 / σ.
 # With none, 1/P amplifies the junk in smoothed maps; a higher one throws away real information.
 POWER_FLOOR = 1e-3
+
+# A second floor has the shape of the template's power, and this height. An interferometer's noise
+# is 0 on the waves that it did not sample, and there a source's light is only a guess. Lower trusts
+# those waves; above 1, white noise would no longer get its optimal filter.
+UNSAMPLED_FLOOR = 0.7
 
 # The fraction by which the diagonal of the cross spectra is raised. With none, bands that are near
 # copies get huge opposite weights; more spoils the cancellation of bright foregrounds.
@@ -57,7 +62,8 @@ class Background:
     def __init__(self, spectrum: Spectrum, units: Array, fwhm: float, ndim: int) -> None:
         self._spectrum, self._units, self.ndim = spectrum, units, ndim
         self.n_bands = len(units)
-        self._floor = POWER_FLOOR * self.band_power(min(2.355 / fwhm, math.pi))
+        self._wavenumber = min(2.355 / fwhm, math.pi)
+        self._floor = POWER_FLOOR * self.band_power(self._wavenumber)
 
     def band_power(self, q: float) -> Array:
         """Return each band's power at a wavenumber, averaged over directions."""
@@ -86,7 +92,13 @@ class Background:
         power = np.array(power)
         power[origin] = power[trailing([0] * (self.ndim - 1) + [1])]
         ridge = 1 + RIDGE * np.eye(self.n_bands) * (self.n_bands > 1)
-        return np.asarray(power * self._spread(ridge / np.outer(self._units, self._units)))
+        power = power * self._spread(ridge / np.outer(self._units, self._units))
+        if isinstance(self._spectrum, MeasuredSpectrum):
+            template = np.exp(-np.square(magnitude(vectors) / self._wavenumber))
+            least = self._spread(self._floor * (UNSAMPLED_FLOOR / POWER_FLOOR)) * template
+            bands = np.arange(self.n_bands)
+            power[bands, bands] = np.maximum(power[bands, bands], least)
+        return np.asarray(power)
 
     def floored(self, power: Array, extra: Array | float = 0.0) -> Array:
         """Return ``power`` with each diagonal term P replaced by hypot(P, floor) + ``extra``."""

@@ -52,6 +52,8 @@ def source_dtype(n_bands: int) -> np.dtype[np.void]:
         # How often its model has been replaced, and its index among the given positions or -1.
         ("n_changes", np.intc),
         ("target", np.intc),
+        # The height that the ring around a saturated core implies, whatever else is fitted there.
+        ("wing_height", float),
         # Whether it is a saturated star whose wings the template cannot fit.
         ("is_unfitted", bool),
     ]

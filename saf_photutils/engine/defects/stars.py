@@ -165,13 +165,14 @@ def _stars_on(
     seen, expected = nan_median(data), nan_median(template)
     heights = nan_median(data[0] / np.maximum(template[0], floor))
     slack = _WINGS_ERROR * heights * expected[1] + MODEL_ERROR * seen[0] + 2 * noise
-    is_described = np.abs(seen[1] - heights * expected[1]) < slack
-    is_described &= expected[0] > _MIN_TEMPLATE**2 * peak
+    trust = np.nan_to_num(np.clip(3 / 2 - np.abs(seen[1] - heights * expected[1]) / slack, 0, 1))
+    trust *= expected[0] > _MIN_TEMPLATE**2 * peak
     # Otherwise the wings are taken to fall as r⁻³, but the template must not exceed them.
     wings = np.fmax(expected[0], peak / 2 * np.maximum(2 * distances[0] / fwhm, 1) ** -3)
     stars = np.zeros(len(radii), saturated_star_dtype(image.ndim))
     stars["position"], stars["radius"] = centres, radii
-    stars["height"] = np.fmax(np.where(is_described, heights, seen[0] / wings), levels / peak)
+    heights, guesses = np.fmax([heights, seen[0] / wings], levels / peak)
+    stars["height"], is_described = heights**trust * guesses ** (1 - trust), trust > 1 / 2
     stars["is_fixed"] = (radii > fwhm / 2) & ~(is_described & (expected[0] > _MIN_TEMPLATE * peak))
     # A saturated hot pixel or column has no wings.
     least = np.fmax(np.fmin(MODEL_ERROR, expected[0] / peak / 2) * levels, noise)

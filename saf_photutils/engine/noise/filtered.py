@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from saf_photutils._arrays import (
     Array,
+    directions,
     lattice,
     magnitude,
     padded_axes,
@@ -191,11 +192,7 @@ class FilteredMap:
     def are_round(self, positions: Array) -> Array:
         """Return which peaks fall off in every direction, as those on a ridge or a step do not."""
         ndim, values = self._patch.ndim, self.values
-        steps = lattice((-1, 0, 1), ndim)[3**ndim // 2 + 1 :]
-        steps = np.linalg.solve(
-            self._rounding, (steps / np.linalg.norm(steps, axis=1, keepdims=True)).T
-        ).T
-        shifts = _RIDGE_TEST[0] * self.fwhm * np.array([steps, -steps])
+        shifts = _RIDGE_TEST[0] * self.fwhm * directions(self._rounding)
         places = positions[:, np.newaxis, np.newaxis] + shifts
         around = values.at(places.reshape(-1, ndim)).reshape(places.shape[:-1])
         around /= values.at(positions)[:, np.newaxis, np.newaxis]

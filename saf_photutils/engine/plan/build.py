@@ -238,12 +238,7 @@ class _Sample:
 
     def sources(self) -> Array:
         """Return the first block's sources in the image's coordinates and the data's unit."""
-        scene = self._scenes[0]
-        sources = scene.sources.copy()
-        sources["position"] += scene.patch.start
-        sources["height"] *= scene.plan.bank.unit
-        sources["fitted_noise"] = sources["chosen_noise"] = sources["n_changes"] = 0
-        return sources
+        return self._scenes[0].exported(slice(None))
 
 
 def _replanned(scene: Scene, plan: Plan) -> Scene:

@@ -25,6 +25,10 @@ _ENVELOPE_QUANTILE = 0.35
 # The second slope is for a learnt PSF, whose template already has wings.
 _ENVELOPE_SLOPES = (3.5, 7.0)
 
+# Where sources may be extended, the envelope is at most this, and is measured on those that are
+# wider than the template by under half of it. More hides sizes; less makes stars extended.
+_SIZE_ERROR = 0.05
+
 Chosen = list[tuple[Scene, Array]]
 
 
@@ -36,19 +40,30 @@ def measure_errors(scenes: list[Scene]) -> ModelErrors:
     if not bright or plan.bank.contaminants is not None:
         return errors
     sources = np.concatenate([own for _, own in bright])
-    errors = replace(
-        errors, resolved_share=(sources["is_extended"].sum() + 0.6) / (len(sources) + 3)
+    # A faint source is often a point only because its extent is not significant.
+    weights = np.minimum(sources["snr"] / (3 * _CALIBRATION_SNR), 1) ** 2
+    share = (weights @ sources["is_extended"] + 2 * ModelErrors.resolved_share) / (
+        weights.sum() + 2
     )
+    errors = replace(errors, resolved_share=share)
     if plan.calibration.is_noisy and not plan.calibration.is_counts:
-        chosen = _brightest(scenes, lambda s: np.ones(len(s), bool))
+        # Photon noise and a template's error grow differently with the height.
+        count = 2 * _N_CALIBRATION_STARS // len(bright) + 1
+        chosen = [(scene, _spread(own, count)) for scene, own in bright]
         gains = [_photon_gain(chosen, band) for band in range(len(errors.gains))]
         errors = replace(errors, gains=np.array(gains))
     stars = _brightest(scenes, lambda s: ~s["is_extended"])
+    if plan.fits_sizes:
+        # A source that is wider than the template may be resolved, and says nothing of its error.
+        stars = [(s, own[probes.widenings(s, own) < _SIZE_ERROR / 2]) for s, own in stars]
+        stars = [(s, own) for s, own in stars if len(own)]
     if not stars:
         return replace(errors, envelope=0 * KNOTS, n_stars=0)
     n_stars = sum(len(own) for _, own in stars)
     envelope = _envelope(stars, errors.gains) * n_stars**2 / (n_stars**2 + 16)
-    return replace(errors, envelope=envelope, n_stars=n_stars)
+    misfit = max(envelope[0] - _SIZE_ERROR, 0) * plan.fits_sizes
+    envelope = np.minimum(envelope, envelope[0] - misfit)
+    return replace(errors, envelope=envelope, misfit=misfit, n_stars=n_stars)
 
 
 def _brightest(
@@ -85,6 +100,13 @@ def _brightest(
     ]
 
 
+def _spread(sources: Array, count: int) -> Array:
+    """Return up to ``count`` sources whose ranks by height are evenly spaced in the logarithm."""
+    order = np.argsort(-np.abs(sources["height"] * sources["dilution"]), kind="stable")
+    ranks = np.geomspace(count / 4, len(order) - 1 + count / 4, count) - count / 4
+    return np.asarray(sources[order[np.unique(np.rint(ranks).astype(int))]])
+
+
 def _cutouts(scene: Scene, sources: Array, radius: int, band: int) -> tuple[Array, Array, Array]:
     """Return a band's residual (NaN in gaps), the sources' own light, and the known excess."""
     patch, pixels = scene.patch, probes.anchors(scene, sources)
@@ -100,7 +122,7 @@ def _cutouts(scene: Scene, sources: Array, radius: int, band: int) -> tuple[Arra
 
 
 def _photon_gain(chosen: Chosen, band: int) -> float:
-    """Fit variance = a + g·light + (ε·light)² to the residual's second differences, and return g.
+    """Fit variance = a + g·light + (ε·wings)² to the residual's second differences, and return g.
 
     A fit, a neighbour or a smooth misfit hardly changes those differences.
     """
@@ -108,7 +130,12 @@ def _photon_gain(chosen: Chosen, band: int) -> float:
     radius, parts = min(int(2 * bank.widths[0]) + 2, bank.margin, 16), []
     for scene, sources in chosen:
         residual, *means = _cutouts(scene, sources, radius, band)
-        smooth = np.array(means)
+        # A template's error lies around its peak, also where the template itself is faint.
+        squares = np.square(lattice(range(-radius, radius + 1), bank.ndim)).sum(axis=1)
+        wings = (1 + np.outer(sources["fwhm"] ** -2, squares)) ** -3
+        errors = np.square(sources["height"] * sources["dilution"])[:, np.newaxis] * wings
+        peaks = np.broadcast_to(errors.max(axis=1, keepdims=True), errors.shape)
+        smooth = np.array([*means, *np.reshape([errors, peaks], (2, *residual.shape))])
         for axis in range(-bank.ndim, 0):
             residual = np.diff(residual, 2, axis) / np.sqrt(6)
             inner = np.moveaxis(np.moveaxis(smooth, axis, 0)[1:-1], 0, axis)
@@ -117,6 +144,7 @@ def _photon_gain(chosen: Chosen, band: int) -> float:
     pixels, background = np.hstack(parts), core_variances(bank, bank.scales[0])[band]
     pixels[1] *= np.sign(bank.weights.ravel()[band])
     bins = np.log2(1 + np.maximum(pixels[1], 0) / np.sqrt(background)).astype(int)
+    bins += 64 * (np.log2(1 + pixels[-1] / background) // 4).astype(int)
     table = [
         (np.median(part[0]) / 0.455, *part[1:].mean(axis=1), part.shape[1])
         for _, rows in groups(bins)
@@ -124,8 +152,8 @@ def _photon_gain(chosen: Chosen, band: int) -> float:
     ]
     if len(table) < 3:
         return 0.0
-    variances, light, known, counts = np.transpose(table)
-    terms, expected = np.transpose([light**0, np.maximum(light, 0), light**2]), variances
+    variances, light, known, misfits, _, counts = np.transpose(table)
+    terms, expected = np.transpose([light**0, np.maximum(light, 0), misfits]), variances
     # Errors that followed each bin's own variance would favour the bins that are low by chance.
     for _ in range(3):
         # A median of n correlated squares has a relative error of about 3 / √n.
@@ -135,10 +163,9 @@ def _photon_gain(chosen: Chosen, band: int) -> float:
         solution, misfit = optimize.nnls(columns / norms, values)
         expected = terms @ (solution / norms) + known
     gain = optimize.nnls((columns / norms)[:, ::2], values)[1] ** 2 - misfit**2
-    # The term shrinks to 0 as its Δχ² falls to 4.
-    return float(
-        solution[1] / norms[1] * np.clip((gain - 4) / 8, 0, 1) * np.sign(bank.weights.ravel()[band])
-    )
+    # The term shrinks to 0 as its Δχ² falls to 2², in units of the reduced χ² where that is high.
+    share = 1 - 2**2 * max(misfit**2 / len(table), 1) / max(gain, 1e-9)
+    return float(solution[1] / norms[1] * max(share, 0) * np.sign(bank.weights.ravel()[band]))
 
 
 def _envelope(stars: Chosen, gains: Array) -> Array:
