@@ -10,10 +10,11 @@ from saf_photutils._arrays import Array
 from saf_photutils.engine.noise.filtered import FilteredMap, WideMap
 from saf_photutils.engine.priors import MODELLED_SNR, UNSOUGHT_SNR, Priors
 from saf_photutils.engine.scene import Scene, pairs
+from saf_photutils.filters.templates import KERNEL_REACH
 
 # Peaks are tried from this share of the S/N that a source needs, and from the second within
 # `_LOBE_DISTANCE` FWHM of a source, whose fit has absorbed part of them. More loses sources.
-_PEAK_SHARES, _LOBE_DISTANCE = (0.9, 0.65), 1.5
+_PEAK_SHARES, _LOBE_DISTANCE = (0.95, 0.65), 1.5
 
 # A peak that has been tried is tried again if its S/N has risen by this factor.
 _RETRY_FACTOR = 1.15
@@ -77,6 +78,7 @@ class Detector:
                 priors.tree.query(scene.rounded(positions), distance_upper_bound=reach)[0] < reach
             )
             kept = snr > floors[(heights > 0).astype(int)] * np.where(is_lobe, shares[1], shares[0])
+            kept[kept] = ~_are_troughs(scene, positions[kept], heights[kept], each.fwhm)
             kept[kept] = each.are_round(positions[kept])
             kept[kept] = self._are_new(each, positions[kept], snr[kept])
             records = scene.points(positions[kept], heights[kept], each.steps)
@@ -143,7 +145,7 @@ class Detector:
             sparseness = np.clip(1 - priors.densities(records, 5) * ball / 4, 0, 1)
             costs += _COMPANION_COST * sparseness * (distances < _LOBE_DISTANCE * near["fwhm"])
         # On a cloud, a companion could as well be a knot.
-        costs *= 1 + is_companion * priors.cloud_shares(records)
+        costs[is_companion] *= 1 + priors.cloud_shares(records[is_companion])
         parents = np.where(is_companion, parents, -1)
         kept = ~is_misfit
         records, parents, distances, near = (
@@ -191,3 +193,16 @@ class Detector:
             pairs(np.full(is_left.sum(), -1)), pairs(new[is_left]), costs[is_left]
         )
         return int(moves["is_taken"].sum() + again["is_taken"].sum())
+
+
+def _are_troughs(scene: Scene, positions: Array, heights: Array, fwhm: float) -> Array:
+    """Return which peaks of the unsought sign could be the sidelobes of a far higher one."""
+    is_sought = scene.plan.seeks(heights)
+    are_troughs = np.zeros(len(heights), bool)
+    if is_sought.any() and not is_sought.all():
+        reach, crests = KERNEL_REACH[scene.patch.ndim] * fwhm, np.abs(heights[is_sought])
+        tree = KDTree(positions[is_sought])
+        nearest = tree.query(positions[~is_sought], 4, distance_upper_bound=reach)[1]
+        highest = np.append(crests, 0)[nearest].max(axis=1)
+        are_troughs[~is_sought] = np.abs(heights[~is_sought]) < _DIPOLE_DEPTH * highest
+    return are_troughs

@@ -87,10 +87,10 @@ def _source_model(patch: Patch, task: MapTask) -> Array:
 def _without_sources(patch: Patch, task: MapTask) -> tuple[Scene, Array]:
     """Subtract a patch's sources and defects, and return its scene and the sources' model."""
     plan = task.plan
-    scene = Scene(patch, plan, set_defects_aside(patch, plan.bank, plan.signs)[0])
+    scene = Scene(set_defects_aside(patch, plan.bank, plan.signs)[0], plan)
     model = _source_model(patch, task)
     patch.residual -= model if patch.missing is None else model * ~patch.missing
-    # The second estimate of the background starts from the first.
+    # For counts, the second estimate of the background starts from the first.
     scene.noise.fill()
     scene.noise.fill()
     return scene, model

@@ -14,6 +14,7 @@ from saf_photutils.engine.data.frame import Frame
 from saf_photutils.engine.data.patch import Patch
 from saf_photutils.engine.data.schedule import Scheduler
 from saf_photutils.engine.data.tiles import Tile, tile_grid
+from saf_photutils.engine.defects.cleaning import set_defects_aside
 from saf_photutils.engine.defects.joining import join_artifacts
 from saf_photutils.engine.defects.ledger import Artifact
 from saf_photutils.engine.footprint import footprint_columns
@@ -23,7 +24,7 @@ from saf_photutils.engine.measure import Columns, joined, take
 from saf_photutils.engine.model.plan import Plan
 from saf_photutils.engine.noise.mesh import Mesh
 from saf_photutils.engine.scale_errors import scale_nodes
-from saf_photutils.engine.search import LAST_PASSES, open_scene, refit, search
+from saf_photutils.engine.search import LAST_PASSES, open_scene, refit, resumed, search
 
 # Two tiles' sources within this many FWHM are copies.
 _SAME_SOURCE = 0.4
@@ -66,6 +67,8 @@ class _TileResult:
 
 def tiles_for(plan: Plan, shape: tuple[int, ...]) -> list[Tile]:
     """Return tiles whose halo holds the neighbours of every source in their core."""
+    if plan.sample:
+        return [plan.sample[0].patch.tile]
     tiles = []
     for number, zone in enumerate(plan.zones):
         bank = zone.bank
@@ -98,13 +101,16 @@ def run(frame: Frame, task: Task, scheduler: Scheduler) -> Outcome:
 
 def _search_tile(tile: Tile, frame: Frame, task: Task) -> _TileResult:
     plan = task.plan.zones[tile.zone]
-    patch = Patch(tile, frame, plan.calibration, plan.bank.margin)
-    if patch.is_empty:
-        return _TileResult({}, [], math.nan, [])
-    scene = open_scene(patch, plan)
+    if plan.sample:
+        scene = resumed(*plan.sample, plan)
+    else:
+        patch = Patch(tile, frame, plan.calibration, plan.bank.margin)
+        if patch.is_empty:
+            return _TileResult({}, [], math.nan, [])
+        scene = open_scene(*set_defects_aside(patch, plan.bank, plan.signs), plan)
     is_settled = search(scene)
     if refit(scene, LAST_PASSES) or not is_settled:
-        scene.noise.refilter()
+        scene.noise.refilter(are_wide=False)
     allow_for_misfits(scene)
     list_foreign(scene)
     parts = (
@@ -115,7 +121,7 @@ def _search_tile(tile: Tile, frame: Frame, task: Task) -> _TileResult:
     columns = joined([part for part in parts if len(part["position"])])
     if columns:
         signs = np.where(columns["amplitude"] < 0, -1, 1)
-        columns |= footprint_columns(patch, task.footprint, columns["position"], signs)
+        columns |= footprint_columns(scene.patch, task.footprint, columns["position"], signs)
     if "fixed_err" in columns:
         columns |= scale_nodes(plan.bank, columns)
     levels = [each.levels for each in scene.noise.maps[: len(plan.bank.swept)]]

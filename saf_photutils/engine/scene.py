@@ -51,14 +51,16 @@ def imported(sources: Array, patch: Patch, plan: Plan) -> Array:
     """Return `Scene.exported` sources in a patch's coordinates and a plan's unit."""
     sources = sources.copy()
     sources["position"] -= patch.start
-    sources["height"] /= plan.bank.unit
+    for name in ("height", "wing_height"):
+        sources[name] /= plan.bank.unit
     return sources
 
 
 class Scene:
     """A patch from which ``sources`` are subtracted, and whose defects are in ``ledger``."""
 
-    def __init__(self, patch: Patch, plan: Plan, ledger: Ledger) -> None:
+    def __init__(self, ledger: Ledger, plan: Plan) -> None:
+        patch = ledger.patch
         self.patch, self.plan, self.ledger = patch, plan, ledger
         self.noise = (PoissonNoise if plan.calibration.is_counts else GaussianNoise)(patch, plan)
         self.templates = Templates(plan.tables, patch.start)
@@ -98,7 +100,8 @@ class Scene:
         """Return some sources in the image's coordinates and the data's unit, as if new."""
         sources = self.sources[indices].copy()
         sources["position"] += self.patch.start
-        sources["height"] *= self.plan.bank.unit
+        for name in ("height", "wing_height"):
+            sources[name] *= self.plan.bank.unit
         sources["fitted_noise"] = sources["chosen_noise"] = sources["n_changes"] = 0
         return sources
 
@@ -200,7 +203,7 @@ class Scene:
         radii = np.reshape(_RING[1] * self.plan.tables.fwhm + 3 * sigmas, (-1, 1))
         places = (self.positions(sources) + steps * radii).reshape(-1, self.patch.ndim)
         values = self.noise.at(places, np.tile(sources["fwhm"], len(steps)))
-        return np.asarray(np.quantile(np.reshape(values, (3, len(steps), -1)), _RING[0], axis=1))
+        return np.sort(np.reshape(values, (3, len(steps), -1)), 1)[:, int(_RING[0] * len(steps))]
 
     def _grid(
         self, rung: int, size: int, is_foreign: int, is_cloudy: int, *, is_plain: bool

@@ -6,20 +6,19 @@ from saf_photutils._arrays import Array
 from saf_photutils.engine.bright import saturated_stars
 from saf_photutils.engine.colours import add_contaminants, add_odd_colours
 from saf_photutils.engine.core.records import COHERENCE
-from saf_photutils.engine.data.patch import Patch
-from saf_photutils.engine.defects.cleaning import set_defects_aside
+from saf_photutils.engine.defects.ledger import Ledger
 from saf_photutils.engine.detect import Detector
 from saf_photutils.engine.impostors import hide_impostors
 from saf_photutils.engine.model.plan import Plan
 from saf_photutils.engine.scene import Scene, imported, pairs
-from saf_photutils.engine.select import choose_models, drop_unneeded
+from saf_photutils.engine.select import RESOLVED_SNR, choose_models, drop_unneeded
 
 # The most rounds of a search. Fewer miss a crowd's faint members; more are spent on a few sources.
 MAX_ROUNDS = 5
 
 # A round is quiet if it changes at most this share of the sources, and the noise is then kept. The
-# search ends after two, or after one that added nothing above this S/N, as noise alone does.
-_QUIET, _FAINT_SNR = 0.05, 6.0
+# search ends after two, or after one that added nothing above this S/N, as noise nearly does.
+_QUIET, _FAINT_SNR = 0.05, 8.0
 
 # The most passes over the sources whose fits have not converged, in each round and at the end.
 _ROUND_PASSES, LAST_PASSES = 2, 4
@@ -32,46 +31,51 @@ _NOTABLE_PULL, _NOTABLE_NOISE = 0.5, 0.25
 def search(scene: Scene, rounds: int = MAX_ROUNDS, least_shaped: float = 0.0) -> bool:
     """Find a scene's sources, and return whether its last round changed nothing.
 
-    The search ends after ``rounds`` rounds, unless many sources still await their best model.
     Sources below the S/N ``least_shaped`` stay points.
     """
     detector, is_quiet = Detector(scene), False
-    for number in range(MAX_ROUNDS):
+    for number in range(rounds):
         scene.noise.update(scene.sources, scene.excess, is_quiet=is_quiet)
         is_modelled = number > 0 or bool(scene.sources["inflation"].any())
         scene.sources["is_stale"] |= has_changed(scene, "fitted")
         changes = refit(scene, 1)
-        is_shaped = scene.sources["is_extended"] | (scene.sources["snr"] > least_shaped)
-        reshaped = choose_models(scene, has_changed(scene, "chosen") & is_shaped)
-        changes += reshaped + refit(scene, 1) + (add_contaminants(scene) if number == 0 else 0)
-        if reshaped or (
-            len(scene.sources) and (number == 0 or changes > _QUIET * len(scene.sources))
-        ):
-            scene.noise.refilter()
+        reshaped = reshape(scene, has_changed(scene, "chosen"), least_shaped)
+        changes += reshaped + (add_contaminants(scene) if number == 0 else 0)
+        if reshaped or changes > _QUIET * len(scene.sources) or number == 0 < len(scene.sources):
+            scene.noise.refilter(are_wide=is_modelled and reshaped > 0)
         changes += detector.add_sources(may_extend=is_modelled)
         changes += add_odd_colours(scene) if number < 2 else 0
         changes += refit(scene, _ROUND_PASSES) + (hide_impostors(scene) if number == 0 else 0)
-        was_quiet, is_quiet = is_quiet, changes <= _QUIET * len(scene.sources) and number > 0
-        is_new = scene.sources["is_extended"] & (scene.sources["chosen_noise"] == 0)
-        if changes == 0 and (is_modelled or not scene.plan.fits_sizes):
-            return True
-        if is_quiet and (was_quiet or detector.strongest < _FAINT_SNR) and not is_new.any():
+        was_quiet, is_quiet = is_quiet, changes <= _QUIET * len(scene.sources)
+        is_quiet &= is_modelled or not scene.plan.fits_sizes
+        if is_quiet and (was_quiet or detector.strongest < _FAINT_SNR):
             break
-        if number + 1 >= rounds and is_new.sum() <= len(is_new) / 5:
-            break
-    return False
+    # A new galaxy needs a few changes of model, and no map, to reach its best.
+    for _ in range(_ROUND_PASSES):
+        is_new = scene.sources["chosen_noise"] == 0
+        scene.sources["chosen_noise"][is_new] = scene.sources["fitted_noise"][is_new]
+        changes += reshape(scene, is_new, max(least_shaped, RESOLVED_SNR))
+    return changes == 0
 
 
-def open_scene(patch: Patch, plan: Plan) -> Scene:
-    """Return a patch's scene, without its defects, its saturated stars and the plan's seeds."""
-    ledger, saturated = set_defects_aside(patch, plan.bank, plan.signs)
-    scene = Scene(patch, plan, ledger)
-    stars = saturated_stars(scene, saturated)
-    if plan.seeds is None:
-        scene.add(stars)
-    else:
-        seeds = imported(plan.seeds, patch, plan)
-        scene.add(np.concatenate([stars, seeds[seeds["core_radius"] == 0]], dtype=stars.dtype))
+def reshape(scene: Scene, is_due: Array, least_snr: float) -> int:
+    """Choose the models of the due sources, refit their neighbours, and count the changes."""
+    is_due &= scene.sources["is_extended"] | (scene.sources["snr"] > least_snr)
+    count = choose_models(scene, is_due)
+    return count and count + refit(scene, 1)
+
+
+def open_scene(ledger: Ledger, saturated: Array, plan: Plan) -> Scene:
+    """Return the scene of a patch whose defects are set aside, less its saturated stars."""
+    scene = Scene(ledger, plan)
+    scene.add(saturated_stars(scene, saturated))
+    return scene
+
+
+def resumed(ledger: Ledger, seeds: Array, plan: Plan) -> Scene:
+    """Return a scene on a copy of a cleaned patch, less the sources of an earlier search."""
+    scene = Scene(ledger.copy(plan.calibration), plan)
+    scene.add(imported(seeds, scene.patch, plan))
     return scene
 
 
@@ -105,7 +109,8 @@ def has_changed(scene: Scene, since: str) -> Array:
     # The pulls of a source that its model does not fit are large, and so are their changes.
     limits = _NOTABLE_PULL * (1 + (since == "chosen")) + 0.2 * np.abs(pulls).max(axis=1)
     is_changed = np.abs(pulls - sources[f"{since}_pulls"]).max(axis=1) > limits
-    is_changed |= np.abs(sources[f"{since}_noise"] / noises - 1) > _NOTABLE_NOISE
+    ratios = sources[f"{since}_noise"] / noises
+    is_changed |= np.abs(ratios - 1) > _NOTABLE_NOISE
     sources[f"{since}_pulls"][is_changed], sources[f"{since}_noise"][is_changed] = (
         pulls[is_changed],
         noises[is_changed],

@@ -1,11 +1,9 @@
-"""Filter the residual with a sum of separable kernels, find the peaks, and smooth a noise mesh."""
+"""Filter the residual with a sum of separable kernels, and find the peaks."""
 
-from libc.math cimport exp, fabsf, log
 from libc.stddef cimport ptrdiff_t
 from libc.stdlib cimport free
-from libc.string cimport memset
 
-from saf_photutils.engine.core.algebra cimport Buffer, clipped, reserve, saf_combine, square
+from saf_photutils.engine.core.algebra cimport Buffer, clipped, reserve, saf_combine
 
 import numpy as np
 
@@ -139,25 +137,31 @@ def find_extrema(values, limits, int side):
     cdef Buffer found = Buffer(NULL, 0)
     cdef ptrdiff_t count = 0
     cdef int[3] at
-    cdef int z, y, x, block, stop
+    cdef int[::1] suspects = np.empty(image.shape[2] + 1, np.intc)
+    cdef int z, y, x, block, stop, n_suspects
+    cdef const float *row
+    cdef const float *lows
+    cdef const float *highs
     cdef float low, high
     try:
         with nogil:
             for z in range(image.shape[0]):
                 for y in range(image.shape[1]):
+                    n_suspects, row = 0, &image[z, y, 0]
+                    lows, highs = &least[0, z // side, y // side, 0], &least[1, z // side, y // side, 0]
                     for block in range(least.shape[3]):
-                        low = -least[0, z // side, y // side, block]
-                        high = least[1, z // side, y // side, block]
+                        low, high = -lows[block], highs[block]
                         x, stop = block * side, min((block + 1) * side, image.shape[2])
-                        if not saf_any_outside(&image[z, y, x], stop - x, low, high):
-                            continue
-                        for x in range(x, stop):
-                            if not low < image[z, y, x] < high:
-                                at[0], at[1], at[2] = z, y, x
-                                count += is_extremum(
-                                    &image[z, y, x], at, image.shape,
-                                    <double *>reserve(&found, 32 * count + 32) + 4 * count,
-                                )
+                        # There is no branch here, since noise would make it unpredictable.
+                        for x in range(x, stop if saf_any_outside(row + x, stop - x, low, high) else 0):
+                            suspects[n_suspects] = x
+                            n_suspects += (row[x] <= low) | (row[x] >= high)
+                    for x in range(n_suspects):
+                        at[0], at[1], at[2] = z, y, suspects[x]
+                        count += is_extremum(
+                            row + at[2], at, image.shape,
+                            <double *>reserve(&found, 32 * count + 32) + 4 * count,
+                        )
         return np.frombuffer((<char *>found.memory)[: 32 * count] if count else b"").reshape(-1, 4)
     finally:
         free(found.memory)
@@ -170,6 +174,11 @@ cdef bint is_extremum(
     cdef const float *other
     cdef ptrdiff_t pitch = 1
     cdef double before, after, offset
+    if 0 < at[2] < shape[2] - 1 and (
+        (((centre - 1)[0] - centre[0]) * centre[0] > 0)
+        | ((centre[1] - centre[0]) * centre[0] > 0)
+    ):
+        return False
     for z in range(-(at[0] > 0), 1 + (at[0] + 1 < shape[0])):
         for y in range(-(at[1] > 0), 1 + (at[1] + 1 < shape[1])):
             for x in range(-(at[2] > 0), 1 + (at[2] + 1 < shape[2])):
@@ -191,133 +200,3 @@ cdef bint is_extremum(
         out[axis] = at[axis] + offset
         pitch *= shape[axis]
     return centre[0] != 0
-
-
-def clipped_sums(samples, limits, first, int side):
-    """Return each cell's Σ min(|x|, limit) and its count of samples that are not NaN, stacked.
-
-    A cell has `side` of the (z, y, x) `samples` along each axis, but the first lacks `first`.
-    """
-    cdef const float[:, :, ::1] values = checked(samples, "samples", np.float32, (-1,) * 3)
-    cdef int[3] skipped = first
-    if side < 1 or min(first) < 0:
-        raise TypeError("side must be positive, and first not negative")
-    shape = tuple([(n + k - 1) // side + 1 for n, k in zip(samples.shape, first)])
-    cdef const double[:, :, ::1] most = checked(limits, "limits", float, shape)
-    result = np.zeros((2, *shape))
-    cdef double[:, :, :, ::1] out = result
-    cdef int z, y, x, k, j, i, count
-    cdef float total, limit, value
-    with nogil:
-        for z in range(values.shape[0]):
-            for y in range(values.shape[1]):
-                k, j = (z + skipped[0]) // side, (y + skipped[1]) // side
-                for i in range(out.shape[3]):
-                    total, count, limit = 0, 0, most[k, j, i]
-                    for x in range(
-                        max(i * side - skipped[2], 0),
-                        min((i + 1) * side - skipped[2], values.shape[2])
-                    ):
-                        value = fabsf(values[z, y, x])
-                        if value == value:
-                            total, count = total + min(value, limit), count + 1
-                    out[0, k, j, i] += total
-                    out[1, k, j, i] += count
-    return result
-
-
-cdef void smooth_mesh(double *values, const int *shape, int width, double *sums) noexcept nogil:
-    """Smooth a mesh in place with a triangular kernel of half-width `width` cells.
-
-    That is the second difference of the twice-cumulated values. Each pass smooths the first axis
-    and writes it as the last, so the passes together restore the order. `sums` is scratch.
-    """
-    cdef ptrdiff_t i, k, n, pitch, size = <ptrdiff_t>shape[0] * shape[1] * shape[2]
-    cdef double scale = 1 / square(width)
-    cdef double *twice
-    cdef int axis
-    for axis in range(3 if width > 1 else 0):
-        n, pitch = shape[axis], size // shape[axis]
-        if n == 1:
-            continue
-        memset(sums, 0, (width + 2) * pitch * sizeof(double))
-        for i in range(n + width - 1):
-            twice = sums + (width + 1 + i) * pitch
-            for k in range(pitch if i < n else 0):
-                sums[k] += values[i * pitch + k]
-            for k in range(pitch):
-                twice[pitch + k] = twice[k] + sums[k]
-        for i in range(n):
-            twice = sums + (i + 1) * pitch
-            for k in range(pitch):
-                values[k * n + i] = scale * (
-                    twice[2 * width * pitch + k] - 2 * twice[width * pitch + k] + twice[k]
-                )
-
-
-cdef void add_detail(
-    double *estimate, const double *levels, const double *weights, const int *shape, int width,
-    double leap, double evidence, double *work,
-) noexcept nogil:
-    """Multiply `estimate` by the significant structure of `levels` at one smoothing width.
-
-    The detail is ln of the smoothed mean of levels / estimate, each clipped at `leap`, with the
-    inverse variances `weights`. It is shrunk by the Wiener factor signal / (signal + noise), where
-    the signal's variance comes from the excess of the detail's local mean χ² over `evidence`.
-    """
-    cdef ptrdiff_t i, size = <ptrdiff_t>shape[0] * shape[1] * shape[2]
-    cdef double *detail = work
-    cdef double *precision = work + size
-    cdef double *excess = work + 2 * size
-    cdef double *of_dips = work + 3 * size
-    cdef double *support = work + 4 * size
-    cdef double *sums = work + 5 * size
-    cdef double score, signal, cells = 1
-    cdef int axis
-    for axis in range(3):
-        cells *= min(1.5 * width, shape[axis])
-    for i in range(size):
-        detail[i], precision[i] = weights[i] * min(levels[i] / estimate[i], leap), weights[i]
-    smooth_mesh(detail, shape, width, sums)
-    smooth_mesh(precision, shape, width, sums)
-    for i in range(size):
-        detail[i] = log(max(detail[i] / precision[i], 1e-3)) if precision[i] > 1e-3 else 0
-        precision[i] = max(precision[i], 1e-3) * cells
-        score = square(detail[i]) * precision[i]
-        excess[i], of_dips[i] = score - evidence, score * (detail[i] < 0) - evidence
-        support[i] = precision[i]
-    for i in range(3):
-        smooth_mesh(excess + i * size, shape, 2 * width + 1, sums)
-    for i in range(size):
-        # A negative detail also needs evidence from the negative details alone. Otherwise a noisy
-        # spot would vouch for nearby cells that are quiet by chance.
-        score = min(excess[i], of_dips[i]) if detail[i] < 0 else excess[i]
-        if score > 0:
-            signal = score / max(support[i], 1e-3)
-            estimate[i] *= exp(detail[i] * signal / (signal + 1 / precision[i]))
-
-
-def shrunk_levels(levels, counts, double start, widths, double leap, double evidence):
-    """Return smoothed noise levels, from each cell's level and its count of independent samples.
-
-    Both arrays have the shape (z, y, x). From the level `start`, the significant structure at each
-    of `widths`, in cells, is added in turn by `add_detail`. The last two are not clipped at `leap`.
-    """
-    cdef const double[:, :, ::1] given = checked(levels, "levels", float, (-1, -1, -1))
-    cdef const double[:, :, ::1] weights = 2 * checked(counts, "counts", float, levels.shape)
-    cdef const int[::1] spans = np.array(widths, np.intc)
-    if not 1 <= min(widths) <= max(widths) <= 2**16:
-        raise TypeError(f"widths must be from 1 to 65536 cells, not {widths}")
-    cdef int[3] shape = levels.shape
-    cdef ptrdiff_t i, size = levels.size
-    widest = max([size // n for n in levels.shape if n > 1], default=1)
-    result = np.full(levels.shape, start)
-    cdef double[:, :, ::1] out = result
-    cdef double[::1] work = np.empty(6 * size + (4 * max(widths) + 4) * widest)
-    with nogil:
-        for i in range(spans.shape[0]):
-            add_detail(
-                &out[0, 0, 0], &given[0, 0, 0], &weights[0, 0, 0], shape, spans[i],
-                leap if i + 2 < spans.shape[0] else 1e300, evidence, &work[0],
-            )
-    return result

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -82,6 +83,15 @@ class Patch:
         for band, pixels in enumerate(self.bands):
             self._load(band, pixels)
         self._spikes = self._split_variance()
+
+    def copy(self, calibration: Calibration) -> "Patch":
+        """Return a patch that can be changed without this one, in a calibration's units."""
+        patch, factors = copy(self), self.calibration.units / calibration.units
+        patch.calibration, patch.offsets = calibration, self.offsets * factors
+        patch.ceiling = self.ceiling * float(factors[0])
+        patch.residual = self.residual * factors.astype(np.float32).reshape(-1, *[1] * self.ndim)
+        patch.missing = None if self.missing is None else self.missing.copy()
+        return patch
 
     def _gaps(self) -> Array:
         if self.missing is None:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from saf_photutils._arrays import Array, lattice
+from saf_photutils.engine.data.calibration import Calibration
 from saf_photutils.engine.data.patch import Patch
 from saf_photutils.engine.data.tiles import Tile
 from saf_photutils.engine.defects.clusters import linked, touching_pairs
@@ -36,12 +37,18 @@ class Ledger:
     """The artifacts found in a patch, in the patch's coordinates until `listed` converts them."""
 
     def __init__(self, patch: Patch) -> None:
-        self._patch = patch
+        self.patch = patch
         self._entries: list[Artifact] = []
         self._bad: list[tuple[Array, Array]] = []
 
     def __len__(self) -> int:
         return len(self._entries) + len(self._bad)
+
+    def copy(self, calibration: Calibration) -> "Ledger":
+        """Return an independent ledger, on a `Patch.copy` of its patch."""
+        ledger = Ledger(self.patch.copy(calibration))
+        ledger._entries, ledger._bad = [*self._entries], [*self._bad]
+        return ledger
 
     def add(self, kind: str, pixels: Array, snr: float, position: Array | None = None) -> None:
         """Record an artifact, whose ``pixels`` are indices of shape (pixel, axis)."""
@@ -53,7 +60,7 @@ class Ledger:
 
     def mask(self, kinds: tuple[str, ...] | None = None) -> Array:
         """Return a boolean image of the pixels of some ``kinds`` of artifact, or of all."""
-        mask = np.zeros(self._patch.shape, bool)
+        mask = np.zeros(self.patch.shape, bool)
         kept = [entry.pixels for entry in self._entries if kinds is None or entry.kind in kinds]
         kept += [pixels for pixels, _ in self._bad if kinds is None or PIXEL in kinds]
         if kept:
@@ -69,15 +76,15 @@ class Ledger:
         """Return which positions in the patch are within ``reach`` pixels of such an artifact."""
         if not self or len(positions) == 0:
             return np.zeros(len(positions), bool)
-        offsets = lattice(range(-round(reach), round(reach) + 1), self._patch.ndim)
+        offsets = lattice(range(-round(reach), round(reach) + 1), self.patch.ndim)
         offsets = offsets[np.linalg.norm(offsets, axis=1) <= round(reach)]
         pixels = np.rint(positions).astype(int)[:, np.newaxis] + offsets
-        pixels = pixels.clip(0, np.subtract(self._patch.shape, 1))
+        pixels = pixels.clip(0, np.subtract(self.patch.shape, 1))
         return np.asarray(self.mask(kinds)[tuple(np.moveaxis(pixels, -1, 0))].any(axis=1))
 
     def listed(self) -> list[Artifact]:
         """Return the artifacts, cropped to the tile's core, in the image's coordinates."""
-        tile = self._patch.tile
+        tile = self.patch.tile
         parts = [part for entry in self._entries if (part := _in_core(entry, tile))]
         if not self._bad:
             return parts

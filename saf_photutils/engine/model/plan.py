@@ -8,6 +8,7 @@ import numpy as np
 from saf_photutils._arrays import Array
 from saf_photutils.engine.data.calibration import Calibration
 from saf_photutils.engine.data.tiles import Region
+from saf_photutils.engine.defects.ledger import Ledger
 from saf_photutils.engine.model.tables import ModelErrors, Tables
 from saf_photutils.filters.bank import FilterBank
 from saf_photutils.filters.templates import SourceShape
@@ -54,8 +55,8 @@ class Plan:
     #: As in `Request`.
     seeks_points: bool
     lists_bands: bool
-    #: The sources that the sample has shown, in the image's coordinates, if it is the whole image.
-    seeds: Array | None = None
+    #: If the sample is the whole image: its patch without defects, and the sources that it showed.
+    sample: tuple[Ledger, Array] | None = None
     #: The part of a wide image that this plan serves, and the plans of the other parts. A part
     #: with no data has one too.
     region: Region | None = None

@@ -1,11 +1,11 @@
 """The noise as a function of the local sky, since a cloud is roughest where it is brightest."""
 
 import numpy as np
-from scipy import ndimage, optimize
+from scipy import optimize
 
-from saf_photutils._arrays import Array
+from saf_photutils._arrays import Array, nan_median
 from saf_photutils.engine.data.patch import Patch
-from saf_photutils.engine.noise.mesh import Mesh, block_sums
+from saf_photutils.engine.noise.mesh import Mesh, block_sums, robustly_smoothed
 
 # The quantiles of the sky's brightness at the edges of its bins. They are closer at the bright end,
 # where the noise changes fastest.
@@ -18,6 +18,9 @@ _CLOUD_SHARES = (0.08, 0.2)
 # The same for the number of such samples, since one source can fill that share of a small image.
 _CLOUD_SAMPLES = (500, 1500)
 
+# About this many samples are fitted. Fewer make the law noisy at its bright end.
+_N_SAMPLES = 20_000
+
 
 def local_sky(patch: Patch, fwhm: float) -> Mesh:
     """Return the first band's smoothed residual, on a mesh of cells about one FWHM wide."""
@@ -25,11 +28,7 @@ def local_sky(patch: Patch, fwhm: float) -> Mesh:
     whole = tuple(slice(size // side * side) for size in patch.shape)
     means = block_sums(patch.residual[0][whole], side, patch.ndim) / side**patch.ndim
     # A median of three along each axis rejects the sources that are not yet subtracted.
-    for axis in range(patch.ndim):
-        moved = np.moveaxis(means, axis, 0)
-        low, high = np.minimum(moved[:-2], moved[2:]), np.maximum(moved[:-2], moved[2:])
-        moved[1:-1] = np.clip(moved[1:-1], low, high)
-    return Mesh(ndimage.uniform_filter(means, 3), np.full(patch.ndim, (side - 1) / 2), side)
+    return Mesh(robustly_smoothed(means, (1,)), np.full(patch.ndim, (side - 1) / 2), side)
 
 
 def predicted_levels(samples: Array, sky: Array) -> Array | None:
@@ -37,32 +36,32 @@ def predicted_levels(samples: Array, sky: Array) -> Array | None:
 
     Return the σ that this predicts at each sample, or `None` if it is the same for all.
     """
-    is_usable = np.isfinite(samples)
-    step = np.count_nonzero(is_usable) // 20_000 + 1
-    skies, values = sky[is_usable][::step], samples[is_usable][::step]
-    if len(skies) < 1500:
+    step = samples.size // _N_SAMPLES + 1
+    is_usable = np.isfinite(samples.ravel()[::step])
+    skies, values = sky.ravel()[::step][is_usable], samples.ravel()[::step][is_usable]
+    if len(skies) < _CLOUD_SAMPLES[1]:
         return None
-    order = np.argsort(skies, kind="stable")
-    bins = np.split(order, (_QUANTILES * len(order)).astype(int))
-    middles = np.array([skies[rows[len(rows) // 2]] for rows in bins], float)
+    order, edges = np.argsort(skies), (np.array([0, *_QUANTILES, 1]) * len(skies)).astype(int)
+    middles = skies[order[(edges[1:] + edges[:-1]) // 2]].astype(float)
+    bins = [np.sort(each) for each in np.split(values[order], edges[1:-1])]
     # Noise that raises the sky raises the map too, so a bin's offset counts only as far as the
     # scatter about it grows.
-    scatters = np.array(
-        [np.subtract(*np.quantile(values[rows], (0.75, 0.25))) / 2 for rows in bins]
-    )
-    totals = np.array([np.median(np.abs(values[rows])) for rows in bins])
+    scatters = np.array([each[-1 - len(each) // 4] - each[len(each) // 4] for each in bins]) / 2
+    totals = np.array([nan_median(np.abs(each)) for each in bins], float)
     limits = np.square(scatters) / max(scatters.min(), 1e-6)
     variances = np.square(np.minimum(totals, limits) / 0.6745) + 1e-12
     terms = (middles - middles[0])[:, np.newaxis] ** np.arange(3) / variances[:, np.newaxis]
     norms = np.linalg.norm(terms, axis=0) + 1e-300
     a, b, c = optimize.nnls(terms / norms, np.ones(len(bins)))[0] / norms
     a = max(a, variances.min() / 2)
-    above = np.clip(sky - middles[0], 0, 2 * (middles[-1] - middles[0]))
-    ratios = 1 + above * (b / a + above * (c / a))
-    is_rough = ratios[is_usable] > 2
+
+    def ratios(sky: Array) -> Array:
+        above = np.clip(sky - float(middles[0]), 0, 2 * float(middles[-1] - middles[0]))
+        return np.asarray(1 + above * (float(b / a) + above * float(c / a)))
+
+    is_rough = ratios(skies) > 2
     weight = np.interp(is_rough.mean(), _CLOUD_SHARES, (0, 1))
-    weight *= np.interp(is_rough.sum(), _CLOUD_SAMPLES, (0, 1))
+    weight *= np.interp(step * is_rough.sum(), _CLOUD_SAMPLES, (0, 1))
     if weight == 0:
         return None
-    levels = ratios ** np.float32(weight / 2)
-    return np.asarray(levels / np.median(levels[is_usable][::step]), np.float32)
+    return np.asarray((ratios(sky) / ratios(nan_median(skies))) ** np.float32(weight / 2))

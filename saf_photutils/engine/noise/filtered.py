@@ -42,6 +42,9 @@ ROUGH_SNR = 0.975
 # The maps for extended sources are this factor apart in width. More loses those between two.
 _WIDE_STEP = 3.0
 
+# Their Gaussians are cut at this many σ. Less lets short waves through.
+_GAUSSIAN_REACH = 3.3
+
 # A peak is on a ridge if the map this many FWHM to both sides of it keeps this share of its value.
 # Lower loses the members of a chain of stars; higher lets points pave arms, spikes and rims.
 _RIDGE_TEST = (1.4, 0.75)
@@ -58,7 +61,7 @@ _LAW_LEAP = 1.2
 _BLINDING_SNR = 200.0
 
 # The noise samples along a mesh cell's side, by dimension. More blur the edge of a noisy region.
-_CELL_SAMPLES = {1: 8, 2: 2, 3: 2}
+_CELL_SAMPLES = {1: 8, 2: 3, 3: 2}
 
 # The side of the blocks in which a map is filtered and scanned, such that they stay in the cache.
 _BLOCK = 32
@@ -80,7 +83,7 @@ class ExcessRatios:
         if self._depth is not None:
             ratios /= self._depth[(slice(None), *pixels)]
         weights = 1 / (len(ratios) * self._variances)
-        return np.asarray(np.tensordot(weights.astype(np.float32), ratios, 1))
+        return np.asarray(np.einsum("b,b...", weights.astype(np.float32), ratios))
 
 
 class FilteredMap:
@@ -255,7 +258,7 @@ class KernelMap(FilteredMap):
 
     def _apply(self, parts: list[Products], planes: Array, out: Mesh) -> Mesh:
         ndim, values = self._patch.ndim, padded_axes(out.values, self._patch.ndim)
-        origin = (0,) * (3 - ndim) + (*out.origin,)
+        origin = (0,) * (3 - ndim) + (*out.origin.astype(int),)
         filter_blocks(padded_axes(planes, ndim), ndim, parts, origin, out.side, _BLOCK, values)
         return out
 
@@ -281,6 +284,7 @@ class WideMap(FilteredMap):
         super().__init__(patch, bank)
         self.fwhm, self._side = fwhm, max(round(fwhm / 3), 1)
         self.spacing, self.redundancy = 2, 1.7
+        self._plane: Array | None = None
         self._sigmas = np.array([1, 2]) * fwhm / 2.355
         q = np.geomspace(0.02, 12, 40) / fwhm
         variances = bank.background.band_power(2 / fwhm)
@@ -295,17 +299,23 @@ class WideMap(FilteredMap):
 
     def _binned(self, planes: Array, weights: Array) -> Array:
         sums = block_sums(planes[trailing(self._patch.inside)], self._side, 2)
-        return np.asarray(np.tensordot(weights, sums, 1) / np.float32(self._side**2))
+        return np.asarray(np.einsum("b,b...", weights / np.float32(self._side**2), sums))
 
     def _smoothed(self, plane: Array, sigma: float) -> Array:
-        return np.asarray(
-            ndimage.gaussian_filter(plane, sigma / self._side, mode="constant", truncate=3.3)
-        )
+        radius = round(_GAUSSIAN_REACH * sigma / self._side)
+        taps = np.exp(-np.square(np.arange(-radius, radius + 1) * self._side / sigma) / 2)
+        taps = (taps / taps.sum()).astype(np.float32)[np.newaxis]
+        padded, out = np.zeros(np.add(plane.shape, 2 * radius), np.float32), np.empty_like(plane)
+        padded[radius:-radius, radius:-radius] = plane
+        origin = 0, radius, radius
+        filter_blocks(padded[None, None], 2, [Products(taps, taps)], origin, 1, _BLOCK, out[None])
+        return out
 
     def weigh(self) -> None:  # noqa: D102
         patch, shares = self._patch, np.square(self._mixing) / np.sum(np.square(self._mixing))
         present = np.ones(patch.residual.shape, bool) if patch.missing is None else ~patch.missing
-        self._counts = self._binned(np.ones((1, *patch.shape), bool), np.ones(1, np.float32))
+        sizes = [block_sums(np.ones(s.stop - s.start, "f4"), self._side, 1) for s in patch.inside]
+        self._counts = np.outer(*sizes) / np.float32(self._side**2)
         self._weights = self._binned(present, shares) if patch.has_holes else self._counts
         self._norms = [self._smoothed(self._weights, s) + np.float32(1e-3) for s in self._sigmas]
         origin = np.array([side.start + (self._side - 1) / 2 for side in patch.inside])
@@ -316,7 +326,9 @@ class WideMap(FilteredMap):
 
     def filter(self) -> None:  # noqa: D102
         means = self._binned(self._patch.residual, self._mixing) / self._counts
-        means -= fitted_planes(means[None, None], self._weights[None, None] == 0)[0, 0]
+        if self._plane is None:
+            self._plane = fitted_planes(means[None, None], self._weights[None, None] == 0)[0, 0]
+        means -= self._plane
         narrow, broad = (
             self._smoothed(means * self._weights, sigma) / norm
             for sigma, norm in zip(self._sigmas, self._norms, strict=True)

@@ -87,7 +87,7 @@ def fill_background(patch: Patch, bank: FilterBank, tolerance: float, *, afresh:
     """Fill the gaps as `fill_gaps` does, but by a faster way if the spectrum is white."""
     if all(white_variances(bank, bank.scales[end]) is not None for end in (0, -1)):
         _fill_with_sky(patch)
-    elif math.isfinite(tolerance):
+    else:
         fill_gaps(patch, bank, tolerance, afresh=afresh)
 
 

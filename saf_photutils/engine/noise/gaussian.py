@@ -49,7 +49,7 @@ _MOST_CONFUSION = 0.9
 _SCATTER_ERROR = 1.04
 
 # The differences of pixels along a mesh cell's side. More blur a step in the noise.
-_SCATTER_SAMPLES = {1: 16, 2: 4, 3: 2}
+_SCATTER_SAMPLES = {1: 16, 2: 7, 3: 2}
 
 
 class GaussianNoise:
@@ -64,7 +64,7 @@ class GaussianNoise:
         self.sharp: FilteredMap | None = None
         self._scatter: Mesh | None = None
         self._confusion: Mesh | None = None
-        self._times_hidden, self._n_updates = -1, 0
+        self._times_hidden, self._times_filled, self._n_measured = -1, -1, 0
         self._variances = core_variances(bank, bank.scales[0])
         #: The measured noise of the first map over the spectrum's.
         self.ratio = math.nan
@@ -91,34 +91,29 @@ class GaussianNoise:
             self._patch.surplus * self._variances.reshape(-1, *[1] * self._patch.ndim)
         )
 
-    def fill(self) -> None:
-        """Fill the gaps with the values that the residual most probably has there."""
-        patch, bank, count = self._patch, self._plan.bank, self._n_updates
-        self._n_updates += 1
-        # The sources bias the first filling, so the second also starts from scratch.
-        tolerance = gaps.RIM_TOLERANCE if count else gaps.ROUGH_TOLERANCE
-        if count > 1 and patch.times_hidden == self._times_hidden:
-            tolerance = math.inf
-        gaps.fill_background(patch, bank, tolerance, afresh=True)
+    def fill(self, *, is_cleared: bool = True) -> None:
+        """Fill the gaps with their most probable values, unless that was done without sources."""
+        patch = self._patch
+        if patch.times_hidden != self._times_filled:
+            tolerance = gaps.RIM_TOLERANCE if is_cleared else gaps.ROUGH_TOLERANCE
+            gaps.fill_background(patch, self._plan.bank, tolerance, afresh=True)
+            self._times_filled = patch.times_hidden if is_cleared else -1
 
-    def restore(self) -> None:
-        """Undo what this object has done to the patch, which is nothing."""
-
-    def refilter(self) -> None:
-        """Bring the maps up to date, and keep their noise."""
+    def refilter(self, *, are_wide: bool = True) -> None:
+        """Bring the maps up to date, perhaps without the wide ones, and keep their noise."""
         with self._patch.calmed():
-            for each in self.every_map:
+            for each in self.every_map if are_wide else self.maps[: len(self._plan.bank.swept)]:
                 each.filter()
 
     def update(self, sources: Array, excess: Array, *, is_quiet: bool) -> None:
         """Filter the residual and, unless the sources have hardly changed, measure its noise."""
         patch, plan = self._patch, self._plan
-        self.fill()
+        is_first = self._times_hidden < 0 and not sources["inflation"].any()
+        self.fill(is_cleared=not is_first)
         for each in self.every_map * (patch.times_hidden != self._times_hidden):
             each.weigh()
         self._times_hidden = patch.times_hidden
         # Wide sources are sought only once the points have been subtracted.
-        is_first = self._n_updates == 1 and not sources["inflation"].any()
         maps = self.maps[: len(plan.bank.swept)] if is_first else self.every_map
         with patch.calmed():
             for each in maps:
@@ -126,9 +121,12 @@ class GaussianNoise:
         if is_quiet or not patch.calibration.is_noisy:
             return
         ratios = ExcessRatios(excess, self._variances, patch)
+        self._n_measured += not is_first
         sky = (
             local_sky(patch, plan.tables.fwhm)
-            if plan.seeks_points and plan.measures_noise
+            if plan.seeks_points
+            and plan.measures_noise
+            and (self._n_measured < 2 or not self.maps[0].is_flat)
             else None
         )
 
@@ -145,7 +143,7 @@ class GaussianNoise:
         for each in maps:
             each.levels = measured(each)
         self.ratio = float(np.median(self.maps[0].levels.values))
-        if len(patch.bands) == 1 and self._n_updates < 4:
+        if len(patch.bands) == 1 and self._n_measured in (0, 1, 3):
             self._scatter = _measure_scatter(patch, plan.bank, ratios, self._scatter)
         first = self.maps[0].levels
         if self._scatter is None and len(sources) == 0:

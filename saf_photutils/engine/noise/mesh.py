@@ -6,15 +6,16 @@ fine, and finer detail is kept only as far as it is significant.
 
 import math
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from scipy import ndimage
 
 from saf_photutils._arrays import Array, padded_axes
-from saf_photutils.engine.core.filters import clipped_sums, shrunk_levels
+from saf_photutils.engine.core.meshes import clipped_sums, interpolate, resample, shrunk_levels
 
 # The widths in cells over which levels are averaged, from coarse to fine, by dimension.
-_WIDTHS = {1: (500, 100, 20, 6, 3), 2: (50, 16, 6, 3), 3: (12, 6, 3, 2)}
+_WIDTHS = {1: (500, 100, 20, 6, 3), 2: (33, 11, 4, 2), 3: (12, 6, 3, 2)}
 
 # Finer detail enters where its variance exceeds chance by this factor. Lower roughens the noise of
 # stationary maps, which costs depth; higher misses real changes.
@@ -37,21 +38,25 @@ class Mesh:
     origin: Array
     side: int
 
+    def __post_init__(self) -> None:
+        vars(self).update(
+            values=np.ascontiguousarray(self.values, np.float32),
+            origin=np.array(self.origin, float),
+        )
+
     def at(self, positions: Array) -> Array:
         """Return the value at positions, by linear interpolation."""
-        index = ((positions - self.origin) / self.side).T
-        return np.asarray(ndimage.map_coordinates(self.values, index, order=1, mode="nearest"))
+        return interpolate(self.values, self.origin, self.side, np.asarray(positions, float))
 
     def on_grid(self, axes: list[Array]) -> Array:
         """Return the interpolated values on the grid whose coordinates are ``axes``."""
         values = self.values
-        for axis, coordinates in enumerate(axes):
-            last = values.shape[axis] - 1
-            index = np.clip((coordinates - self.origin[axis]) / self.side, 0, last)
-            below = index.astype(int)
-            share = np.expand_dims(index - below, tuple(range(1, values.ndim - axis)))
-            lower, upper = values.take(below, axis), values.take(np.minimum(below + 1, last), axis)
-            values = lower + share.astype(values.dtype) * (upper - lower)
+        # The last axis is the slowest to interpolate, and comes first, while the mesh is small.
+        for axis in reversed(range(len(axes))):
+            before, after = values.shape[:axis], values.shape[axis + 1 :]
+            indices = (axes[axis] - self.origin[axis]) / self.side
+            values = resample(values.reshape(math.prod(before), -1, math.prod(after)), indices)
+            values = values.reshape(*before, len(indices), *after)
         return values
 
     @property
@@ -88,6 +93,16 @@ def block_sums(planes: Array, side: int, ndim: int) -> Array:
     return planes
 
 
+def robustly_smoothed(values: Array, lags: tuple[int, ...]) -> Array:
+    """Return 3ⁿ means, after medians of three values that are each of ``lags`` apart, in place."""
+    for lag, axis in product(lags, range(values.ndim)):
+        moved = np.moveaxis(values, axis, 0)
+        before, after = moved[: -2 * lag], moved[2 * lag :]
+        inner = moved[lag:-lag]
+        np.clip(inner, np.minimum(before, after), np.maximum(before, after), out=inner)
+    return np.asarray(ndimage.uniform_filter(values, 3))
+
+
 def measure_levels(
     samples: Mesh, start: Array, count: int, redundancy: float, absorbed: Array, former: Mesh | None
 ) -> Mesh:
@@ -114,11 +129,9 @@ def measure_levels(
         totals, counts = sums(np.full(shape, np.inf))
         means = totals / np.maximum(counts, 1)
         means[counts == 0] = np.median(means[counts > 0]) if counts.any() else 1
-        for axis in range(ndim):
-            means = ndimage.median_filter(means, 5, mode="mirror", axes=(axis,))
-        limits = ndimage.uniform_filter(means, 3) / _CLIP[1]
+        limits = robustly_smoothed(means, (1, 2)) / _CLIP[1]
     else:
-        limits = former.values
+        limits = former.values.astype(float)
     totals, counts = sums(_CLIP[0] * limits)
     cells = np.rint((absorbed - origin) / side).astype(int).clip(0, shape - 1)
     n_fits = np.bincount(np.ravel_multi_index(cells.T, shape), minlength=totals.size).reshape(shape)

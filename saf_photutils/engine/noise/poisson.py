@@ -84,12 +84,6 @@ class PoissonNoise:
             self.rate = rate
         patch.depth = (self.rate / self._nearby)[np.newaxis]
 
-    def restore(self) -> None:
-        """Undo what this object has done to the patch."""
-        patch = self._patch
-        measured = self.rate if patch.bands[0].background is None else 0
-        patch.residual[0] += (measured - np.float32(patch.offsets[0])) * self._present
-
     def update(self, sources: Array, excess: Array, *, is_quiet: bool) -> None:  # noqa: ARG002
         """Filter the residual. The noise of counts needs no measuring."""
         self.fill()
@@ -97,9 +91,9 @@ class PoissonNoise:
             each.weigh()
         self.refilter()
 
-    def refilter(self) -> None:
-        """Bring the maps up to date, and keep the background."""
-        for each in self.maps:
+    def refilter(self, *, are_wide: bool = True) -> None:
+        """Bring the maps up to date, perhaps without the wide ones, and keep the background."""
+        for each in self.maps if are_wide else self.maps[: len(self._bank.swept)]:
             each.filter()
 
     def at(self, positions: Array, widths: Array) -> tuple[Array, Array, Array]:

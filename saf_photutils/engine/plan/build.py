@@ -5,7 +5,6 @@ variance over the variance that it was designed for.
 """
 
 import math
-from copy import copy
 from dataclasses import replace
 from functools import partial
 
@@ -17,6 +16,8 @@ from saf_photutils.engine.data.frame import Frame
 from saf_photutils.engine.data.patch import Patch
 from saf_photutils.engine.data.schedule import Scheduler
 from saf_photutils.engine.data.tiles import Region
+from saf_photutils.engine.defects.cleaning import set_defects_aside
+from saf_photutils.engine.defects.ledger import Ledger
 from saf_photutils.engine.model.plan import Plan, Request
 from saf_photutils.engine.model.tables import ModelErrors, core_variances
 from saf_photutils.engine.noise.filtered import ROUGH_SNR
@@ -30,7 +31,7 @@ from saf_photutils.engine.plan.sampling import (
 )
 from saf_photutils.engine.plan.zones import zones_of
 from saf_photutils.engine.scene import Scene
-from saf_photutils.engine.search import open_scene, search
+from saf_photutils.engine.search import open_scene, resumed, search
 from saf_photutils.filters.bank import MATCHED, FilterBank, margin_for, white_bank
 from saf_photutils.filters.solver import KEPT_SNR, Background, Solver, mix_bands
 from saf_photutils.spectra import MeasuredSpectrum, Spectrum
@@ -108,7 +109,8 @@ def _plan_zone(
         spectrum = scaled(spectrum, _NOISELESS[1] ** 2)
     plan = sample.final_plan(spectrum, origin)
     is_whole = len(blocks) == 1 and region is None and blocks[0][1].shape == frame.shape
-    return replace(plan, seeds=sample.sources()) if is_whole else plan
+    is_whole &= margin == plan.bank.margin
+    return replace(plan, sample=sample.results()[0]) if is_whole else plan
 
 
 class _Sample:
@@ -124,6 +126,7 @@ class _Sample:
             sides,
         )
         self._deviation, self._scenes = sampled_deviation(patches), list[Scene]()
+        self._ledgers: list[Ledger] = []
         self._errors = ModelErrors(np.zeros(len(calibration.units)))
         if not calibration.is_noisy:
             self._errors = replace(self._errors, least=_NOISELESS[0])
@@ -181,7 +184,14 @@ class _Sample:
         """Subtract the sources, and return the spectrum without them and its origin."""
         plan = self._first_plan()
         spectrum, origin = plan.spectrum, plan.origin
-        self._scenes = scheduler.each(partial(open_scene, plan=plan), self._patches)
+        cleaned = scheduler.each(
+            lambda p: set_defects_aside(p, plan.bank, plan.signs), self._patches
+        )
+        self._ledgers = [ledger for ledger, _ in cleaned]
+        self._scenes = [
+            open_scene(ledger.copy(plan.calibration), saturated, plan)
+            for ledger, saturated in cleaned
+        ]
         for number in range(1, _SAMPLE_SEARCHES + 1):
             scheduler.each(partial(search, rounds=_SAMPLE_ROUNDS, least_shaped=12), self._scenes)
             self._errors, is_settled = measure_errors(self._scenes), True
@@ -196,7 +206,7 @@ class _Sample:
             if is_settled or number == _SAMPLE_SEARCHES:
                 break
             plan = replace(plan, errors=self._errors)
-            self._scenes = scheduler.each(partial(_replanned, plan=plan), self._scenes)
+            self._scenes = [resumed(*each, plan) for each in self.results()]
         return spectrum, origin
 
     def final_plan(self, spectrum: Spectrum, origin: str) -> Plan:
@@ -236,29 +246,17 @@ class _Sample:
             precise * math.exp(offset * max(1 - _WHITE_CHI2 * 2 / (samples * offset**2 + 1e-30), 0))
         )
 
-    def sources(self) -> Array:
-        """Return the first block's sources in the image's coordinates and the data's unit."""
-        return self._scenes[0].exported(slice(None))
-
-
-def _replanned(scene: Scene, plan: Plan) -> Scene:
-    """Return a scene with the same patch and sources, under another plan."""
-    sources = scene.sources
-    scene.remove(np.arange(len(sources)))
-    scene.noise.restore()
-    sources["fitted_noise"] = sources["chosen_noise"] = sources["n_changes"] = 0
-    scene = Scene(scene.patch, plan, scene.ledger)
-    scene.add(sources)
-    return scene
+    def results(self) -> list[tuple[Ledger, Array]]:
+        """Return each block's cleaned patch, and the sources that were found in it."""
+        return [
+            (a, b.exported(slice(None))) for a, b in zip(self._ledgers, self._scenes, strict=True)
+        ]
 
 
 def _cleared(scene: Scene) -> Patch:
     """Return a copy of a scene's patch, masked where the sources' errors dominate the noise."""
-    patch, bank = copy(scene.patch), scene.plan.bank
-    patch.residual = patch.residual.copy()
-    patch.missing = None if patch.missing is None else patch.missing.copy()
     with scene.patch.calmed():
-        patch.residual[...] = scene.patch.residual
+        patch, bank = scene.patch.copy(scene.patch.calibration), scene.plan.bank
     excess = (
         scene.excess - scene.noise.initial_excess() if patch.surplus is not None else scene.excess
     )

@@ -6,6 +6,7 @@ matched to a FWHM of about 2^(k + 1) pixels. No step depends on where the image 
 
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -64,6 +65,7 @@ class Transform:
         return cls(levels[:count], responses)
 
 
+@cache
 def _white_response(level: int) -> float:
     """Return the standard deviation of a level's response to white noise of unit variance."""
     narrow, wide = (

@@ -1,0 +1,13 @@
+from saf_photutils._arrays import Array
+
+def interpolate(values: Array, origin: Array, side: float, positions: Array) -> Array: ...
+def resample(values: Array, indices: Array) -> Array: ...
+def clipped_sums(samples: Array, limits: Array, first: tuple[int, ...], side: int) -> Array: ...
+def shrunk_levels(
+    levels: Array,
+    counts: Array,
+    start: float,
+    widths: tuple[int, ...],
+    leap: float,
+    evidence: float,
+) -> Array: ...
