@@ -194,13 +194,3 @@ def in_parts(values: Array, count: int) -> Array:
 def padded_axes(planes: Array, ndim: int) -> Array:
     """Return a view whose last ``ndim`` axes are padded to the three that compiled code expects."""
     return planes.reshape(*planes.shape[:-ndim], *[1] * (3 - ndim), *planes.shape[-ndim:])
-
-
-def directions(rounding: Array) -> Array:
-    """Return steps along the axes and diagonals, as (sign, line, axis).
-
-    Each has a length of 1 after the matrix ``rounding`` is applied.
-    """
-    steps = lattice((-1, 0, 1), len(rounding))[3 ** len(rounding) // 2 + 1 :]
-    steps = np.linalg.solve(rounding, steps.T / np.linalg.norm(steps, axis=1)).T
-    return np.array([steps, -steps])

@@ -7,7 +7,7 @@ has, hardly depend on which the search took.
 import numpy as np
 from scipy.spatial import KDTree
 
-from saf_photutils._arrays import Array, directions, groups
+from saf_photutils._arrays import Array, groups
 from saf_photutils.engine.flags import SourceFlag
 from saf_photutils.engine.measure import Columns, measure_sources, take
 from saf_photutils.engine.noise.mesh import Mesh
@@ -158,7 +158,7 @@ def pave_clouds(scene: Scene) -> Array:
         scene.patch.residual[0] + source_model(scene.templates, scene.patch, sources[is_point])[0]
     )
     read, own = Mesh(image, np.zeros(ndim), 1).at, sources[rows]
-    steps = np.multiply.outer(_PEAK_RADII, directions(scene.plan.bank.rounding))
+    steps = np.multiply.outer(_PEAK_RADII, scene.plan.bank.directions)
     places = scene.positions(own) + steps[..., np.newaxis, :] * own["fwhm"][:, np.newaxis]
     sides = read(places.reshape(-1, ndim)).reshape(places.shape[:-1]).mean(axis=1)
     contrasts = (read(scene.positions(own)) - sides) / own["height"]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from saf_photutils._arrays import Array, directions, groups, padded_axes
+from saf_photutils._arrays import Array, groups, padded_axes
 from saf_photutils.engine.core.cells import Cutout, Grid
 from saf_photutils.engine.core.fit import Fit
 from saf_photutils.engine.core.moves import try_moves
@@ -199,7 +199,7 @@ class Scene:
 
     def noise_around(self, sources: Array, sigmas: Array | float = 0.0) -> Array:
         """Return what `noise.at` gives on a ring that is beyond each source's own residual."""
-        steps = directions(self.plan.bank.rounding).reshape(-1, 1, self.patch.ndim)
+        steps = self.plan.bank.directions.reshape(-1, 1, self.patch.ndim)
         radii = np.reshape(_RING[1] * self.plan.tables.fwhm + 3 * sigmas, (-1, 1))
         places = (self.positions(sources) + steps * radii).reshape(-1, self.patch.ndim)
         values = self.noise.at(places, np.tile(sources["fwhm"], len(steps)))

@@ -8,7 +8,8 @@ from scipy.spatial import KDTree
 from saf_photutils._arrays import Array
 from saf_photutils.engine import probes
 from saf_photutils.engine.core.records import ENVELOPE, PHOTONS
-from saf_photutils.engine.priors import MODELLED_SNR, Priors
+from saf_photutils.engine.defects.clusters import linked
+from saf_photutils.engine.priors import DENSITY_RADIUS, MODELLED_SNR, Priors
 from saf_photutils.engine.scene import Scene, major_sigmas, pairs
 
 # A model is replaced only if its rival wins by this Δχ². With less, the two take turns.
@@ -31,6 +32,10 @@ _HINT_SHARE = 0.35
 
 # A source keeps its model after this many changes. Those that go on never settle.
 _MOST_CHANGES = 6
+
+# Points may tile one source if they are within this many FWHM and this factor in height, and at
+# most this many such points are around them. More of any merges the stars of a crowd.
+_TILE_DISTANCE, _TILE_RATIO, _LONELY = 1.4, 3.0, 24
 
 
 def drop_unneeded(scene: Scene) -> int:
@@ -111,6 +116,45 @@ def choose_models(scene: Scene, is_due: Array) -> int:
         rivals.try_splits()
     scene.compact()
     return rivals.count
+
+
+def merge_tilings(scene: Scene) -> int:
+    """Replace each tight group of three or more like points with one extended source.
+
+    They fit a flat-topped or lopsided source better than a Gaussian does. Outside a crowd, such a
+    source is far more common than a triple star.
+    """
+    sources, fwhm = scene.sources, scene.plan.tables.fwhm
+    is_free = ~(sources["is_extended"] | sources["is_forced"]) & (sources["core_radius"] == 0)
+    rows = np.flatnonzero(is_free & scene.plan.fits_sizes)
+    tree, heights = KDTree(scene.rounded(scene.positions()[rows])), sources["height"][rows]
+    links = tree.query_pairs(_TILE_DISTANCE * fwhm, output_type="ndarray")
+    ratios = np.divide(*heights[links.T])
+    links = links[(ratios > 1 / _TILE_RATIO) & (ratios < _TILE_RATIO)]
+    degrees = np.bincount(links.ravel(), minlength=len(rows))
+    hubs = np.flatnonzero(degrees > 1)
+    # The chance of a triple follows from the number of other groups as bright around it.
+    around = tree.query_ball_point(tree.data[hubs], DENSITY_RADIUS * fwhm)
+    counts = [
+        np.sum((heights[near] / heights[hub] > 1 / _TILE_RATIO) / (1 + degrees[near]))
+        for hub, near in zip(hubs, around, strict=True)
+    ]
+    hubs = hubs[np.less(counts, _LONELY)]
+    merged = []
+    for group in linked(links[np.isin(links, hubs).any(axis=1)], len(rows)) if len(hubs) else ():
+        if len(group) > 2:
+            tiles = sources[rows[group]]
+            merged.append(whole := tiles[:1].copy())
+            weights, whole["height"] = np.abs(tiles["height"]), tiles["height"].sum()
+            whole["position"] = np.average(tiles["position"], 0, weights)
+            moments = np.cov(scene.positions(tiles).T, aweights=weights, ddof=0)
+            whole["spread"], whole["is_extended"] = moments.flat[[0, 1, 3]], True
+            whole["n_changes"], whole["misfit"] = _MOST_CHANGES, 0
+            scene.remove(rows[group])
+    if merged:
+        scene.add(np.concatenate(merged, dtype=sources.dtype))
+        scene.compact()
+    return len(merged)
 
 
 def as_points(sources: Array) -> Array:

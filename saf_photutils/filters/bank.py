@@ -21,6 +21,7 @@ from scipy import linalg, ndimage
 
 from saf_photutils._arrays import (
     Array,
+    lattice,
     magnitude,
     resized,
     wavevectors,
@@ -34,6 +35,9 @@ from saf_photutils.spectra import Spectrum
 from saf_photutils.spectra.measured import white_spectrum
 
 MATCHED, SCALE_ADAPTIVE = "matched", "scale_adaptive"
+
+#: The kind of a Mexican hat whose width is only roughly right, which is quick to design.
+SHARP = "sharp"
 
 # The image is filtered only at the *swept* scales, whose FWHM are up to this ratio apart, and each
 # source is then measured at all scales. Between two, a peak loses 3% of its S/N. A smaller ratio
@@ -155,6 +159,13 @@ class FilterBank:
     def widths(self) -> Array:
         """The template's FWHM at each searched scale."""
         return np.array([kernel.fwhm for kernel in self.kernels])
+
+    @cached_property
+    def directions(self) -> Array:
+        """Steps along the axes and diagonals, as (sign, line, axis), of length 1 once rounded."""
+        steps = lattice((-1, 0, 1), self.ndim)[3**self.ndim // 2 + 1 :]
+        steps = np.linalg.solve(self.rounding, steps.T / np.linalg.norm(steps, axis=1)).T
+        return np.array([steps, -steps])
 
     @cached_property
     def swept(self) -> list[int]:
@@ -355,6 +366,9 @@ class FilterBank:
                 template,
                 solver,
             )
+        if kind == SHARP:
+            values = solver.wavelet("mexican_hat", stamp[None], template, shape.kernel_radius)
+            return Kernel(values[0], stamp, template, solver)
         sides = [
             render(shape.at_scale(shape.leading.scale * math.exp(step)), shape.n_phases)
             for step in (-_DERIVATIVE_STEP, _DERIVATIVE_STEP)

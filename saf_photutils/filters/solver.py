@@ -14,6 +14,7 @@ from scipy import fft, optimize
 from saf_photutils._arrays import (
     Array,
     central_stamp,
+    last_axes,
     magnitude,
     resized,
     stamp_transform,
@@ -149,6 +150,7 @@ class Solver:
         # Parseval weights: each mode of a real FFT counts twice, except 0 and Nyquist.
         self._weights = np.full(self.power.shape[-1], 2 / math.prod(self.shape))
         self._weights[[0, -1]] /= 2
+        self._domes: dict[tuple[int, int, bool], tuple[Array, ...]] = {}
 
     @cached_property
     def inverse(self) -> Array:
@@ -225,10 +227,19 @@ class Solver:
         """Return the wavelet kernel whose response peaks at the scale of ``templates[0]``.
 
         ``templates[1]`` is the derivative by scale of ``templates[0]``, and the radius is at most
-        ``greatest``.
+        ``greatest``. Without a derivative, it is a little narrower than the template.
         """
-        transforms, rounding = self.transform(templates), template.rounding
+        rounding = template.rounding
         q = magnitude(transformed(np.linalg.inv(rounding).T, wavevectors(self.shape)))
+        width = template.fwhm / math.e
+        if len(templates) > 1:
+            width = self._wavelet_width(name, q, self.transform(templates), template.fwhm)
+        longest = width / np.linalg.svd(rounding, compute_uv=False).min()
+        radius = min(greatest, math.ceil(WAVELET_RADIUS * longest) + 1)
+        ideal = central_stamp(WAVELETS[name](q * width, self.ndim), self.shape, radius)
+        return self._truncated(ideal[None, None], templates, [[1.0]], radius, n_sky=1)[0]
+
+    def _wavelet_width(self, name: str, q: Array, transforms: Array, fwhm: float) -> float:
         # The wavelet depends only on |q|, so the search for its width uses 400 bins of |q|.
         bins = np.rint(400 * np.sqrt(q / q.max())).astype(int).ravel()
         counts = np.bincount(bins)
@@ -238,11 +249,7 @@ class Solver:
         def response(width: float, template: int) -> float:
             return float(WAVELETS[name](mean_q * width, self.ndim) @ sums[template])
 
-        width = _peaking_width(response, template.fwhm, self.ndim)
-        longest = width / np.linalg.svd(rounding, compute_uv=False).min()
-        radius = min(greatest, math.ceil(WAVELET_RADIUS * longest) + 1)
-        ideal = central_stamp(WAVELETS[name](q * width, self.ndim), self.shape, radius)
-        return self._truncated(ideal[None, None], templates, [[1.0]], radius, n_sky=1)[0]
+        return _peaking_width(response, fwhm, self.ndim)
 
     def _truncated(
         self, ideal: Array, templates: Array, responses: list[list[float]], radius: int, n_sky: int
@@ -254,18 +261,13 @@ class Solver:
         shapes are added to null a slope too.
         """
         ndim, n_bands = self.ndim, len(self.power)
-        axes = np.ix_(*[np.arange(-radius, radius + 1) / (radius + 1)] * ndim)
-        taper = math.prod(fade((np.abs(x) - 1 + TAPER) / TAPER) for x in axes)
-        dome = np.asarray(math.prod(1 - x**2 for x in axes))
-        shapes, skies = [dome**2, dome, dome**0][:n_sky], [dome**0]
         templates = resized(templates, radius, ndim)
-        if not np.allclose(templates, np.flip(templates, tuple(range(2, 2 + ndim))), atol=1e-6):
-            shapes += [x * dome**2 for x in axes]
-            skies += [x * dome**0 for x in axes]
-
+        is_odd = np.abs(templates - np.flip(templates, last_axes(ndim))).max() > 1e-6
+        if (key := (radius, n_sky, bool(is_odd))) not in self._domes:
+            self._domes[key] = self._broad_basis(*key)
+        taper, broad, skies, transforms, among = self._domes[key]
         tapered = resized(ideal, radius, ndim) * taper
-        broad = np.array(shapes)
-        gram = self._covariances(self.transform(broad), self.transform(tapered))
+        gram = self._covariances(among, transforms, self.transform(tapered))
 
         # The basis is each broad shape in each band alone, and then the tapered kernels.
         flat = broad.reshape(len(broad), -1)
@@ -297,18 +299,33 @@ class Solver:
             variances.append(float(weights @ gram[:n, :n] @ weights))
         return np.array(kernels), variances
 
-    def _covariances(self, broad: Array, own: Array) -> Array:
+    def _broad_basis(self, radius: int, n_sky: int, is_odd: bool) -> tuple[Array, ...]:
+        """Return the taper, broad shapes and skies of `_truncated`.
+
+        The last two arrays are the shapes' transforms, and their covariance in each band alone.
+        """
+        axes = np.ix_(*[np.arange(-radius, radius + 1) / (radius + 1)] * self.ndim)
+        taper = math.prod(fade((np.abs(x) - 1 + TAPER) / TAPER) for x in axes)
+        dome = np.asarray(math.prod(1 - x**2 for x in axes))
+        broad = np.array([dome**2, dome, dome**0][:n_sky] + [x * dome**2 for x in axes] * is_odd)
+        skies = np.array([dome**0] + [x * dome**0 for x in axes] * is_odd)
+        transforms, power = self.transform(broad), self.power + self.contaminants_power
+        n_shapes, n_bands = len(broad), len(power)
+        pairs = (transforms.conj()[:, None] * transforms).real * self._weights
+        among = np.einsum(
+            "sq,bq->sb", pairs.reshape(n_shapes**2, -1), power.reshape(n_bands**2, -1)
+        )
+        among = among.reshape(n_shapes, n_shapes, n_bands, -1).transpose(0, 2, 1, 3)
+        return np.asarray(taper), broad, skies, transforms, among.reshape(n_shapes * n_bands, -1)
+
+    def _covariances(self, among: Array, broad: Array, own: Array) -> Array:
         """Return the noise covariance of the basis kernels of `_truncated`, from their transforms.
 
-        The basis is each ``broad`` shape in each band alone, then the multiband kernels ``own``.
+        The basis is each ``broad`` shape in each band alone, whose covariance is ``among``, and
+        then the multiband kernels ``own``.
         """
-        power = self.power + self.contaminants_power
-        n_shapes, n_bands = len(broad), len(power)
-        coloured = mix_bands(power, own)
-        pairs = ((broad.conj()[:, None] * broad).real * self._weights).reshape(n_shapes**2, -1)
-        among = np.einsum("sq,bq->sb", pairs, power.reshape(n_bands**2, -1))
-        among = among.reshape(n_shapes, n_shapes, n_bands, -1)
-        among = among.transpose(0, 2, 1, 3).reshape(n_shapes * n_bands, -1)
+        n_shapes, n_bands = len(broad), len(self.power)
+        coloured = mix_bands(self.power + self.contaminants_power, own)
         across = self.products(broad, coloured.reshape(-1, *broad.shape[1:]))
         across = (
             across.reshape(n_shapes, len(own), n_bands).transpose(0, 2, 1).reshape(-1, len(own))

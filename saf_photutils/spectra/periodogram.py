@@ -60,6 +60,9 @@ _TRUSTED_MODE = 3.5
 # cirrus there; more amplifies the noise of the three annuli that give the slope.
 _STEEPEST = 3.0
 
+# Windows do not overlap if this many fit side by side. Fewer make the spectrum noisy.
+_PLENTY = 100
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -109,7 +112,7 @@ def measure_spectrum(
         if max(window) >= 1.5 * max(windows[-1]):
             windows.append(window)
 
-    level = _measure(samples, windows[0], overlap)
+    level = _measure(samples, windows[0], overlap and usable < _PLENTY * math.prod(first))
     if level is None:
         return None
     q, power, anisotropy = level

@@ -43,7 +43,7 @@ cdef class Grid:
     def __cinit__(self, cells, int ndim, int n_bands):
         self.intervals = checked(cells.intervals, "intervals", np.intc, (-1,))
         steps = np.diff(cells.intervals, prepend=0)
-        if len(steps) % 2 == 0 or steps[0] or not np.isin(steps, (0, 1)).all():
+        if len(steps) % 2 == 0 or steps[0] or (steps >> 1).any():
             raise TypeError("intervals must number an odd count of offsets in order, from 0")
         self.radius, self.side = len(steps) // 2, steps.sum() + 1
         self.per_band = (steps.sum() + 1) ** ndim

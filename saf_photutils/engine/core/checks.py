@@ -7,6 +7,10 @@ import numpy as np
 from saf_photutils._arrays import Array
 
 
+def _fits(length: int, wanted: int) -> bool:
+    return wanted in (-1, length)
+
+
 def checked(array: Any, name: str, dtype: Any, shape: tuple[int, ...]) -> Array:
     """Return an array if it is contiguous and has this type and shape, where -1 is any length."""
     if not (
@@ -15,7 +19,7 @@ def checked(array: Any, name: str, dtype: Any, shape: tuple[int, ...]) -> Array:
         and array.flags.c_contiguous
         and array.ndim == len(shape)
         and array.size > 0
-        and all(wanted in (-1, length) for wanted, length in zip(shape, array.shape, strict=True))
+        and (array.shape == shape or all(map(_fits, array.shape, shape)))
     ):
         raise TypeError(
             f"{name} must be a contiguous {np.dtype(dtype)} array of shape {shape}, not "

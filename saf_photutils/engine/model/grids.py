@@ -113,7 +113,7 @@ def point_cells(bank: FilterBank, scale: float, white: Array | None) -> Cells:
 def wide_cells(bank: FilterBank, radius: int, white: Array | None) -> Cells:
     """Return cells for an extended source, which grow geometrically out to ``radius``."""
     fwhm = bank.widths[0]
-    most = _most_cells(bank, white) * (0.45 if white is not None else 1.8)
+    most = _most_cells(bank, white) * (0.45 if white is not None else 1)
     ends = np.geomspace(1.2 * fwhm, radius + fwhm, max(int(math.sqrt(most) + 1) // 2, 2)) - fwhm
     return _cells(bank, np.unique(np.rint(ends).astype(int)) + 1, white)
 

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from saf_photutils._arrays import (
     Array,
-    directions,
+    last_axes,
     lattice,
     magnitude,
     padded_axes,
@@ -95,6 +95,8 @@ class FilteredMap:
     #: The map's σ under the spectrum, and its variance under a unit cloud over that.
     noise: float
     cloud_response: float
+    #: The share of that variance which is due to the white part of the spectrum.
+    white_share: float = 1.0
     #: The map's values per noise sample along an axis, and the samples per independent one.
     spacing: int
     redundancy: float
@@ -106,7 +108,7 @@ class FilteredMap:
     levels: Mesh
 
     def __init__(self, patch: Patch, bank: FilterBank) -> None:
-        self._patch, self._rounding = patch, bank.rounding
+        self._patch, self._directions = patch, bank.directions
         self._measured: Mesh | None = None
         #: Whether the noise is independent of the local sky.
         self.is_flat = True
@@ -195,7 +197,7 @@ class FilteredMap:
     def are_round(self, positions: Array) -> Array:
         """Return which peaks fall off in every direction, as those on a ridge or a step do not."""
         ndim, values = self._patch.ndim, self.values
-        shifts = _RIDGE_TEST[0] * self.fwhm * directions(self._rounding)
+        shifts = _RIDGE_TEST[0] * self.fwhm * self._directions
         places = positions[:, np.newaxis, np.newaxis] + shifts
         around = values.at(places.reshape(-1, ndim)).reshape(places.shape[:-1])
         around /= values.at(positions)[:, np.newaxis, np.newaxis]
@@ -248,6 +250,10 @@ class KernelMap(FilteredMap):
         self.fwhm, self.noise, self.steps = kernel.fwhm, kernel.noise, float(bank.to_steps(scale))
         self.spacing, self.redundancy = kernel.spacing // kernel.stride, kernel.redundancy
         self.cloud_response = self._design.cloud_response
+        white = bank.background.band_power(math.pi) @ np.square(kernel.values).sum(
+            last_axes(bank.ndim)
+        )
+        self.white_share = min(float(white) / kernel.noise**2, 1)
         self.values = self._lattice(kernel.stride)
 
     def _lattice(self, step: int) -> Mesh:

@@ -48,6 +48,10 @@ _HOLE_BLOCKS = (5, 18)
 # A patch of fewer pixels than this may be filled as one box. A larger one takes too much memory.
 _LARGEST_BOX = 600_000
 
+# A spectrum is nearly white if it falls by less than this over a kernel's waves. More leaves seams
+# that raise the noise beside gaps; less only takes time.
+_NEARLY_WHITE = 20.0
+
 _Box = tuple[Region, Region]
 
 
@@ -84,8 +88,12 @@ def fill_gaps(patch: Patch, bank: FilterBank | None, tolerance: float, *, afresh
 
 
 def fill_background(patch: Patch, bank: FilterBank, tolerance: float, *, afresh: bool) -> None:
-    """Fill the gaps as `fill_gaps` does, but by a faster way if the spectrum is white."""
-    if all(white_variances(bank, bank.scales[end]) is not None for end in (0, -1)):
+    """Fill the gaps as `fill_gaps` does, but by a faster way if the spectrum is nearly white."""
+    is_white = all(white_variances(bank, bank.scales[end]) is not None for end in (0, -1))
+    if not is_white and len(patch.bands) == 1:
+        powers = [bank.background.band_power(q) for q in (math.pi / bank.margin, math.pi)]
+        is_white = bool(powers[0] < _NEARLY_WHITE * powers[1])
+    if is_white:
         _fill_with_sky(patch)
     else:
         fill_gaps(patch, bank, tolerance, afresh=afresh)

@@ -21,7 +21,7 @@ from saf_photutils.engine.noise import gaps
 from saf_photutils.engine.noise.brightness import local_sky
 from saf_photutils.engine.noise.filtered import ExcessRatios, FilteredMap, KernelMap, make_maps
 from saf_photutils.engine.noise.mesh import LEAP, Mesh, measure_levels, uniform_mesh
-from saf_photutils.filters.bank import FilterBank
+from saf_photutils.filters.bank import SHARP, FilterBank
 
 # A map's variance is the level's up to this multiple of it, and a cloud's beyond. Lower takes the
 # mesh's own scatter for a cloud, which costs time and depth; higher lets points pave a faint one.
@@ -40,13 +40,14 @@ _CONFUSION_VARIANCE = 19.0
 
 # Confusion is allowed for from the first share of the variance, and in full from the second, since
 # blends hide most sources by then. Lower lets a few sources by chance lower the noise.
-_CONFUSION_RAMP = (0.15, 0.35)
+_CONFUSION_RAMP = (0.1, 0.3)
 
 # Its share is at most this. With more, the search would chase the background's structure.
 _MOST_CONFUSION = 0.9
 
-# The noise falls no lower than this times the pixels' scatter. Less follows that estimate's dips.
-_SCATTER_ERROR = 1.04
+# The noise falls no lower than the pixels' white noise, which is taken to be at least this share of
+# a map's variance. Less takes correlated noise for a crowd; more leaves faint stars in the spectrum.
+_LEAST_WHITE = 0.6
 
 # The differences of pixels along a mesh cell's side. More blur a step in the noise.
 _SCATTER_SAMPLES = {1: 16, 2: 7, 3: 2}
@@ -154,7 +155,7 @@ class GaussianNoise:
             if not np.any(np.square(first.values) > _CLOUDLESS * level):
                 self.sharp = None
             elif self.sharp is None:
-                self.sharp = KernelMap(patch, plan.bank, plan.bank.scales[0], "mexican_hat")
+                self.sharp = KernelMap(patch, plan.bank, plan.bank.scales[0], SHARP)
                 self.sharp.weigh()
                 self.sharp.filter()
                 self.sharp.levels = measured(self.sharp)
@@ -192,7 +193,8 @@ class GaussianNoise:
                 floors = (
                     1
                     if self._scatter is None
-                    else _SCATTER_ERROR * self._scatter.on_grid(each.levels.axes)
+                    else max(each.white_share, _LEAST_WHITE) ** 0.5
+                    * self._scatter.on_grid(each.levels.axes)
                 )
                 lowered = levels * np.sqrt(1 - confusion.on_grid(each.levels.axes))
                 each.levels = replace(
