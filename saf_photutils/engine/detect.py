@@ -14,7 +14,7 @@ from saf_photutils.filters.templates import KERNEL_REACH
 
 # Peaks are tried from this share of the S/N that a source needs, and from the second within
 # `_LOBE_DISTANCE` FWHM of a source, whose fit has absorbed part of them. More loses sources.
-_PEAK_SHARES, _LOBE_DISTANCE = (0.95, 0.65), 1.5
+_PEAK_SHARES, _LOBE_DISTANCE = (0.9, 0.65), 1.5
 
 # A peak that has been tried is tried again if its S/N has risen by this factor.
 _RETRY_FACTOR = 1.15

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from saf_photutils._arrays import Array
-from saf_photutils.engine.defects.ledger import LINE, STEP
+from saf_photutils.engine.defects.ledger import BLEED, LINE, STEP
 from saf_photutils.engine.flags import SourceFlag
 from saf_photutils.engine.measure import Columns, measure_sources, take
 from saf_photutils.engine.parts import add_parts, are_outskirts, dipole_lobes, hosts_of, pave_clouds
@@ -66,11 +66,11 @@ def _rows(scene: Scene, indices: Array, snr: float, dipoles: Array, hosts: Array
     room = np.minimum(columns["position"], np.subtract(tile.image_shape, 1) - columns["position"])
     is_doubtful = room.min(axis=1) <= -0.3
     is_doubtful |= scene.ledger.touches(
-        columns["position"] - tile.start, scene.plan.tables.fwhm, (LINE, STEP)
+        columns["position"] - tile.start, scene.plan.tables.fwhm, (LINE, STEP, BLEED)
     )
     least = np.where(is_doubtful, _DOUBTFUL_SNR, 0.99 * snr)
     # A doubtful one must also look like a source, or its misfit makes its error large.
-    is_firm = np.abs(columns["amplitude"]) > RESOLVED_SNR / 2 * columns["amplitude_err"]
+    is_firm = np.abs(columns["amplitude"]) > RESOLVED_SNR * columns["amplitude_err"]
     is_firm |= ~is_doubtful | (columns["flags"] & SourceFlag.SATURATED > 0)
     return take(columns, (best > least) & is_firm & scene.plan.seeks(signs))
 

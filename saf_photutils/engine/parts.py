@@ -4,6 +4,8 @@ A galaxy can be divided in many ways that fit about equally well. Their sum, and
 has, hardly depend on which the search took.
 """
 
+import math
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -147,7 +149,8 @@ def pave_clouds(scene: Scene) -> Array:
     sources, ndim, are_hollow = scene.sources, scene.patch.ndim, np.zeros(len(scene.sources), bool)
     is_point = ~sources["is_extended"]
     clouds = scene.noise.at(scene.positions(), sources["fwhm"])[1]
-    rows = np.flatnonzero(is_point & (clouds > 0) & (sources["core_radius"] == 0))
+    is_rough = (clouds > 0) | (scene.noise.confusion_factors(scene.positions()) > 1)
+    rows = np.flatnonzero(is_point & is_rough & (sources["core_radius"] == 0))
     if len(rows) == 0:
         return are_hollow
     tree, heights = KDTree(scene.rounded(scene.positions())), np.abs(sources["height"])
@@ -161,6 +164,15 @@ def pave_clouds(scene: Scene) -> Array:
     steps = np.multiply.outer(_PEAK_RADII, scene.plan.bank.directions)
     places = scene.positions(own) + steps[..., np.newaxis, :] * own["fwhm"][:, np.newaxis]
     sides = read(places.reshape(-1, ndim)).reshape(places.shape[:-1]).mean(axis=1)
-    contrasts = (read(scene.positions(own)) - sides) / own["height"]
+    # Single pixels are noisy, so a faint point gets the benefit of 2σ.
+    bank, levels = scene.plan.bank, scene.noise.at(scene.positions(own), own["fwhm"])[0]
+    noises = np.sqrt(
+        levels
+        * bank.background.band_power(math.pi)[0]
+        * scene.noise.maps[0].expected.at(scene.positions(own))
+    )
+    contrasts = (read(scene.positions(own)) - sides + 2 * np.copysign(noises, own["height"])) / own[
+        "height"
+    ]
     are_hollow[rows] = contrasts.min(axis=1).max(axis=0) < _LEAST_CONTRAST
     return are_hollow

@@ -29,14 +29,14 @@ _MOST_CROWDING = 40.0
 
 # A cloud has more knots than Gaussian noise has, and a source on it costs more to call extended: by
 # up to this multiple. Less makes a flux depend on which knots the fit takes in.
-_CLOUDY_FACTOR = 6.0
+_CLOUDY_FACTOR = 2.0
 
 # The cost of a Sérsic index where no bright galaxy has one. It falls to 0 where all have.
 # Less gives Gaussians noisy fluxes; more loses the wings of discs.
 _SERSIC_COST = 5.0
 
 # Sources are counted within this many FWHM for their density. Less is swayed by a galaxy's pieces.
-DENSITY_RADIUS = 12.0
+_DENSITY_RADIUS = 12.0
 
 
 def chance_chi2(sigmas: float, freedom: int) -> float:
@@ -59,7 +59,7 @@ class Priors:
         is_bright = scene.sources["is_extended"] & (scene.sources["snr"] > 10 * MODELLED_SNR)
         self._winged_share = scene.sources["has_sersic"][is_bright].sum() / (is_bright.sum() + 2)
 
-    def densities(self, sources: Array, radius: float = DENSITY_RADIUS) -> Array:
+    def densities(self, sources: Array, radius: float = _DENSITY_RADIUS) -> Array:
         """Return the number of other sources per FWHM^ndim, within ``radius`` FWHM of each."""
         scene, ndim = self._scene, self._scene.patch.ndim
         centres, reach = scene.rounded(scene.positions(sources)), radius * scene.plan.tables.fwhm

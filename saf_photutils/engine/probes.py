@@ -96,7 +96,8 @@ def ripples(scene: Scene, sources: Array) -> Array:
     Sidelobes and a bright neighbour's residual are too local for the noise's mesh. They have
     troughs as deep as their crests, and a crowd of real sources has not.
     """
-    each, ndim = scene.noise.maps[0], scene.patch.ndim
+    # The sharp map ignores the smooth bowl that a bright halo leaves in the first.
+    each, ndim = scene.noise.sharp or scene.noise.maps[0], scene.patch.ndim
     positions, heights = scene.positions(sources), sources["height"] * sources["dilution"]
     offsets = lattice(range(-3, 4), ndim) / 3
     offsets = _RIPPLE_RADIUS * offsets[np.linalg.norm(offsets, axis=1) <= 1]

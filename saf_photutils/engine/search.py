@@ -11,7 +11,7 @@ from saf_photutils.engine.detect import Detector
 from saf_photutils.engine.impostors import hide_impostors
 from saf_photutils.engine.model.plan import Plan
 from saf_photutils.engine.scene import Scene, imported, pairs
-from saf_photutils.engine.select import RESOLVED_SNR, choose_models, drop_unneeded, merge_tilings
+from saf_photutils.engine.select import RESOLVED_SNR, choose_models, drop_unneeded
 
 # The most rounds of a search. Fewer miss a crowd's faint members; more are spent on a few sources.
 MAX_ROUNDS = 5
@@ -44,7 +44,6 @@ def search(scene: Scene, rounds: int = MAX_ROUNDS, least_shaped: float = 0.0) ->
         if changes > _QUIET * len(scene.sources) or (len(scene.sources) and not is_modelled):
             scene.noise.refilter(are_wide=is_modelled and reshaped > 0)
         changes += detector.add_sources(may_extend=is_modelled)
-        changes += merge_tilings(scene)
         changes += add_odd_colours(scene) if number < 2 else 0
         changes += refit(scene, _ROUND_PASSES) + (hide_impostors(scene) if number == 0 else 0)
         was_quiet, is_quiet = is_quiet, changes <= _QUIET * len(scene.sources)

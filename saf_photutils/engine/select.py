@@ -8,8 +8,7 @@ from scipy.spatial import KDTree
 from saf_photutils._arrays import Array
 from saf_photutils.engine import probes
 from saf_photutils.engine.core.records import ENVELOPE, PHOTONS
-from saf_photutils.engine.defects.clusters import linked
-from saf_photutils.engine.priors import DENSITY_RADIUS, MODELLED_SNR, Priors
+from saf_photutils.engine.priors import MODELLED_SNR, Priors
 from saf_photutils.engine.scene import Scene, major_sigmas, pairs
 
 # A model is replaced only if its rival wins by this Δχ². With less, the two take turns.
@@ -33,9 +32,9 @@ _HINT_SHARE = 0.35
 # A source keeps its model after this many changes. Those that go on never settle.
 _MOST_CHANGES = 6
 
-# Points may tile one source if they are within this many FWHM and this factor in height, and at
-# most this many such points are around them. More of any merges the stars of a crowd.
-_TILE_DISTANCE, _TILE_RATIO, _LONELY = 1.4, 3.0, 24
+# Where these shares of the bright sources are extended, that distance rises to the third value,
+# unless both have twice this S/N. Less lists a lopsided galaxy twice; more merges stars.
+_GALAXY_SHARES, _GALAXY_SIZE, _DOUBLE_SNR = (0.03, 0.07), 1.1, 20.0
 
 
 def drop_unneeded(scene: Scene) -> int:
@@ -77,7 +76,13 @@ def drop_unneeded(scene: Scene) -> int:
     distances = np.linalg.norm(tree.data[weak] - tree.data[strong], axis=1) - second["core_radius"]
     widths = np.sort([first["fwhm"], second["fwhm"]], axis=0)
     is_tested = 1 - second["most_misfit"] / 0.3
-    is_twin = distances < np.interp(is_tested, (0, 0.7), _RESOLUTIONS) * widths[1]
+    resolutions = np.interp(is_tested, (0, 0.7), _RESOLUTIONS)
+    is_twin = distances < np.maximum(resolutions, _galaxy_size(scene, first)) * widths[1]
+    # Outside a crowd, three like points this close are one source with a flat top.
+    is_tile = (distances < _GALAXY_SIZE * widths[1]) & (3 * strengths[weak] > strengths[strong])
+    n_links = np.bincount(blends[is_tile].ravel(), minlength=len(sources))
+    is_tile &= (n_links[blends].min(axis=1) > 1) & plan.fits_sizes
+    is_twin |= is_tile & (scene.noise.confusion_factors(scene.positions(first)) < 1.1)
     is_twin &= (
         (widths[1] < 2.5 * widths[0])
         & ~(first["is_extended"] | second["is_extended"])
@@ -94,6 +99,14 @@ def drop_unneeded(scene: Scene) -> int:
     scene.remove(np.flatnonzero(is_weak))
     scene.compact()
     return int(is_weak.sum())
+
+
+def _galaxy_size(scene: Scene, weaker: Array) -> Array:
+    """Return the distance in FWHM within which a pair is more probably one lopsided galaxy."""
+    share = np.count_nonzero(scene.sources["is_extended"]) and scene.plan.errors.resolved_share
+    return np.interp(share, _GALAXY_SHARES, (0, _GALAXY_SIZE)) * np.clip(
+        2 - weaker["snr"] / _DOUBLE_SNR, 0, 1
+    )
 
 
 def choose_models(scene: Scene, is_due: Array) -> int:
@@ -116,45 +129,6 @@ def choose_models(scene: Scene, is_due: Array) -> int:
         rivals.try_splits()
     scene.compact()
     return rivals.count
-
-
-def merge_tilings(scene: Scene) -> int:
-    """Replace each tight group of three or more like points with one extended source.
-
-    They fit a flat-topped or lopsided source better than a Gaussian does. Outside a crowd, such a
-    source is far more common than a triple star.
-    """
-    sources, fwhm = scene.sources, scene.plan.tables.fwhm
-    is_free = ~(sources["is_extended"] | sources["is_forced"]) & (sources["core_radius"] == 0)
-    rows = np.flatnonzero(is_free & scene.plan.fits_sizes)
-    tree, heights = KDTree(scene.rounded(scene.positions()[rows])), sources["height"][rows]
-    links = tree.query_pairs(_TILE_DISTANCE * fwhm, output_type="ndarray")
-    ratios = np.divide(*heights[links.T])
-    links = links[(ratios > 1 / _TILE_RATIO) & (ratios < _TILE_RATIO)]
-    degrees = np.bincount(links.ravel(), minlength=len(rows))
-    hubs = np.flatnonzero(degrees > 1)
-    # The chance of a triple follows from the number of other groups as bright around it.
-    around = tree.query_ball_point(tree.data[hubs], DENSITY_RADIUS * fwhm)
-    counts = [
-        np.sum((heights[near] / heights[hub] > 1 / _TILE_RATIO) / (1 + degrees[near]))
-        for hub, near in zip(hubs, around, strict=True)
-    ]
-    hubs = hubs[np.less(counts, _LONELY)]
-    merged = []
-    for group in linked(links[np.isin(links, hubs).any(axis=1)], len(rows)) if len(hubs) else ():
-        if len(group) > 2:
-            tiles = sources[rows[group]]
-            merged.append(whole := tiles[:1].copy())
-            weights, whole["height"] = np.abs(tiles["height"]), tiles["height"].sum()
-            whole["position"] = np.average(tiles["position"], 0, weights)
-            moments = np.cov(scene.positions(tiles).T, aweights=weights, ddof=0)
-            whole["spread"], whole["is_extended"] = moments.flat[[0, 1, 3]], True
-            whole["n_changes"], whole["misfit"] = _MOST_CHANGES, 0
-            scene.remove(rows[group])
-    if merged:
-        scene.add(np.concatenate(merged, dtype=sources.dtype))
-        scene.compact()
-    return len(merged)
 
 
 def as_points(sources: Array) -> Array:
@@ -327,7 +301,10 @@ class _Rivals:
         scene, fwhm = self._scene, self._scene.plan.tables.fwhm
         sources = scene.sources[self._due]
         minor = sources["spread"][:, ::2].sum(axis=1) - np.square(major_sigmas(sources))
-        rows = self._due[sources["is_extended"] & (minor < fwhm**2 / 2)]
+        halves = sources.copy()
+        halves["snr"] /= 2
+        is_apart = 2 * major_sigmas(sources) > _galaxy_size(scene, halves) * fwhm
+        rows = self._due[sources["is_extended"] & (minor < fwhm**2 / 2) & is_apart]
         sources = scene.sources[rows]
         (yy, xy, xx), half = sources["spread"].T, major_sigmas(sources).clip(fwhm / 5, fwhm)
         angles = np.arctan2(2 * xy, xx - yy) / 2

@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scenes import noise
 from scipy import ndimage
 
-from saf_photutils.engine.core.filters import clipped_sums, filter_blocks, find_extrema
+from saf_photutils.engine.core.filters import filter_blocks, find_extrema
+from saf_photutils.engine.core.meshes import clipped_sums
 from saf_photutils.engine.model.separable import Products
 
 sides = st.integers(12, 70)

@@ -9,7 +9,7 @@ import numpy as np
 from scenes import FINDERS, noise, star_field, stars
 
 from saf_photutils import BetaProfile, GaussianProfile, MatchedFinder, PowerLawSpectrum, open_image
-from saf_photutils.engine.core import filters, gridding, scans
+from saf_photutils.engine.core import filters, meshes, gridding, scans
 from saf_photutils.engine.data.patch import Patch
 from saf_photutils.engine.data.tiles import tile_grid
 from saf_photutils.engine.scene import pairs
@@ -140,13 +140,13 @@ def border(rng, _, note):
             array((9,), "i8"),
             *(number() for _ in range(5)),
         ),
-        "levels": lambda: filters.shrunk_levels(
+        "levels": lambda: meshes.shrunk_levels(
             array((1, 5, 6)), array((1, 5, 6)), number(), [number()], number(), number()
         ),
         "extrema": lambda: filters.find_extrema(
             array((1, 9, 9), "f4"), array((2, 1, 1, 1), "f4"), number()
         ),
-        "sums": lambda: filters.clipped_sums(
+        "sums": lambda: meshes.clipped_sums(
             array((1, 8, 8), "f4"), array((1, 4, 4)), (0, 0, number()), number()
         ),
         "spread": lambda: gridding.spread_samples(

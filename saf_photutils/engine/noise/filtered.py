@@ -61,7 +61,7 @@ _LAW_LEAP = 1.2
 _BLINDING_SNR = 200.0
 
 # The noise samples along a mesh cell's side, by dimension. More blur the edge of a noisy region.
-_CELL_SAMPLES = {1: 8, 2: 3, 3: 2}
+_CELL_SAMPLES = {1: 8, 2: 2, 3: 2}
 
 # The side of the blocks in which a map is filtered and scanned, such that they stay in the cache.
 _BLOCK = 32

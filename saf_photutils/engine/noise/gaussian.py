@@ -40,7 +40,11 @@ _CONFUSION_VARIANCE = 19.0
 
 # Confusion is allowed for from the first share of the variance, and in full from the second, since
 # blends hide most sources by then. Lower lets a few sources by chance lower the noise.
-_CONFUSION_RAMP = (0.1, 0.3)
+_CONFUSION_RAMP = (0.15, 0.35)
+
+# The same for the counted sources per FWHM², in a dense crowd. Lower takes the correlated noise
+# of an ordinary field for faint stars; higher stops early in a cluster.
+_CROWDED = (0.02, 0.045)
 
 # Its share is at most this. With more, the search would chase the background's structure.
 _MOST_CONFUSION = 0.9
@@ -50,7 +54,7 @@ _MOST_CONFUSION = 0.9
 _LEAST_WHITE = 0.6
 
 # The differences of pixels along a mesh cell's side. More blur a step in the noise.
-_SCATTER_SAMPLES = {1: 16, 2: 7, 3: 2}
+_SCATTER_SAMPLES = {1: 16, 2: 5, 3: 2}
 
 
 class GaussianNoise:
@@ -103,8 +107,9 @@ class GaussianNoise:
     def refilter(self, *, are_wide: bool = True) -> None:
         """Bring the maps up to date, perhaps without the wide ones, and keep their noise."""
         with self._patch.calmed():
-            for each in self.every_map if are_wide else self.maps[: len(self._plan.bank.swept)]:
-                each.filter()
+            for each in self.every_map:
+                if are_wide or isinstance(each, KernelMap):
+                    each.filter()
 
     def update(self, sources: Array, excess: Array, *, is_quiet: bool) -> None:
         """Filter the residual and, unless the sources have hardly changed, measure its noise."""
@@ -178,28 +183,23 @@ class GaussianNoise:
         counts = ndimage.gaussian_filter(
             counts.reshape(shape).astype(float), 2, mode="nearest", truncate=2.5
         )
-        shares = (
-            np.abs(counts)
-            / side**ndim
-            * self._plan.bank.kernels[0].confusion_area
-            * _CONFUSION_VARIANCE
+        densities, before = np.abs(counts) / side**ndim, first.levels
+        shares = densities * self._plan.bank.kernels[0].confusion_area * _CONFUSION_VARIANCE
+        crowding = np.interp(densities * first.fwhm**ndim, _CROWDED, (0, 1))
+        shares = np.maximum(np.interp(shares, _CONFUSION_RAMP, (0, 1)), crowding) * _MOST_CONFUSION
+        confusion, crowd = (
+            Mesh(v, np.full(ndim, (side - 1) / 2), side) for v in (shares, crowding)
         )
-        shares = np.interp(shares, _CONFUSION_RAMP, (0, _MOST_CONFUSION))
-        confusion = Mesh(shares, np.full(ndim, (side - 1) / 2), side)
-        self.confusion, before = float(confusion.on_grid(first.levels.axes).mean()), first.levels
-        for each in (first, self.sharp) if shares.any() else ():
-            if each is not None:
-                levels = each.levels.values
-                floors = (
-                    1
-                    if self._scatter is None
-                    else max(each.white_share, _LEAST_WHITE) ** 0.5
-                    * self._scatter.on_grid(each.levels.axes)
-                )
-                lowered = levels * np.sqrt(1 - confusion.on_grid(each.levels.axes))
-                each.levels = replace(
-                    each.levels, values=np.maximum(lowered, np.minimum(levels, floors))
-                )
+        self.confusion = float(confusion.on_grid(before.axes).mean())
+        for each in filter(None, (first, self.sharp)) if shares.any() else ():
+            levels, axes = each.levels.values, each.levels.axes
+            # In a dense crowd the spectrum itself holds faint stars, and only its white part is noise.
+            floors = np.sqrt(1 - crowd.on_grid(axes) * (1 - max(each.white_share, _LEAST_WHITE)))
+            floors *= 1 if self._scatter is None else self._scatter.on_grid(axes)
+            lowered = levels * np.sqrt(1 - confusion.on_grid(axes))
+            each.levels = replace(
+                each.levels, values=np.maximum(lowered, np.minimum(levels, floors))
+            )
         self._confusion = replace(before, values=np.square(before.values / first.levels.values))
 
     def with_photons(self, excess: Array) -> Array:

@@ -15,7 +15,7 @@ from saf_photutils._arrays import Array, padded_axes
 from saf_photutils.engine.core.meshes import clipped_sums, interpolate, resample, shrunk_levels
 
 # The widths in cells over which levels are averaged, from coarse to fine, by dimension.
-_WIDTHS = {1: (500, 100, 20, 6, 3), 2: (33, 11, 4, 2), 3: (12, 6, 3, 2)}
+_WIDTHS = {1: (500, 100, 20, 6, 3), 2: (50, 16, 6, 3), 3: (12, 6, 3, 2)}
 
 # Finer detail enters where its variance exceeds chance by this factor. Lower roughens the noise of
 # stationary maps, which costs depth; higher misses real changes.

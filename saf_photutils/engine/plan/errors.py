@@ -165,7 +165,13 @@ def _photon_gain(chosen: Chosen, band: int) -> float:
     gain = optimize.nnls((columns / norms)[:, ::2], values)[1] ** 2 - misfit**2
     # The term shrinks to 0 as its Δχ² falls to 2², in units of the reduced χ² where that is high.
     share = 1 - 2**2 * max(misfit**2 / len(table), 1) / max(gain, 1e-9)
-    return float(solution[1] / norms[1] * max(share, 0) * np.sign(bank.weights.ravel()[band]))
+    # No bin can have less variance than its photons bring.
+    most = np.min((variances * (1 + 9 / np.sqrt(counts)) - known) / np.maximum(light, 1e-9))
+    return float(
+        min(solution[1] / norms[1], max(most, 0))
+        * max(share, 0)
+        * np.sign(bank.weights.ravel()[band])
+    )
 
 
 def _envelope(stars: Chosen, gains: Array) -> Array:
