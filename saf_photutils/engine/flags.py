@@ -17,7 +17,7 @@ class SourceFlag(IntFlag):
     NEAR_EDGE = 1
     #: A pixel within about one FWHM is missing, or belongs to an artifact such as a trail.
     MASKED_CORE = 2
-    #: Another source is within two FWHM, or a bright one's misfit raises the errors by half.
+    #: Another source is within two FWHM, or the residual around it raises the errors by half.
     BLENDED = 4
     #: The scale is within 2% of an end of ``scales``, so the true one may lie beyond.
     SCALE_LIMIT = 8

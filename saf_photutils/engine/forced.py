@@ -69,6 +69,7 @@ def measure_targets(scene: Scene, targets: Targets) -> list[Columns]:
             "is_extended",
             "has_sersic",
             "core_radius",
+            "wing_height",
             "has_colours",
             "colours",
         ]

@@ -151,7 +151,11 @@ def pave_clouds(scene: Scene) -> Array:
     clouds = scene.noise.at(scene.positions(), sources["fwhm"])[1]
     is_rough = (clouds > 0) | (scene.noise.confusion_factors(scene.positions()) > 1)
     rows = np.flatnonzero(is_point & is_rough & (sources["core_radius"] == 0))
-    if len(rows) == 0:
+    stamp = scene.plan.bank.kernels[0].stamp[0]
+    # A ring has no peak to show.
+    if len(rows) == 0 or abs(stamp.flat[stamp.size // 2]) < np.abs(stamp).max() * (
+        1 - _LEAST_CONTRAST
+    ):
         return are_hollow
     tree, heights = KDTree(scene.rounded(scene.positions())), np.abs(sources["height"])
     reach = _DISTINCT[0] * scene.plan.tables.fwhm

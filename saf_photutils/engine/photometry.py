@@ -10,7 +10,7 @@ from saf_photutils.engine.core.records import COHERENCE, ENVELOPE, PHOTONS
 from saf_photutils.engine.data.cutouts import batches, gather
 from saf_photutils.engine.likelihood import HeightLikelihood
 from saf_photutils.engine.model.tables import CORE_RADIUS, core_variances
-from saf_photutils.engine.scene import UNTESTED_MISFIT, Scene, pairs
+from saf_photutils.engine.scene import Scene, pairs
 from saf_photutils.engine.select import as_points
 from saf_photutils.filters.bank import MATCHED
 
@@ -110,7 +110,7 @@ class Photometry:
         self.kept[rows] = np.minimum(
             coverage, clean * (1 + excess / background) / fits["lone_variance"]
         )
-        self.clutter[rows] = np.sqrt(bare["lone_variance"] * coverage / clean)
+        self.clutter[rows] = np.sqrt(bare["lone_variance"] * self.ripples[rows] * coverage / clean)
         # A kernel sees more than the cells do, but does not weigh the pixels or ignore a cloud. It
         # corrects the fit's height as far as the fit is that of a lone source on a clean sky.
         trust = (
@@ -284,11 +284,14 @@ class Photometry:
             freedom = np.count_nonzero(weights, axis=(1, 2)) - np.count_nonzero(totals, axis=1) - 1
             freedom -= (patch.ndim + bank.has_ladder) * ~self.actual["is_pinned"][own]
             self.reduced_chi2[own] = chi2 / np.where(freedom > 0, freedom, np.nan)
-            misfits = np.sum(weights * np.square(UNTESTED_MISFIT * light), axis=(1, 2))
-            misfits += 2 * np.sum(weights * np.square(change), axis=(1, 2))
-            tilts = (weights * (residual - means[..., np.newaxis])) @ offsets
-            misfits += np.sum(np.square(tilts) / (weights @ np.square(offsets) + 1e-300), (1, 2))
-            excesses[part], n_free[part] = chi2 - misfits, np.maximum(freedom, 1)
+            # The core's rim shows a noisy sky, and is too far out for a sharp source's misfit.
+            weights = weights * (distances > 2 / 3 * reach)
+            for term in (offsets[:, 0] ** 0, *offsets.T):
+                slopes = (weights * residual) @ term / (weights @ np.square(term) + 1e-300)
+                residual = residual - slopes[..., np.newaxis] * term
+            squares = np.square(residual) - np.square(light) - 2 * np.square(change)
+            excesses[part] = np.sum(weights * squares, axis=(1, 2))
+            n_free[part] = np.maximum(np.count_nonzero(weights, axis=(1, 2)), 1)
             if patch.has_holes:
                 points = pixels[:, np.newaxis] + offsets[distances <= round(fwhm) + 1e-6]
                 is_inside = ((points >= patch.lower) & (points < patch.upper)).all(axis=2)

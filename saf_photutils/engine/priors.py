@@ -69,7 +69,8 @@ class Priors:
 
     def of_extent(self, sources: Array) -> Array:
         """Return what an extended model costs more than a point, at each source."""
-        share = self._scene.plan.errors.resolved_share
+        errors = self._scene.plan.errors
+        share = (errors.n_resolved + 2 * _RESOLVED_SHARES[1]) / (errors.n_bright + 2)
         cost, density = (
             np.interp(share, _RESOLVED_SHARES, each) for each in (_EXTENT_COSTS, _BLENDED_DENSITIES)
         )

@@ -92,6 +92,8 @@ def drop_unneeded(scene: Scene) -> int:
         first["height"] / second["height"] > -0.5
     )
     is_weak[weak[is_twin & is_judged[weak]]] = True
+    # The other may still become extended, but must not be split again.
+    sources["n_changes"][strong[is_twin]] = _MOST_CHANGES - 1
     is_blend = distances < 2 * widths[0]
     is_weak[strong[is_blend & is_weak[weak]]] = False
     sources["is_stale"][strong[is_blend & is_weak[weak]]] = True
@@ -103,7 +105,7 @@ def drop_unneeded(scene: Scene) -> int:
 
 def _galaxy_size(scene: Scene, weaker: Array) -> Array:
     """Return the distance in FWHM within which a pair is more probably one lopsided galaxy."""
-    share = np.count_nonzero(scene.sources["is_extended"]) and scene.plan.errors.resolved_share
+    share = max(scene.plan.errors.n_resolved - 1, 0) / (scene.plan.errors.n_bright + 1)
     return np.interp(share, _GALAXY_SHARES, (0, _GALAXY_SIZE)) * np.clip(
         2 - weaker["snr"] / _DOUBLE_SNR, 0, 1
     )
@@ -304,6 +306,7 @@ class _Rivals:
         halves = sources.copy()
         halves["snr"] /= 2
         is_apart = 2 * major_sigmas(sources) > _galaxy_size(scene, halves) * fwhm
+        is_apart &= sources["n_changes"] < _MOST_CHANGES
         rows = self._due[sources["is_extended"] & (minor < fwhm**2 / 2) & is_apart]
         sources = scene.sources[rows]
         (yy, xy, xx), half = sources["spread"].T, major_sigmas(sources).clip(fwhm / 5, fwhm)

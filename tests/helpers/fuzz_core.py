@@ -9,11 +9,11 @@ import numpy as np
 from scenes import FINDERS, noise, star_field, stars
 
 from saf_photutils import BetaProfile, GaussianProfile, MatchedFinder, PowerLawSpectrum, open_image
-from saf_photutils.engine.core import filters, meshes, gridding, scans
+from saf_photutils.engine.core import filters, gridding, meshes, scans
 from saf_photutils.engine.data.patch import Patch
 from saf_photutils.engine.data.tiles import tile_grid
-from saf_photutils.engine.scene import pairs
-from saf_photutils.engine.search import open_scene
+from saf_photutils.engine.defects.ledger import Ledger
+from saf_photutils.engine.scene import Scene, pairs
 
 SETTINGS = {
     "threshold": [5.0, 0.0, -1.0, 1e30, np.inf],
@@ -118,7 +118,7 @@ def border(rng, _, note):
     def scene():
         frame, plan = _search().job.frame, _search().plan
         (tile,) = tile_grid(frame.shape, plan.bank.margin, 0)
-        made = open_scene(Patch(tile, frame, plan.calibration, plan.bank.margin), plan)
+        made = Scene(Ledger(Patch(tile, frame, plan.calibration, plan.bank.margin)), plan)
         steps = {
             "add": lambda: made.add(records(made)),
             "stamps": lambda: made.canvas.stamps(records(made), rng.choice([-1, 0, 3, 40])),
@@ -149,6 +149,10 @@ def border(rng, _, note):
         "sums": lambda: meshes.clipped_sums(
             array((1, 8, 8), "f4"), array((1, 4, 4)), (0, 0, number()), number()
         ),
+        "interpolate": lambda: meshes.interpolate(
+            array((4, 5), "f4"), array((2,)), number(), array((6, 2))
+        ),
+        "resample": lambda: meshes.resample(array((2, 5, 3), "f4"), array((7,))),
         "spread": lambda: gridding.spread_samples(
             array((2, 9, 9)), array((5, 2)), array((2, 5)), number()
         ),

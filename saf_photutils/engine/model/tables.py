@@ -51,8 +51,9 @@ class ModelErrors:
     misfit: float = 0.0
     #: The number of bright points on which the envelope was measured.
     n_stars: int = 0
-    #: The share of the bright sources that are extended.
-    resolved_share: float = 0.2
+    #: The weighted numbers of all bright sources, and of those that are extended.
+    n_bright: float = 0.0
+    n_resolved: float = 0.0
 
 
 @dataclass(frozen=True)

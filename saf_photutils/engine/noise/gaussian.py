@@ -44,7 +44,7 @@ _CONFUSION_RAMP = (0.15, 0.35)
 
 # The same for the counted sources per FWHM², in a dense crowd. Lower takes the correlated noise
 # of an ordinary field for faint stars; higher stops early in a cluster.
-_CROWDED = (0.02, 0.045)
+_CROWDED = (0.04, 0.06)
 
 # Its share is at most this. With more, the search would chase the background's structure.
 _MOST_CONFUSION = 0.9

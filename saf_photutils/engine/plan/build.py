@@ -40,7 +40,7 @@ from saf_photutils.spectra.periodogram import window_sides
 
 # The sample is searched at most this many times, each for this many rounds. Fewer leave a crowd in
 # the spectrum; more take longer than the search itself.
-_SAMPLE_SEARCHES, _SAMPLE_ROUNDS = 3, 2
+_SAMPLE_SEARCHES, _SAMPLE_ROUNDS = 2, 2
 
 # It is searched again with new filters while the last ones' penalty is above this, or their level
 # below the inverse. Filters that are far from right subtract the sources only roughly.

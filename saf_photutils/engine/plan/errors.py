@@ -25,8 +25,8 @@ _ENVELOPE_QUANTILE = 0.35
 # The second slope is for a learnt PSF, whose template already has wings.
 _ENVELOPE_SLOPES = (3.5, 7.0)
 
-# Where sources may be extended, the envelope is at most this, and is measured on those that are
-# wider than the template by under half of it. More hides sizes; less makes stars extended.
+# Where sources may be extended, the envelope is at most this, and the rest is each source's misfit.
+# More hides sizes; less makes stars extended.
 _SIZE_ERROR = 0.05
 
 Chosen = list[tuple[Scene, Array]]
@@ -42,10 +42,7 @@ def measure_errors(scenes: list[Scene]) -> ModelErrors:
     sources = np.concatenate([own for _, own in bright])
     # A faint source is often a point only because its extent is not significant.
     weights = np.minimum(sources["snr"] / (3 * _CALIBRATION_SNR), 1) ** 2
-    share = (weights @ sources["is_extended"] + 2 * ModelErrors.resolved_share) / (
-        weights.sum() + 2
-    )
-    errors = replace(errors, resolved_share=share)
+    errors = replace(errors, n_bright=weights.sum(), n_resolved=weights @ sources["is_extended"])
     if plan.calibration.is_noisy and not plan.calibration.is_counts:
         # Photon noise and a template's error grow differently with the height.
         count = 2 * _N_CALIBRATION_STARS // len(bright) + 1
@@ -54,8 +51,11 @@ def measure_errors(scenes: list[Scene]) -> ModelErrors:
         errors = replace(errors, gains=np.array(gains))
     stars = _brightest(scenes, lambda s: ~s["is_extended"])
     if plan.fits_sizes:
-        # A source that is wider than the template may be resolved, and says nothing of its error.
-        stars = [(s, own[probes.widenings(s, own) < _SIZE_ERROR / 2]) for s, own in stars]
+        # A faint point that is wider than the template may be resolved, and not show its error.
+        stars = [
+            (s, own[(probes.widenings(s, own) < _SIZE_ERROR / 2) | (own["snr"] > 3 / _SIZE_ERROR)])
+            for s, own in stars
+        ]
         stars = [(s, own) for s, own in stars if len(own)]
     if not stars:
         return replace(errors, envelope=0 * KNOTS, n_stars=0)
