@@ -62,9 +62,7 @@ def _rows(scene: Scene, indices: Array, snr: float, dipoles: Array, hosts: Array
         best = np.where(
             is_own, np.maximum(np.abs(columns["model_snr"]), best * ~columns["has_colours"]), best
         )
-    # A fit that ends near the image's edge (-0.5) may have its true centre outside the image.
-    room = np.minimum(columns["position"], np.subtract(tile.image_shape, 1) - columns["position"])
-    is_doubtful = room.min(axis=1) <= -0.3
+    is_doubtful = tile.borders(columns["position"])
     is_doubtful |= scene.ledger.touches(
         columns["position"] - tile.start, scene.plan.tables.fwhm, (LINE, STEP, BLEED)
     )

@@ -34,6 +34,10 @@ _UNFITTED_ERRORS = (0.5, 0.05)
 _SERSIC_ERROR = 0.004
 
 
+# A template that misses more than this share of a source's light misses its flux by about the
+# excess. Less widens the errors of bright stars; more understates those of blends and galaxies.
+_HARMLESS_MISFIT = 0.005
+
 # The fitted height of a saturated star is trusted up to the first |ln| of its ratio to that which
 # its wings imply, and not at all from the second. More lets a fitted halo take the star's flux.
 _WING_MISSES = (0.2, 0.7)
@@ -74,8 +78,8 @@ def measure_sources(
     gains, slopes = _amplitudes_per_height(bank, steps)
     positions = scene.positions(rows) + scene.patch.tile.start
     gains *= shrinkage / relative_peaks(bank.shape, positions)
-    # A template that misses a share of a source's light misses its flux by about as much.
-    variance = covariance[:, 0, 0] + found.fits["misfit_chi2"] * found.fits["lone_variance"] / 2
+    misfits = np.sqrt(found.fits["misfit_chi2"] * found.fits["lone_variance"])
+    variance = covariance[:, 0, 0] + np.maximum(misfits - _HARMLESS_MISFIT * magnitudes, 0) ** 2 / 2
     columns: Columns = {}
     if bank.has_ladder:
         is_free = bank.limits[1] > 0 and not are_pinned

@@ -13,6 +13,7 @@ from saf_photutils._arrays import Array, groups
 from saf_photutils.engine.flags import SourceFlag
 from saf_photutils.engine.measure import Columns, measure_sources, take
 from saf_photutils.engine.noise.mesh import Mesh
+from saf_photutils.engine.priors import MODELLED_SNR
 from saf_photutils.engine.scene import Scene, source_model
 
 # Two sources are concentric within this share of the inner one's FWHM, or of the outer one's. More
@@ -96,12 +97,17 @@ def add_parts(scene: Scene, columns: Columns, indices: Array, hosts: Array) -> N
     # A saturated star's flux is already that of its wings.
     is_added = scene.sources["core_radius"][hosts[parts]] == 0
     own, rows = take(own, is_added), rows[is_added]
-    is_wider = np.abs(own["total_amplitude"]) > np.abs(columns["total_amplitude"][rows])
-    np.add.at(columns["total_amplitude"], rows, own["total_amplitude"])
     # A point that is fitted to the whole takes in the parts at its centre.
     squares = np.square(own["position"] - columns["position"][rows]).sum(axis=1)
     overlaps = 2 ** (-2 * squares / np.square(own["fwhm"]))
     np.add.at(columns["amplitude"], rows, overlaps * own["amplitude"])
+    # A wide part that would hardly get a row of its own may be the sky, and counts only in part.
+    shares = np.clip(np.abs(own["model_snr"]) / MODELLED_SNR - 1, ~own["is_extended"], 1)
+    shares *= ~scene.patch.tile.borders(own["position"])
+    own["total_amplitude"] *= shares
+    own, rows = take(own, shares > 0), rows[shares > 0]
+    is_wider = np.abs(own["total_amplitude"]) > np.abs(columns["total_amplitude"][rows])
+    np.add.at(columns["total_amplitude"], rows, own["total_amplitude"])
     # They share their light, so the error of the sum is about the largest one's.
     for name in ("total_amplitude_err", "extent_snr"):
         np.maximum.at(columns[name], rows, own[name])

@@ -121,7 +121,6 @@ class Scene:
         )
         n_stars = self.plan.errors.n_stars * (is_tested & (not self.plan.bank.has_ladder))
         records["most_misfit"] = UNTESTED_MISFIT / (1 + np.square(n_stars / 6))
-        records["most_misfit"] = np.maximum(records["most_misfit"], self.plan.errors.misfit)
         # A contaminant of any shape is deprojected, so its misfit does no harm.
         records["most_misfit"][records["holds_colours"]] = 0
         return records

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from saf_photutils._arrays import Array
 from saf_photutils.engine import probes
-from saf_photutils.engine.core.records import ENVELOPE, PHOTONS
+from saf_photutils.engine.core.records import COHERENCE, ENVELOPE, PHOTONS
 from saf_photutils.engine.priors import MODELLED_SNR, Priors
 from saf_photutils.engine.scene import Scene, major_sigmas, pairs
 
@@ -193,7 +193,7 @@ class _Rivals:
         for each in rivals:
             each["n_changes"], each["chosen_noise"] = formers["n_changes"] + 1, 0
         new = pairs(*map(scene.append, rivals))
-        is_taken = scene.attempt(old, new, costs)["is_taken"]
+        is_taken = scene.attempt(old, new, costs, omitted=COHERENCE)["is_taken"]
         self.count += int(is_taken.sum())
         self._due = np.append(self._due, new[is_taken, 0])
         self._due = self._due[scene.sources["is_active"][self._due]]

@@ -95,7 +95,9 @@ def radio(folder):
     theirs = theirs[theirs["Peak_flux"] > 10 * theirs["Isl_rms"]]
     places = SkyCoord(theirs["RA"].value, theirs["DEC"].value, unit="deg", frame="fk5")
     rows, offsets, _ = places.match_to_catalog_sky(ours["sky_centroid"])
-    ratios = ours["flux_density"][rows].to_value(u.Jy) / theirs["Total_flux"].value
+    # No source is narrower than the beam, so a total below the peak is an error of the fit.
+    totals = np.maximum(theirs["Total_flux"].value, theirs["Peak_flux"].value)
+    ratios = ours["flux_density"][rows].to_value(u.Jy) / totals
     ratios = np.asarray(ratios)[offsets < beam / 2]
     return {
         "PyBDSF's sources": len(theirs),

@@ -223,9 +223,9 @@ cdef class Catalogue:
             move.misfit_chi2 = self.fit.misfit(new, &freedom)
             move.misfit_chi2 = max(move.misfit_chi2 - freedom - 3 * sqrt(2 * freedom), 0)
             excess = min(move.misfit_chi2, most)
-        # About one shapelet in four is like a fitted parameter, and so makes an error in it.
-        for i in range(size * size if covariance != NULL else 0):
-            covariance[i] *= 1 + move.misfit_chi2 / (4 * freedom)
+        # About one shapelet in four is like a shift or a change of shape, and so makes an error.
+        for i in range(size, size * size if covariance != NULL else 0):
+            covariance[i] *= 1 + move.misfit_chi2 / (4 * freedom) * (i % size > 0)
         own.misfit = max(sqrt(excess / (signal + 1e-300)), LEAST_WIDENING * own.is_extended)
         if null.n_parts:
             if move.gain < 0:

@@ -58,6 +58,11 @@ class Tile:
         inside = (positions >= lower - 0.5 - slack) & (positions < upper - 0.5 + slack)
         return np.asarray(inside.all(axis=1))
 
+    def borders(self, positions: Array) -> Array:
+        """Return which fits ended at the image's edge, -0.5, and so may truly lie beyond it."""
+        room = np.minimum(positions, np.subtract(self.image_shape, 1) - positions)
+        return np.asarray(room.min(axis=1) <= -1 / 3)
+
 
 def shifted(region: Region, origin: tuple[int, ...]) -> Region:
     """Return a region in coordinates that count from ``origin``."""

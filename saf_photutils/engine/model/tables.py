@@ -47,8 +47,6 @@ class ModelErrors:
     envelope: Array = field(default_factory=lambda: np.zeros(len(KNOTS)))
     #: The least error, as a share of the template's own value.
     least: float = LEAST_TEMPLATE_ERROR
-    #: The share of a star's light that the template misses beyond the envelope.
-    misfit: float = 0.0
     #: The number of bright points on which the envelope was measured.
     n_stars: int = 0
     #: The weighted numbers of all bright sources, and of those that are extended.

@@ -44,14 +44,17 @@ _CONFUSION_RAMP = (0.15, 0.35)
 
 # The same for the counted sources per FWHM², in a dense crowd. Lower takes the correlated noise
 # of an ordinary field for faint stars; higher stops early in a cluster.
-_CROWDED = (0.04, 0.06)
+_CROWDED = (0.03, 0.05)
 
 # Its share is at most this. With more, the search would chase the background's structure.
 _MOST_CONFUSION = 0.9
 
-# The noise falls no lower than the pixels' white noise, which is taken to be at least this share of
-# a map's variance. Less takes correlated noise for a crowd; more leaves faint stars in the spectrum.
-_LEAST_WHITE = 0.6
+# The noise falls no lower than this times the pixels' scatter. Less follows that estimate's dips.
+_SCATTER_ERROR = 1.04
+
+# In a dense crowd it may fall to the white noise, but to no less than this share of the variance.
+# Less takes correlated noise for stars; more leaves faint stars in the spectrum.
+_LEAST_WHITE = 0.5
 
 # The differences of pixels along a mesh cell's side. More blur a step in the noise.
 _SCATTER_SAMPLES = {1: 16, 2: 5, 3: 2}
@@ -156,7 +159,10 @@ class GaussianNoise:
             # Bright sources that are not yet subtracted must not hide in the noise that they make.
             self.maps[0].levels = replace(first, values=np.minimum(first.values, LEAP * self.ratio))
         if self._scatter is not None and plan.seeks_points:
-            level = np.square(self._scatter.on_grid(first.axes))
+            level = np.square(scatter := self._scatter.on_grid(first.axes))
+            # The scatter has far more samples, so a dip that it does not share is chance.
+            least = scatter * min(np.median(first.values / scatter), 1)
+            self.maps[0].levels = replace(first, values=np.maximum(first.values, least))
             if not np.any(np.square(first.values) > _CLOUDLESS * level):
                 self.sharp = None
             elif self.sharp is None:
@@ -190,17 +196,17 @@ class GaussianNoise:
         confusion, crowd = (
             Mesh(v, np.full(ndim, (side - 1) / 2), side) for v in (shares, crowding)
         )
-        self.confusion = float(confusion.on_grid(before.axes).mean())
         for each in filter(None, (first, self.sharp)) if shares.any() else ():
             levels, axes = each.levels.values, each.levels.axes
-            # In a dense crowd the spectrum itself holds faint stars, and only its white part is noise.
-            floors = np.sqrt(1 - crowd.on_grid(axes) * (1 - max(each.white_share, _LEAST_WHITE)))
+            white = max(each.white_share, _LEAST_WHITE) ** 0.5
+            floors = np.interp(crowd.on_grid(axes), (0, 1), (_SCATTER_ERROR, white))
             floors *= 1 if self._scatter is None else self._scatter.on_grid(axes)
             lowered = levels * np.sqrt(1 - confusion.on_grid(axes))
             each.levels = replace(
                 each.levels, values=np.maximum(lowered, np.minimum(levels, floors))
             )
         self._confusion = replace(before, values=np.square(before.values / first.levels.values))
+        self.confusion = float(np.mean(1 - 1 / self._confusion.values))
 
     def with_photons(self, excess: Array) -> Array:
         """Return the excess variance, which has the sources' photon noise already."""

@@ -11,6 +11,7 @@ from saf_photutils.engine import probes
 from saf_photutils.engine.data.cutouts import gather
 from saf_photutils.engine.model.tables import KNOTS, ModelErrors, core_variances
 from saf_photutils.engine.noise.gaps import fitted_planes
+from saf_photutils.engine.priors import Priors
 from saf_photutils.engine.scene import UNTESTED_MISFIT, Scene
 
 # They are measured on this many sources, from this S/N. Fewer are swayed by blends; fainter ones
@@ -25,9 +26,9 @@ _ENVELOPE_QUANTILE = 0.35
 # The second slope is for a learnt PSF, whose template already has wings.
 _ENVELOPE_SLOPES = (3.5, 7.0)
 
-# Where sources may be extended, the envelope is at most this, and the rest is each source's misfit.
-# More hides sizes; less makes stars extended.
-_SIZE_ERROR = 0.05
+# A point may be resolved if it is wider than the template by this share, and is below this S/N.
+# More takes faint galaxies' sizes for the template's error; less leaves too few stars.
+_DOUBTFUL_WIDTH = (0.025, 60.0)
 
 Chosen = list[tuple[Scene, Array]]
 
@@ -51,19 +52,14 @@ def measure_errors(scenes: list[Scene]) -> ModelErrors:
         errors = replace(errors, gains=np.array(gains))
     stars = _brightest(scenes, lambda s: ~s["is_extended"])
     if plan.fits_sizes:
-        # A faint point that is wider than the template may be resolved, and not show its error.
-        stars = [
-            (s, own[(probes.widenings(s, own) < _SIZE_ERROR / 2) | (own["snr"] > 3 / _SIZE_ERROR)])
-            for s, own in stars
-        ]
+        stars = [(s, own[~_may_be_resolved(s, own)]) for s, own in stars]
         stars = [(s, own) for s, own in stars if len(own)]
     if not stars:
         return replace(errors, envelope=0 * KNOTS, n_stars=0)
     n_stars = sum(len(own) for _, own in stars)
     envelope = _envelope(stars, errors.gains) * n_stars**2 / (n_stars**2 + 16)
-    misfit = max(envelope[0] - _SIZE_ERROR, 0) * plan.fits_sizes
-    envelope = np.minimum(envelope, envelope[0] - misfit)
-    return replace(errors, envelope=envelope, misfit=misfit, n_stars=n_stars)
+    # A later search has fitted part of the error with companions, so an earlier value still holds.
+    return replace(errors, envelope=np.maximum(envelope, errors.envelope), n_stars=n_stars)
 
 
 def _brightest(
@@ -100,6 +96,16 @@ def _brightest(
     ]
 
 
+def _may_be_resolved(scene: Scene, points: Array) -> Array:
+    """Return which points are wide, and too faint for an extended model to have won.
+
+    The knots of a cloud stay points whatever their width, and so need the envelope.
+    """
+    is_wide = probes.widenings(scene, points) > _DOUBTFUL_WIDTH[0]
+    is_clear = Priors(scene).cloud_shares(points) < 1 / 4
+    return np.asarray(is_wide & is_clear & (points["snr"] < _DOUBTFUL_WIDTH[1]))
+
+
 def _spread(sources: Array, count: int) -> Array:
     """Return up to ``count`` sources whose ranks by height are evenly spaced in the logarithm."""
     order = np.argsort(-np.abs(sources["height"] * sources["dilution"]), kind="stable")
@@ -122,7 +128,7 @@ def _cutouts(scene: Scene, sources: Array, radius: int, band: int) -> tuple[Arra
 
 
 def _photon_gain(chosen: Chosen, band: int) -> float:
-    """Fit variance = a + g·light + (ε·wings)² to the residual's second differences, and return g.
+    """Fit variance = a + g·light + (ε·light)² + (η·wings)² to the residual's second differences, and return g.
 
     A fit, a neighbour or a smooth misfit hardly changes those differences.
     """
@@ -153,7 +159,7 @@ def _photon_gain(chosen: Chosen, band: int) -> float:
     if len(table) < 3:
         return 0.0
     variances, light, known, misfits, _, counts = np.transpose(table)
-    terms, expected = np.transpose([light**0, np.maximum(light, 0), misfits]), variances
+    terms, expected = np.transpose([light**0, np.maximum(light, 0), misfits, light**2]), variances
     # Errors that followed each bin's own variance would favour the bins that are low by chance.
     for _ in range(3):
         # A median of n correlated squares has a relative error of about 3 / √n.
@@ -162,15 +168,13 @@ def _photon_gain(chosen: Chosen, band: int) -> float:
         norms = np.linalg.norm(columns, axis=0) + 1e-300
         solution, misfit = optimize.nnls(columns / norms, values)
         expected = terms @ (solution / norms) + known
-    gain = optimize.nnls((columns / norms)[:, ::2], values)[1] ** 2 - misfit**2
-    # The term shrinks to 0 as its Δχ² falls to 2², in units of the reduced χ² where that is high.
-    share = 1 - 2**2 * max(misfit**2 / len(table), 1) / max(gain, 1e-9)
+    gain = optimize.nnls(np.delete(columns / norms, 1, 1), values)[1] ** 2 - misfit**2
+    # The term shrinks to 0 from 4σ to 2σ, in units of the reduced χ² where that is high.
+    share = np.clip(np.sqrt(max(gain, 0) / max(misfit**2 / len(table), 1)) / 2 - 1, 0, 1)
     # No bin can have less variance than its photons bring.
     most = np.min((variances * (1 + 9 / np.sqrt(counts)) - known) / np.maximum(light, 1e-9))
     return float(
-        min(solution[1] / norms[1], max(most, 0))
-        * max(share, 0)
-        * np.sign(bank.weights.ravel()[band])
+        min(solution[1] / norms[1], max(most, 0)) * share * np.sign(bank.weights.ravel()[band])
     )
 
 
