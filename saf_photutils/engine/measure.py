@@ -34,7 +34,7 @@ _UNFITTED_ERRORS = (0.5, 0.05)
 _SERSIC_ERROR = 0.004
 
 
-# A template that misses more than this share of a source's light misses its flux by about the
+# A template that misses more than this share of a source's light misses its flux by half the
 # excess. Less widens the errors of bright stars; more understates those of blends and galaxies.
 _HARMLESS_MISFIT = 0.005
 
@@ -79,7 +79,7 @@ def measure_sources(
     positions = scene.positions(rows) + scene.patch.tile.start
     gains *= shrinkage / relative_peaks(bank.shape, positions)
     misfits = np.sqrt(found.fits["misfit_chi2"] * found.fits["lone_variance"])
-    variance = covariance[:, 0, 0] + np.maximum(misfits - _HARMLESS_MISFIT * magnitudes, 0) ** 2 / 2
+    variance = covariance[:, 0, 0] + np.maximum(misfits - _HARMLESS_MISFIT * magnitudes, 0) ** 2 / 4
     columns: Columns = {}
     if bank.has_ladder:
         is_free = bank.limits[1] > 0 and not are_pinned
@@ -211,7 +211,7 @@ def _sizes(scene: Scene, found: Photometry, columns: Columns, gains: Array) -> C
     doubts = np.interp(evidence, _SURE_EXTENT, (1, 0))
     excesses = sources["height"] - found.heights[rows]
     misfits = (found.own_fits["misfit_chi2"] * found.own_fits["lone_variance"])[rows]
-    errors = np.sqrt(np.square(errors) + doubts * np.square(excesses / 2) + 2 * misfits)
+    errors = np.sqrt(np.square(errors) + doubts * np.square(excesses / 2) + misfits)
     sizes["total_amplitude"][rows], sizes["total_amplitude_err"][rows] = gains[rows] * [
         sources["height"] - doubts * excesses,
         errors,

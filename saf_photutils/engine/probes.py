@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from saf_photutils._arrays import Array, lattice, resized, serial_product
+from saf_photutils._arrays import Array, last_axes, lattice, resized, serial_product
 from saf_photutils.engine.data.cutouts import batches, gather, project
 from saf_photutils.engine.scene import UNTESTED_MISFIT, Scene
 from saf_photutils.filters import polynomials
@@ -110,6 +110,12 @@ def ripples(scene: Scene, sources: Array) -> Array:
     radii = np.outer(each.fwhm / sources["fwhm"], np.linalg.norm(offsets, axis=1))
     own = UNTESTED_MISFIT * heights[:, np.newaxis] * (1 + np.square(radii)) ** -2
     expected = np.square(np.maximum(deviations, each.deviations(positions)[:, None]))
+    # The troughs of a neighbour's known misfit are no news, since its excess variance covers them.
+    pixels = tuple(np.rint(places).astype(int).clip(0, np.subtract(scene.patch.shape, 1)).T)
+    weights = np.square(scene.plan.bank.kernels[0].values).sum(last_axes(ndim))
+    expected += np.maximum(weights @ scene.excess[(slice(None), *pixels)], 0).reshape(
+        expected.shape
+    )
     squares = np.square(np.minimum(np.sign(heights)[:, np.newaxis] * values, 0))
     squares = np.sort(squares * (coverage > 1 / 2) / (expected + np.square(own)))
     # A few deep troughs on one side are a neighbour's, so the mean is capped by the 1σ quantile.

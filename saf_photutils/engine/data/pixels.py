@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from saf_photutils._arrays import Array
+from saf_photutils._arrays import Array, nan_median
 from saf_photutils.engine.data.frame import Band
 
 # A constant block with this side in pixels, by dimension, is taken for a gap. Smaller blocks arise
@@ -24,6 +24,10 @@ LEAST_EXPOSURE, EXPOSURE_SIDE = 0.4, 9
 
 # The rule spares a wide plateau, in which no exposure in that box is lower by this factor.
 _PLATEAU = 1.2
+
+# Pixels count as equal within this share of the typical step between two. Less lets rounding decide
+# whether a painted-out region is masked; more masks the deepest part of a stack.
+_CONSTANT_SHARE = 3e-3
 
 # Magnitudes above this, and this many times all other pixels, are codes for no data. A lower factor
 # could mask real sources; beside higher values, float32 loses the rest of the image.
@@ -112,6 +116,7 @@ def _blanks(values: Array, masked: Array | None) -> Array:
     return np.asarray(blanks)
 
 
+@np.errstate(all="ignore")
 def constant_regions(values: Array, missing: Array | None) -> Array | None:
     """Return a mask of the regions of constant value, except saturated sources, or `None`."""
     side = CONSTANT_SIDE[values.ndim]
@@ -123,7 +128,15 @@ def constant_regions(values: Array, missing: Array | None) -> Array | None:
     first, second, third = (
         values[rows][..., i : values.shape[-1] - 2 + i : step] for i in range(3)
     )
-    suspect = (first == second) & (second == third)
+    tolerance = 0.0
+    if values.dtype.kind == "f":
+        steps = np.abs(second[..., ::side] - first[..., ::side])
+        tolerance = _CONSTANT_SHARE * np.nan_to_num(nan_median(steps[steps > 0]), posinf=0)
+
+    def are_equal(first: Array, second: Array) -> Array:
+        return np.asarray(np.abs(first - second) <= tolerance if tolerance else first == second)
+
+    suspect = are_equal(first, second) & are_equal(second, third)
     if missing is not None:
         suspect &= ~missing[rows][..., : values.shape[-1] - 2 : step]
     if not suspect.any():
@@ -132,7 +145,7 @@ def constant_regions(values: Array, missing: Array | None) -> Array | None:
     flat = np.ones(values.shape, bool) if missing is None else ~missing
     for axis in range(values.ndim):
         along, level = np.moveaxis(values, axis, 0), np.moveaxis(flat, axis, 0)
-        same = (along[1:] == along[:-1]) & level[1:]
+        same = are_equal(along[1:], along[:-1]) & level[1:]
         for shift in range(side - 1):
             level[: len(same) - shift] &= same[shift:]
         level[len(level) - side + 1 :] = False

@@ -144,7 +144,7 @@ class FilteredMap:
             samples.values[...] /= np.sqrt(variances)
         absorbed = fitted["position"][:, -taken.ndim :]
         centres = np.rint((absorbed[fitted["snr"] > _BLINDING_SNR] - samples.origin) / step)
-        under = centres.astype(int)[:, np.newaxis] + lattice((-1, 0, 1), taken.ndim)
+        under = centres.astype(int)[:, np.newaxis] + lattice(range(-2, 3), taken.ndim)
         samples.values[tuple(under.clip(0, np.subtract(taken.shape, 1)).T)] = np.nan
         if excess is not None:
             pixels = np.ix_(

@@ -57,7 +57,7 @@ _SCATTER_ERROR = 1.04
 _LEAST_WHITE = 0.5
 
 # The differences of pixels along a mesh cell's side. More blur a step in the noise.
-_SCATTER_SAMPLES = {1: 16, 2: 5, 3: 2}
+_SCATTER_SAMPLES = {1: 16, 2: 4, 3: 2}
 
 
 class GaussianNoise:
@@ -161,7 +161,7 @@ class GaussianNoise:
         if self._scatter is not None and plan.seeks_points:
             level = np.square(scatter := self._scatter.on_grid(first.axes))
             # The scatter has far more samples, so a dip that it does not share is chance.
-            least = scatter * min(np.median(first.values / scatter), 1)
+            least = scatter * min(np.median(first.values / scatter), 1) / _SCATTER_ERROR
             self.maps[0].levels = replace(first, values=np.maximum(first.values, least))
             if not np.any(np.square(first.values) > _CLOUDLESS * level):
                 self.sharp = None

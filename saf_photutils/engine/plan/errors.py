@@ -128,8 +128,9 @@ def _cutouts(scene: Scene, sources: Array, radius: int, band: int) -> tuple[Arra
 
 
 def _photon_gain(chosen: Chosen, band: int) -> float:
-    """Fit variance = a + g·light + (ε·light)² + (η·wings)² to the residual's second differences, and return g.
+    """Return g in a fit of the residual's second differences.
 
+    Their variance is a + g·light + (ε·light)² + (η·wings)².
     A fit, a neighbour or a smooth misfit hardly changes those differences.
     """
     bank = chosen[0][0].plan.bank
