@@ -34,6 +34,10 @@ cdef double FAINTEST_LIGHT = 0.01, FAINTEST_ERROR = 0.17
 # a wrong template; more loses the neighbours of bright stars.
 cdef double COHERENT_SHARE = 0.5
 
+# The misfit of a source over this many times as wide as the PSF is mostly smooth, and counts less.
+# Lower lets points pave a galaxy's arms; higher hides the stars on it.
+cdef double WIDEST_MISFIT = 3.0
+
 
 @cython.final
 cdef class Canvas:
@@ -278,6 +282,7 @@ cdef int error_profile(
     if source.is_extended:
         # Convolution with the profile smooths the PSF's error away.
         share *= square(square(templates.psf_fwhm(source) / source.fwhm))
+        misfit *= min(square(WIDEST_MISFIT) * source.dilution, 1)
         count = templates.gaussians(source, 0, False, gaussians)
         for i in range(count):
             total += peak_of(gaussians + i)

@@ -32,7 +32,7 @@ _CLOUDLESS = 1.3
 _CLOUD_MARGIN = 1.15
 
 # A crowd is counted from this S/N. Lower counts the knots of a cloud too, and lets points pave it.
-_COUNTED_SNR = 12.0
+_COUNTED_SNR = 11.0
 
 # n·area times this is the share of the variance in `_discount_confusion`. It is S²·α / (2 - α) for
 # S = 4 and α = 2/3, times the 2.4 sources above S for each one that is counted.
@@ -170,7 +170,10 @@ class GaussianNoise:
                 self.sharp.weigh()
                 self.sharp.filter()
                 self.sharp.levels = measured(self.sharp)
-        self._discount_confusion(sources[(sources["snr"] > _COUNTED_SNR) & ~sources["is_extended"]])
+        # Counting at the discounted noise would raise the count, and so the discount.
+        factors = self.confusion_factors(sources["position"][:, -patch.ndim :])
+        is_counted = sources["snr"] > _COUNTED_SNR * np.sqrt(factors)
+        self._discount_confusion(sources[is_counted & ~sources["is_extended"]])
 
     def _discount_confusion(self, sources: Array) -> None:
         """Take out of the maps' levels the noise that undetected sources make.

@@ -59,7 +59,8 @@ def measure_errors(scenes: list[Scene]) -> ModelErrors:
     n_stars = sum(len(own) for _, own in stars)
     envelope = _envelope(stars, errors.gains) * n_stars**2 / (n_stars**2 + 16)
     # A later search has fitted part of the error with companions, so an earlier value still holds.
-    return replace(errors, envelope=np.maximum(envelope, errors.envelope), n_stars=n_stars)
+    former = np.minimum(errors.envelope, errors.envelope[0] * _wings(KNOTS))
+    return replace(errors, envelope=np.maximum(envelope, former), n_stars=n_stars)
 
 
 def _brightest(
@@ -106,6 +107,11 @@ def _may_be_resolved(scene: Scene, points: Array) -> Array:
     return np.asarray(is_wide & is_clear & (points["snr"] < _DOUBTFUL_WIDTH[1]))
 
 
+def _wings(radii: Array) -> Array:
+    """Return the widest shape of a template's error, at radii in FWHM."""
+    return np.asarray((1 + np.square(radii)) ** -1.5)
+
+
 def _spread(sources: Array, count: int) -> Array:
     """Return up to ``count`` sources whose ranks by height are evenly spaced in the logarithm."""
     order = np.argsort(-np.abs(sources["height"] * sources["dilution"]), kind="stable")
@@ -138,8 +144,8 @@ def _photon_gain(chosen: Chosen, band: int) -> float:
     for scene, sources in chosen:
         residual, *means = _cutouts(scene, sources, radius, band)
         # A template's error lies around its peak, also where the template itself is faint.
-        squares = np.square(lattice(range(-radius, radius + 1), bank.ndim)).sum(axis=1)
-        wings = (1 + np.outer(sources["fwhm"] ** -2, squares)) ** -3
+        radii = np.linalg.norm(lattice(range(-radius, radius + 1), bank.ndim), axis=1)
+        wings = np.square(_wings(radii / sources["fwhm"][:, np.newaxis]))
         errors = np.square(sources["height"] * sources["dilution"])[:, np.newaxis] * wings
         peaks = np.broadcast_to(errors.max(axis=1, keepdims=True), errors.shape)
         smooth = np.array([*means, *np.reshape([errors, peaks], (2, *residual.shape))])
@@ -252,6 +258,6 @@ def _envelope(stars: Chosen, gains: Array) -> Array:
     measured = np.sqrt(np.minimum(excess.max(axis=0), 4 * bounds.min(axis=0)).clip(0))
     measured = np.maximum.accumulate(measured[::-1])[::-1]
     envelope = np.interp(KNOTS, np.square((np.arange(16) + 1) / 2), measured)
-    envelope = np.minimum(envelope, UNTESTED_MISFIT * (1 + np.square(KNOTS)) ** -1.5)
+    envelope = np.minimum(envelope, _wings(KNOTS) * UNTESTED_MISFIT)
     steepness = np.maximum(KNOTS, 1) ** _ENVELOPE_SLOPES[bank.shape.is_learnt]
     return np.asarray(np.maximum.accumulate(envelope * steepness) / steepness)
