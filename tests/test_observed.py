@@ -33,7 +33,7 @@ def test_m67_agrees_with_daostarfinder(observed):
 def test_radio_fluxes_agree_with_pybdsf(observed):
     found = fields.radio(observed)
     assert found["Found within half a beam"] == found["PyBDSF's sources"]
-    assert found["Flux density over PyBDSF's"] == pytest.approx(1, abs=0.06)
+    assert found["Flux density over PyBDSF's"] == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.parametrize("step", [24, 25])

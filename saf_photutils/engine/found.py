@@ -67,9 +67,13 @@ def _rows(scene: Scene, indices: Array, snr: float, dipoles: Array, hosts: Array
         columns["position"] - tile.start, scene.plan.tables.fwhm, (LINE, STEP, BLEED)
     )
     least = np.where(is_doubtful, _DOUBTFUL_SNR, 0.99 * snr)
-    # A doubtful one must also look like a source, or its misfit makes its error large.
-    is_firm = np.abs(columns["amplitude"]) > RESOLVED_SNR * columns["amplitude_err"]
-    is_firm |= ~is_doubtful | (columns["flags"] & SourceFlag.SATURATED > 0)
+    # A doubtful source, or one that the edge cuts, must also look like one. Otherwise its misfit
+    # makes its error large.
+    flags = columns["flags"]
+    is_cut = flags & (SourceFlag.NEAR_EDGE | SourceFlag.EXTENDED) == SourceFlag.NEAR_EDGE
+    margins = np.where(is_doubtful, RESOLVED_SNR, is_cut * min(snr, RESOLVED_SNR) / 2)
+    margins *= flags & SourceFlag.SATURATED == 0
+    is_firm = np.abs(columns["amplitude"]) >= margins * columns["amplitude_err"]
     return take(columns, (best > least) & is_firm & scene.plan.seeks(signs))
 
 

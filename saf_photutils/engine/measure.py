@@ -8,7 +8,7 @@ from saf_photutils.engine.core.records import COHERENCE
 from saf_photutils.engine.flags import SourceFlag
 from saf_photutils.engine.model.variation import relative_peaks
 from saf_photutils.engine.photometry import Photometry
-from saf_photutils.engine.priors import Priors, as_sigmas, chance_chi2
+from saf_photutils.engine.priors import MODELLED_SNR, Priors, as_sigmas, chance_chi2
 from saf_photutils.engine.scene import Scene, pairs
 from saf_photutils.engine.select import RESOLVED_SNR
 from saf_photutils.engine.sizes import axes, extended_axes, psf_ellipses
@@ -138,11 +138,11 @@ def measure_sources(
         columns["model_height"] = np.where(is_own, actual["height"] * bank.unit, columns["height"])
         # The S/N of the best model allows for its further parameters.
         freedom = np.where(actual["has_colours"], len(scene.patch.bands), 1)
-        gained = found.own_fits["gain"] / found.ripples
+        gained = found.own_fits["gain"] / found.roughness
         if plan.fits_sizes:
             # On a cloud, a wide source that shows no peak is one of its knots.
             priors, wide = Priors(scene), actual["is_extended"]
-            gained[wide] /= 1 + 2 * priors.cloud_shares(actual[wide])
+            gained[wide] *= np.maximum(1 - priors.cloud_shares(actual[wide]), 1 / MODELLED_SNR**2)
             gained[wide] -= priors.of_extent(actual[wide])
         columns["model_snr"] = (
             is_own * np.sign(actual["height"]) * as_sigmas(gained, freedom).clip(1e-9)
@@ -281,7 +281,8 @@ def _flags(
         is_saturated |= patch.saturated[centres]
         has_holes &= ~is_saturated | patch.lacks_data(centres)
     is_touched = scene.ledger.touches(local, scene.plan.tables.fwhm) & ~is_saturated
-    is_cluttered = (found.clutter > _CLUTTERED) & ~(is_saturated | has_holes) & (found.kept > 0.8)
+    is_cluttered = (found.clutter > _CLUTTERED) & ~(is_saturated | has_holes)
+    is_cluttered &= room.min(axis=1) > _NEIGHBOUR_DISTANCE * rows["fwhm"]
     conditions = {
         SourceFlag.NEAR_EDGE: room.min(axis=1) + 0.5 < _EDGE_DISTANCE * rows["fwhm"],
         SourceFlag.MASKED_CORE: has_holes | is_touched,

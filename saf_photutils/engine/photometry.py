@@ -50,8 +50,8 @@ class Photometry:
         self.fitted_snr, self.extent_snr, self.kept, self.clutter, self.reduced_chi2 = np.zeros(
             (5, n)
         )
-        #: The factor by which the troughs around a source raise its variance.
-        self.ripples = np.ones(n)
+        #: The factor by which the scatter of the pixels around a source raises its variance.
+        self.roughness = np.ones(n)
         self.holes, self.is_poor = np.zeros((2, n), bool)
         self.ts, self.limits = np.full((2, n), np.nan)
         rungs = np.rint(self.sought["steps"].clip(*scene.plan.tables.rung_range)).astype(int)
@@ -104,13 +104,16 @@ class Photometry:
         clean = np.square(matched.noise / gains[:, -1]) * background
         roughness = self._describe_cores(rows, rung.scale, variance)
         if plan.measures_noise:
-            # Ripples count as far as the fit's variance lacks them.
-            ripples = np.maximum(probes.ripples(scene, actual), roughness)
-            self.ripples[rows] = np.maximum(ripples * np.minimum(clean / bare["variance"], 1), 1)
+            # That counts as far as the fit's variance lacks it.
+            self.roughness[rows] = np.maximum(
+                roughness * np.minimum(clean / bare["variance"], 1), 1
+            )
         self.kept[rows] = np.minimum(
             coverage, clean * (1 + excess / background) / fits["lone_variance"]
         )
-        self.clutter[rows] = np.sqrt(bare["lone_variance"] * self.ripples[rows] * coverage / clean)
+        self.clutter[rows] = np.sqrt(
+            bare["lone_variance"] * self.roughness[rows] * coverage / clean
+        )
         # A kernel sees more than the cells do, but does not weigh the pixels or ignore a cloud. It
         # corrects the fit's height as far as the fit is that of a lone source on a clean sky.
         trust = (
@@ -154,7 +157,7 @@ class Photometry:
                 for k in kernels
             ]
         )
-        noises *= (inflation * np.sqrt(self.ripples[rows]))[:, np.newaxis]
+        noises *= (inflation * np.sqrt(self.roughness[rows]))[:, np.newaxis]
         signals, changes = heights[:, np.newaxis] * gains, changes * trust[:, np.newaxis]
         # The S/N is that of the fit without the source's own variance, whose height differs.
         shifts = (bare["height"] - heights) * is_notable * (1 - trust * (loss != 1))
@@ -191,7 +194,9 @@ class Photometry:
             lone = np.square(own.noise / gains[:, -2]) * (variance * depths + excesses) / shares
             self.added_variances[rows] = lone + fits["variance"] - fits["lone_variance"]
         factors = 1 + (scene.noise.confusion_factors(positions) - 1) / (1 + excess / background)
-        factors *= 1 + (self.ripples[rows] - 1) * np.minimum(bare["variance"] / fits["variance"], 1)
+        factors *= 1 + (self.roughness[rows] - 1) * np.minimum(
+            bare["variance"] / fits["variance"], 1
+        )
         self.covariance[rows] *= factors[:, np.newaxis, np.newaxis]
         self.added_variances[rows] *= factors
         if plan.fits_sizes or (bank.limits[1] > 0 and all(bank.shape.beams)):

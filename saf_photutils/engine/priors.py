@@ -29,7 +29,7 @@ _MOST_CROWDING = 40.0
 
 # A cloud has more knots than Gaussian noise has, and a source on it costs more to call extended: by
 # up to this multiple. Less makes a flux depend on which knots the fit takes in.
-_CLOUDY_FACTOR = 4.0
+_CLOUDY_FACTOR = 5.0
 
 # The cost of a Sérsic index where no bright galaxy has one. It falls to 0 where all have.
 # Less gives Gaussians noisy fluxes; more loses the wings of discs.

@@ -4,21 +4,14 @@ from functools import partial
 
 import numpy as np
 
-from saf_photutils._arrays import Array, last_axes, lattice, resized, serial_product
+from saf_photutils._arrays import Array, resized, serial_product
 from saf_photutils.engine.data.cutouts import batches, gather, project
-from saf_photutils.engine.scene import UNTESTED_MISFIT, Scene
+from saf_photutils.engine.scene import Scene
 from saf_photutils.filters import polynomials
 from saf_photutils.filters.kernels import Kernel, shifted_kernels
 
 # A kernel wider than this many pixels gives much the same value anywhere within a pixel.
 _SMOOTH_FWHM = 12.0
-
-# Troughs are sampled within this many FWHM. Fewer are too noisy; more are those of another place.
-_RIPPLE_RADIUS = 3.0
-
-# They count from the first variance, which noise seldom reaches, and from the second with this
-# margin, since the subtracted crests have flattened them. Less lowers the S/N of real sources.
-_RIPPLE_VARIANCES, _RIPPLE_MARGIN = (2.5, 4.0), 1.5
 
 
 def anchors(scene: Scene, sources: Array) -> Array:
@@ -88,41 +81,6 @@ def responses(scene: Scene, kernels: list[Kernel], sources: Array) -> Array:
         stamps = scene.canvas.stamps(units[part], radius)
         result[part] = serial_product(stamps.reshape(len(stamps), -1), matrix)
     return result
-
-
-def ripples(scene: Scene, sources: Array) -> Array:
-    """Return the variance that the troughs around each source show, over the map's, or else 0.
-
-    Sidelobes and a bright neighbour's residual are too local for the noise's mesh. They have
-    troughs as deep as their crests, and a crowd of real sources has not.
-    """
-    # The sharp map ignores the smooth bowl that a bright halo leaves in the first.
-    each, ndim = scene.noise.sharp or scene.noise.maps[0], scene.patch.ndim
-    positions, heights = scene.positions(sources), sources["height"] * sources["dilution"]
-    offsets = lattice(range(-3, 4), ndim) / 3
-    offsets = _RIPPLE_RADIUS * offsets[np.linalg.norm(offsets, axis=1) <= 1]
-    places = (positions[:, np.newaxis] + offsets * each.fwhm).reshape(-1, ndim)
-    values, deviations, coverage = (
-        read(places).reshape(-1, len(offsets))
-        for read in (each.values.at, each.deviations, each.coverage.at)
-    )
-    # A source's own misfit makes troughs too, which fall off fast.
-    radii = np.outer(each.fwhm / sources["fwhm"], np.linalg.norm(offsets, axis=1))
-    own = UNTESTED_MISFIT * heights[:, np.newaxis] * (1 + np.square(radii)) ** -2
-    expected = np.square(np.maximum(deviations, each.deviations(positions)[:, None]))
-    # The troughs of a neighbour's known misfit are no news, since its excess variance covers them.
-    pixels = tuple(np.rint(places).astype(int).clip(0, np.subtract(scene.patch.shape, 1)).T)
-    weights = np.square(scene.plan.bank.kernels[0].values).sum(last_axes(ndim))
-    expected += np.maximum(weights @ scene.excess[(slice(None), *pixels)], 0).reshape(
-        expected.shape
-    )
-    squares = np.square(np.minimum(np.sign(heights)[:, np.newaxis] * values, 0))
-    squares = np.sort(squares * (coverage > 1 / 2) / (expected + np.square(own)))
-    # A few deep troughs on one side are a neighbour's, so the mean is capped by the 1σ quantile.
-    counts = np.maximum(np.count_nonzero(coverage > 1 / 2, axis=1), 1)
-    quantiles = squares[np.arange(len(counts)), -1 - counts // 6]
-    variances = 2 * np.minimum(squares.sum(axis=1) / counts, quantiles)
-    return np.asarray(variances * np.interp(variances, _RIPPLE_VARIANCES, (0, _RIPPLE_MARGIN)))
 
 
 def surroundings(

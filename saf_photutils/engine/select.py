@@ -34,7 +34,7 @@ _MOST_CHANGES = 6
 
 # Where these shares of the bright sources are extended, that distance rises to the third value,
 # unless both have twice this S/N. Less lists a lopsided galaxy twice; more merges stars.
-_GALAXY_SHARES, _GALAXY_SIZE, _DOUBLE_SNR = (0.03, 0.07), 1.1, 20.0
+_GALAXY_SHARES, _GALAXY_SIZE, _DOUBLE_SNR = (0.03, 0.07), 1.0, 20.0
 
 
 def drop_unneeded(scene: Scene) -> int:

@@ -29,7 +29,7 @@ from saf_photutils.spectra import MeasuredSpectrum, Spectrum
 
 # The floor under the spectrum P, as a fraction of the power at the template's wavenumber, 1 / σ.
 # With none, 1/P amplifies the junk in smoothed maps; a higher one throws away real information.
-POWER_FLOOR = 5e-3
+POWER_FLOOR = 1e-3
 
 # A second floor has the shape of the template's power, and this height. An interferometer's noise
 # is 0 on the waves that it did not sample, and there a source's light is only a guess. Lower trusts

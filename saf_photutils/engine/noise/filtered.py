@@ -10,7 +10,6 @@ from scipy import ndimage
 from saf_photutils._arrays import (
     Array,
     last_axes,
-    lattice,
     magnitude,
     padded_axes,
     resized,
@@ -55,10 +54,6 @@ _LEAST_CLOUD = 6.0
 
 # The noise that the sky predicts may stand out by this factor there. More hides galaxies.
 _LAW_LEAP = 1.2
-
-# The noise is not sampled under sources above this S/N, whose residual shows the template's error.
-# Lower leaves few samples in a crowd.
-_BLINDING_SNR = 200.0
 
 # The noise samples along a mesh cell's side, by dimension. More blur the edge of a noisy region.
 _CELL_SAMPLES = {1: 8, 2: 2, 3: 2}
@@ -143,9 +138,6 @@ class FilteredMap:
             variances[self.coverage.on_grid(samples.axes) < _LEAST_COVERAGE[0]] = np.nan
             samples.values[...] /= np.sqrt(variances)
         absorbed = fitted["position"][:, -taken.ndim :]
-        centres = np.rint((absorbed[fitted["snr"] > _BLINDING_SNR] - samples.origin) / step)
-        under = centres.astype(int)[:, np.newaxis] + lattice(range(-2, 3), taken.ndim)
-        samples.values[tuple(under.clip(0, np.subtract(taken.shape, 1)).T)] = np.nan
         if excess is not None:
             pixels = np.ix_(
                 *(

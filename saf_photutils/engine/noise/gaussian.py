@@ -46,6 +46,9 @@ _CONFUSION_RAMP = (0.15, 0.35)
 # of an ordinary field for faint stars; higher stops early in a cluster.
 _CROWDED = (0.03, 0.05)
 
+# It counts in full up to the first error of the template, and not at all from the second.
+_KNOT_ENVELOPES = (0.04, 0.12)
+
 # Its share is at most this. With more, the search would chase the background's structure.
 _MOST_CONFUSION = 0.9
 
@@ -196,6 +199,9 @@ class GaussianNoise:
         shares = densities * self._plan.bank.kernels[0].confusion_area * _CONFUSION_VARIANCE
         crowding = np.interp(densities * first.fwhm**ndim, _CROWDED, (0, 1))
         shares = np.maximum(np.interp(shares, _CONFUSION_RAMP, (0, 1)), crowding) * _MOST_CONFUSION
+        # Counted sources that miss the template by much are a cloud's knots, and make no crowd.
+        trust = np.interp(self._plan.errors.envelope[0], _KNOT_ENVELOPES, (1, 0))
+        shares, crowding = trust * shares, trust * crowding
         confusion, crowd = (
             Mesh(v, np.full(ndim, (side - 1) / 2), side) for v in (shares, crowding)
         )
