@@ -20,7 +20,7 @@ MAX_ROUNDS = 5
 # search ends after two, or after one that added nothing above this S/N, as noise nearly does.
 _QUIET, _FAINT_SNR = 0.05, 8.0
 
-# Nor is the first round quiet if a source has this S/N, since its first fit has raised the noise.
+# Nor is an early round quiet if it refits a source of this S/N, whose residual was in the noise.
 _DAZZLING_SNR = 300.0
 
 # The most passes over the sources whose fits have not converged, in each round and at the end.
@@ -41,6 +41,8 @@ def search(scene: Scene, rounds: int = MAX_ROUNDS, least_shaped: float = 0.0) ->
         scene.noise.update(scene.sources, scene.excess, is_quiet=is_quiet)
         is_modelled = number > 0 or bool(scene.sources["inflation"].any())
         scene.sources["is_stale"] |= has_changed(scene, "fitted")
+        stale = np.abs(scene.sources["height"][scene.sources["is_stale"]])
+        is_dazzled = np.any(stale > _DAZZLING_SNR * scene.noise.maps[0].noise)
         changes = refit(scene, 1)
         reshaped = reshape(scene, has_changed(scene, "chosen"), least_shaped)
         changes += reshaped + (add_contaminants(scene) if number == 0 else 0)
@@ -51,7 +53,7 @@ def search(scene: Scene, rounds: int = MAX_ROUNDS, least_shaped: float = 0.0) ->
         changes += refit(scene, _ROUND_PASSES) + (hide_impostors(scene) if number == 0 else 0)
         was_quiet, is_quiet = is_quiet, changes <= _QUIET * len(scene.sources)
         is_quiet &= is_modelled or not scene.plan.fits_sizes
-        is_quiet &= number > 0 or scene.sources["snr"].max(initial=0) < _DAZZLING_SNR
+        is_quiet &= number > 1 or not is_dazzled
         if is_quiet and (was_quiet or detector.strongest < _FAINT_SNR):
             break
     # A new galaxy needs a few changes of model, and no map, to reach its best.

@@ -58,7 +58,7 @@ def measure_errors(scenes: list[Scene]) -> ModelErrors:
         return replace(errors, envelope=0 * KNOTS, n_stars=0)
     n_stars = sum(len(own) for _, own in stars)
     envelope = _envelope(stars, errors.gains) * n_stars**2 / (n_stars**2 + 16)
-    # A later search has fitted part of the error with companions, so most of an earlier value holds.
+    # Companions have since absorbed part of the error, so most of an earlier value holds.
     former = np.minimum(errors.envelope, errors.envelope[0] * _wings(KNOTS)) * 2 / 3
     return replace(errors, envelope=np.maximum(envelope, former), n_stars=n_stars)
 
