@@ -34,11 +34,11 @@ def measure_found(scene: Scene, snr: float) -> list[Columns]:
     is_listed = ~sources["is_foreign"] & (
         scene.plan.seeks(sources["height"]) | sources["has_colours"]
     )
+    hosts, is_weak = hosts_of(scene), pave_clouds(scene)
     if not (scene.plan.errors.envelope.any() or scene.plan.bank.has_ladder):
-        is_listed &= (sources["snr"] > snr - 1) | (sources["core_radius"] > 0)
-    hosts = hosts_of(scene)
-    is_listed &= ~(are_outskirts(scene) | pave_clouds(scene))
-    is_listed &= hosts < 0
+        is_weak |= (sources["snr"] <= snr - 1) & (sources["core_radius"] == 0)
+    is_weak[hosts[hosts >= 0]] = False
+    is_listed &= ~(is_weak | are_outskirts(scene)) & (hosts < 0)
     lobes = dipole_lobes(sources) if len(scene.plan.signs) > 1 else np.empty((2, 0), int)
     is_listed[lobes[1]] = False
     parts = [_rows(scene, np.flatnonzero(is_listed), snr, lobes[0], hosts)]

@@ -4,14 +4,13 @@ A galaxy can be divided in many ways that fit about equally well. Their sum, and
 has, hardly depend on which the search took.
 """
 
-import math
-
 import numpy as np
 from scipy.spatial import KDTree
 
 from saf_photutils._arrays import Array, groups
 from saf_photutils.engine.flags import SourceFlag
 from saf_photutils.engine.measure import Columns, measure_sources, take
+from saf_photutils.engine.model.tables import core_variances
 from saf_photutils.engine.noise.mesh import Mesh
 from saf_photutils.engine.priors import MODELLED_SNR
 from saf_photutils.engine.scene import Scene, source_model
@@ -23,6 +22,9 @@ _CONCENTRIC = (0.5, 0.15)
 # A point keeps its row on a source that is this many times as wide, or from this S/N. Less lists
 # a galaxy's lopsidedness; more loses stars and supernovae.
 _DISTINCT = (2.5, 20.0)
+
+# The samples along the line between two sources. Fewer miss the dip beside a narrow one.
+_N_DIP_SAMPLES = 12
 
 # A point is a peak if it has this share of its height above the sky on both sides, at one of these
 # distances in FWHM. Less lets points pave a ridge; more loses the stars of a crowd.
@@ -61,26 +63,43 @@ def hosts_of(scene: Scene) -> Array:
     is_part &= part["is_extended"] | (
         (whole["fwhm"] < _DISTINCT[0] * part["fwhm"]) & (part["snr"] < _DISTINCT[1])
     )
-    is_part[is_part] = ~_have_dips(part[is_part], whole[is_part])
+    is_part[is_part] = ~_have_dips(scene, part[is_part], whole[is_part])
     order = np.flatnonzero(is_part | is_envelope)
     order = order[np.argsort(np.abs(peaks[wholes[order]]), kind="stable")]
     hosts[parts[order]] = wholes[order]
     # Each chain of parts is followed to its end. A circle has none, and keeps its rows.
-    for _ in range(len(_CONCENTRIC) + 1):
+    for _ in range(len(order).bit_length()):
         hosts = np.where((hosts >= 0) & (hosts[hosts] >= 0), hosts[hosts], hosts)
     return np.where(hosts[hosts] < 0, hosts, -1)
 
 
-def _have_dips(lower: Array, higher: Array) -> Array:
+def _have_dips(scene: Scene, lower: Array, higher: Array) -> Array:
     """Return for which pairs the light falls on the way from the lower to the higher."""
-    shares = np.linspace(0, 1, 12)[:, np.newaxis]
-    dy, dx = (higher["position"] - lower["position"])[:, 1:].T
-    light = np.zeros((len(shares), len(lower)))
+    shares = np.linspace(0, 1, _N_DIP_SAMPLES)[:, np.newaxis]
+    starts, offsets = scene.positions(lower), scene.positions(higher) - scene.positions(lower)
+    (dy, dx), light = offsets.T, np.zeros((len(shares), len(lower)))
     for each, share in ((lower, shares), (higher, 1 - shares)):
         yy, xy, xx = np.where(each["is_extended"], each["metric"].T, [[1], [0], [1]])
         squares = (yy * dy**2 + 2 * xy * dy * dx + xx * dx**2) / each["fwhm"] ** 2
         light += np.abs(each["height"]) * each["dilution"] * 2 ** (-4 * squares * share**2)
-    return np.asarray((light < np.maximum.accumulate(light))[: -len(shares) // 3].any(axis=0))
+    # The models may miss a dip that the image has.
+    places = (starts + shares[..., np.newaxis] * offsets).reshape(-1, 2)
+    residual = Mesh(scene.patch.residual[0], np.zeros(2), 1).at(places).reshape(light.shape)
+    image = light + np.sign(lower["height"]) * residual
+    depths = np.minimum(np.maximum.accumulate(image), image[-1]) - image
+    is_shown = depths.max(axis=0) > MODELLED_SNR * _pixel_noises(scene, lower)
+    falls = light < np.maximum.accumulate(light)
+    return np.asarray(falls[: -len(shares) // 3].any(axis=0) | is_shown)
+
+
+def _pixel_noises(scene: Scene, sources: Array) -> Array:
+    """Return the σ of one pixel of the first band at each source, photon noise included."""
+    positions, bank = scene.positions(sources), scene.plan.bank
+    variances = core_variances(bank, bank.scales[0])[0] * scene.noise.maps[0].expected.at(positions)
+    if not scene.plan.calibration.is_counts:
+        variances *= scene.noise.at(positions, sources["fwhm"])[0]
+    gain = 1 if scene.plan.calibration.is_counts else abs(scene.plan.errors.gains[0])
+    return np.asarray(np.sqrt(variances + gain * np.abs(sources["height"]) * sources["dilution"]))
 
 
 def add_parts(scene: Scene, columns: Columns, indices: Array, hosts: Array) -> None:
@@ -111,6 +130,10 @@ def add_parts(scene: Scene, columns: Columns, indices: Array, hosts: Array) -> N
     # They share their light, so the error of the sum is about the largest one's.
     for name in ("total_amplitude_err", "extent_snr"):
         np.maximum.at(columns[name], rows, own[name])
+    # The whole is at least as significant as any part.
+    strongest = np.abs(columns["model_snr"])
+    np.maximum.at(strongest, rows, np.abs(own["model_snr"]))
+    columns["model_snr"][rows] = np.copysign(strongest[rows], own["model_height"])
     is_wider |= (columns["flags"][rows] & SourceFlag.EXTENDED) == 0
     for name in ("axes", "axes_err"):
         columns[name][rows[is_wider]] = own[name][is_wider]
@@ -175,14 +198,7 @@ def pave_clouds(scene: Scene) -> Array:
     places = scene.positions(own) + steps[..., np.newaxis, :] * own["fwhm"][:, np.newaxis]
     sides = read(places.reshape(-1, ndim)).reshape(places.shape[:-1]).mean(axis=1)
     # Single pixels are noisy, so a faint point gets the benefit of 2σ.
-    bank, levels = scene.plan.bank, scene.noise.at(scene.positions(own), own["fwhm"])[0]
-    noises = np.sqrt(
-        levels
-        * bank.background.band_power(math.pi)[0]
-        * scene.noise.maps[0].expected.at(scene.positions(own))
-    )
-    contrasts = (read(scene.positions(own)) - sides + 2 * np.copysign(noises, own["height"])) / own[
-        "height"
-    ]
+    rises = (read(scene.positions(own)) - sides) * np.sign(own["height"])
+    contrasts = (rises + 2 * _pixel_noises(scene, own)) / heights[rows]
     are_hollow[rows] = contrasts.min(axis=1).max(axis=0) < _LEAST_CONTRAST
     return are_hollow

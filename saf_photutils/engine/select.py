@@ -77,7 +77,7 @@ def drop_unneeded(scene: Scene) -> int:
     widths = np.sort([first["fwhm"], second["fwhm"]], axis=0)
     is_tested = 1 - second["most_misfit"] / 0.3
     resolutions = np.interp(is_tested, (0, 0.7), _RESOLUTIONS)
-    is_twin = distances < np.maximum(resolutions, _galaxy_size(scene, first)) * widths[1]
+    is_twin = distances < np.maximum(resolutions, _galaxy_size(scene, first["snr"])) * widths[1]
     # Outside a crowd, three like points this close are one source with a flat top.
     is_tile = (distances < _GALAXY_SIZE * widths[1]) & (3 * strengths[weak] > strengths[strong])
     n_links = np.bincount(blends[is_tile].ravel(), minlength=len(sources))
@@ -103,11 +103,14 @@ def drop_unneeded(scene: Scene) -> int:
     return int(is_weak.sum())
 
 
-def _galaxy_size(scene: Scene, weaker: Array) -> Array:
-    """Return the distance in FWHM within which a pair is more probably one lopsided galaxy."""
+def _galaxy_size(scene: Scene, snr: Array) -> Array:
+    """Return the distance in FWHM within which a pair is more probably one lopsided galaxy.
+
+    ``snr`` is that of the weaker of the two.
+    """
     share = max(scene.plan.errors.n_resolved - 1, 0) / (scene.plan.errors.n_bright + 1)
     return np.interp(share, _GALAXY_SHARES, (0, _GALAXY_SIZE)) * np.clip(
-        2 - weaker["snr"] / _DOUBLE_SNR, 0, 1
+        2 - snr / _DOUBLE_SNR, 0, 1
     )
 
 
@@ -303,9 +306,7 @@ class _Rivals:
         scene, fwhm = self._scene, self._scene.plan.tables.fwhm
         sources = scene.sources[self._due]
         minor = sources["spread"][:, ::2].sum(axis=1) - np.square(major_sigmas(sources))
-        halves = sources.copy()
-        halves["snr"] /= 2
-        is_apart = 2 * major_sigmas(sources) > _galaxy_size(scene, halves) * fwhm
+        is_apart = 2 * major_sigmas(sources) > _galaxy_size(scene, sources["snr"] / 2) * fwhm
         is_apart &= sources["n_changes"] < _MOST_CHANGES
         rows = self._due[sources["is_extended"] & (minor < fwhm**2 / 2) & is_apart]
         sources = scene.sources[rows]

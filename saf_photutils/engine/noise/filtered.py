@@ -194,8 +194,8 @@ class FilteredMap:
         around = values.at(places.reshape(-1, ndim)).reshape(places.shape[:-1])
         around /= values.at(positions)[:, np.newaxis, np.newaxis]
         # An image that is too narrow in some direction cannot show a ridge along it.
-        is_outside = ((places < self._patch.lower) | (places > self._patch.upper - 1)).any(axis=3)
-        around *= ~is_outside.all(axis=1, keepdims=True)
+        is_beyond = (places < self._patch.lower) | (places > self._patch.upper - 1)
+        around *= ~np.all(np.any(is_beyond, axis=3), axis=1, keepdims=True)
         return np.asarray(around.clip(max=1.2).mean(axis=1).max(axis=1) < _RIDGE_TEST[1])
 
     def pulls(self, positions: Array) -> Array:
