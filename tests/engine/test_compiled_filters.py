@@ -11,6 +11,7 @@ from scipy import ndimage
 from saf_photutils.engine.core.filters import filter_blocks, find_extrema
 from saf_photutils.engine.core.meshes import clipped_sums
 from saf_photutils.engine.model.separable import Products
+from saf_photutils.engine.noise.mesh import Mesh
 
 sides = st.integers(12, 70)
 
@@ -51,3 +52,15 @@ def test_clipped_sums_skip_gaps(side, seed):
     cells = np.minimum(np.abs(samples), 0.8).reshape(6, side, 4, side)
     assert_allclose(sums[0], np.nansum(cells, axis=(1, 3)), atol=1e-4)
     assert_array_equal(counts[0], np.isfinite(cells).sum(axis=(1, 3)))
+
+
+@given(st.lists(st.integers(1, 6), min_size=1, max_size=3), st.integers(0, 99))
+def test_a_mesh_interpolates_as_scipy_does(shape, seed):
+    rng, ndim = np.random.default_rng(seed), len(shape)
+    mesh = Mesh(noise(shape, seed), rng.uniform(-3, 3, ndim), 4)
+    axes = [rng.uniform(-8, 30, 3 + axis) for axis in range(ndim)]
+    positions = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, ndim)
+    indices = (positions - mesh.origin).T / 4
+    expected = ndimage.map_coordinates(mesh.values, indices, order=1, mode="nearest")
+    assert_allclose(mesh.at(positions), expected, atol=1e-5)
+    assert_allclose(mesh.on_grid(axes).ravel(), expected, atol=1e-5)

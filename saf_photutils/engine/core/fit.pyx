@@ -36,10 +36,6 @@ cdef double COUNTS_SKY_ERROR = 0.15
 # sources; more leaves a position undefined on a tiny image.
 cdef double SKY_SLOPE = 3.0
 
-# The prior σ of a profile's position beyond the exponential in the table of Sérsic indices. More
-# lets a faint galaxy's wings take up its neighbours' light; less loses the wings of ellipticals.
-cdef double SERSIC_SIGMA = 0.5
-
 
 @cython.final
 cdef class Fit:
@@ -388,7 +384,6 @@ cdef int evaluate(Fit self, Model *model) except -1 nogil:
     cdef bint is_fixed[MAX_UNKNOWNS]
     cdef double signs[MAX_UNKNOWNS]
     cdef int i, k, worst, part, n = 0
-    cdef double pull
     cdef Source *source
     for part in range(model.n_parts):
         source = model.parts + part
@@ -423,12 +418,6 @@ cdef int evaluate(Fit self, Model *model) except -1 nogil:
     for part in range(model.n_parts):
         set_heights(self.templates, model.parts + part, self.heights + k)
         k += n_parameters(self.templates, model.parts + part)
-        source = model.parts + part
-        if source.has_sersic:
-            pull = (source.sersic - 1) / SERSIC_SIGMA
-            model.chi2 += square(max(pull, 0))
-            self.gradient[k - 1] -= max(pull, 0) / (SERSIC_SIGMA * source.height)
-            self.normal[(k - 1) * (n + 1)] += (pull > 0) / square(SERSIC_SIGMA * source.height)
     return 0
 
 
