@@ -71,7 +71,7 @@ def _rows(scene: Scene, indices: Array, snr: float, dipoles: Array, hosts: Array
     # makes its error large.
     flags = columns["flags"]
     is_cut = flags & (SourceFlag.NEAR_EDGE | SourceFlag.EXTENDED) == SourceFlag.NEAR_EDGE
-    margins = np.where(is_doubtful, RESOLVED_SNR, is_cut * min(snr, RESOLVED_SNR)) / 2
+    margins = np.where(is_doubtful, RESOLVED_SNR, is_cut * min(snr, RESOLVED_SNR) / 2)
     margins *= flags & SourceFlag.SATURATED == 0
     is_firm = np.abs(columns["amplitude"]) >= margins * columns["amplitude_err"]
     return take(columns, (best > least) & is_firm & scene.plan.seeks(signs))

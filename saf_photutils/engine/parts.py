@@ -39,15 +39,17 @@ def hosts_of(scene: Scene) -> Array:
     """Return the source of which each is a part, or -1.
 
     An extended source is part of a narrower one at its centre, as a disc is of its bulge. Of two
-    sources with no dip between them, the lower is part of the higher, unless both are points.
+    sources with no dip between them, the lower is part of the higher, unless both are points that
+    fit well.
     """
     sources, hosts = scene.sources, np.full(len(scene.sources), -1)
-    wide = np.flatnonzero(sources["is_extended"] & scene.plan.seeks(sources["height"]))
-    if len(wide) == 0 or len(sources) < 2:
+    is_rough = sources["is_extended"] | (sources["misfit"] >= sources["most_misfit"])
+    rough = np.flatnonzero(is_rough & scene.plan.fits_sizes & scene.plan.seeks(sources["height"]))
+    if len(rough) == 0 or len(sources) < 2:
         return hosts
     tree = KDTree(scene.rounded(scene.positions()))
-    distances, nearest = tree.query(tree.data[wide], range(2, min(len(sources), 7) + 1))
-    blends = np.array([wide.repeat(np.shape(nearest)[1]), np.ravel(nearest)])
+    distances, nearest = tree.query(tree.data[rough], range(2, min(len(sources), 7) + 1))
+    blends = np.array([rough.repeat(np.shape(nearest)[1]), np.ravel(nearest)])
     peaks = sources["height"] * sources["dilution"]
     own, other = sources[blends]
     contrasts, is_saturated = peaks[blends[1]] / peaks[blends[0]], other["core_radius"] > 0

@@ -95,11 +95,3 @@ def test_rounding_does_not_unmask_a_painted_out_region():
     plain, rounded = (MatchedFinder(fwhm=3)(image + e * noise(seed=5)) for e in (0, 1e-5))
     assert_allclose(xy(rounded), xy(plain), atol=0.01)
     assert_allclose(rounded["flux_err"], plain["flux_err"], rtol=0.01)
-
-
-def test_a_jump_in_tracking_is_part_of_the_psf():
-    truth = grid(36)
-    peaks = np.random.default_rng(0).permutation(np.geomspace(20, 600, len(truth)))
-    image = stars(truth, 0.7 * peaks) + stars(np.add(truth, (-4, 6)), 0.3 * peaks) + noise()
-    rows = exactly(MatchedFinder()(image), truth, 1.5)
-    assert np.median(rows["flux"] / star_flux(peaks)) == pytest.approx(1, abs=0.05)

@@ -48,10 +48,6 @@ _KNOT_CHI2 = 2.5
 # far below their amplitude; more follows the noise.
 _KNOT_FREEDOM = 9.0
 
-# The spline has settled if no knot moves by this share of the peak. More leaves part of a strong
-# feature, such as a second image, to the robust weights.
-_SETTLED_KNOT = 0.01
-
 
 def fit_profile(stars: Stars, model: Model, weights: Array, snr: Array) -> tuple[Model, Array]:
     """Fit the stars in place, and return the model with new terms, and the change of their shapes.
@@ -107,10 +103,10 @@ def _shared_step(normals: Array, pulls: Array, weights: Array, present: Array) -
 
 
 def fit_spline(stars: Stars, model: Model, weights: Array, snr: Array, n_steps: int) -> Model:
-    """Fit the spline and the stars in turn, for ``n_steps`` to twice as many steps."""
+    """Fit the spline and the stars in turn, and return the model."""
     # A few faint stars agree by chance on correlated noise.
     trust = ramp(np.sqrt(weights @ snr**2), 3 * FAIR_SNR, 9 * FAIR_SNR) ** 2
-    for number in range(2 * n_steps if trust else 0):
+    for number in range(n_steps if trust else 0):
         if number:
             stars.step(model, N_OWN)
         fit = stars.linearize(model, 0)
@@ -121,9 +117,8 @@ def fit_spline(stars: Stars, model: Model, weights: Array, snr: Array, n_steps: 
             model.knots, len(weights), stars.owners, fit.points, fit.residuals / heights, precisions
         )
         sigmas = trust * _prior_sigmas(len(model.knots), pull, *sums)
-        former, model = model.knots, replace(model, knots=_solved_knots(normal, pull, sigmas))
-        is_settled = number + 1 >= n_steps and np.abs(model.knots - former).max() < _SETTLED_KNOT
-        if is_settled or not model.knots.any():
+        model = replace(model, knots=_solved_knots(normal, pull, sigmas))
+        if not model.knots.any():
             break
     return model
 

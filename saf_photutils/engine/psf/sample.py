@@ -38,9 +38,6 @@ _FALSE_ALARM = 0.01
 # star's strength. Nearer or fainter ones may be the star's own rings and spikes.
 _NEIGHBOR_SHARES = {1.7: 0.06, 3.5: 0.02}
 
-# A peak within this many FWHM may be a copy of the star. Farther takes a regular grid for copies.
-_ECHO_DISTANCE = 4.0
-
 
 @dataclass(frozen=True)
 class Sample:
@@ -109,7 +106,6 @@ class Sample:
         shares = near["strength"] / np.maximum(near["strength"][:, :1], 1e-30)
         least = np.array([np.inf, *_NEIGHBOR_SHARES.values()])
         shares *= shares > least[np.searchsorted(list(_NEIGHBOR_SHARES), distances)]
-        shares *= ~_are_echoes(apart, shares)
         # Of the nearest peaks, only the strongest third are worth the time.
         rows, columns = np.nonzero(shares > np.sort(shares)[:, [-N_STARS // 3]])
         if len(rows) == 0:
@@ -127,18 +123,6 @@ class Sample:
         wings[radii < cores[:, np.newaxis].astype("f4")] = np.nan
         owners, firsts = np.unique(rows, return_index=True)
         cutouts[owners] -= np.add.reduceat(wings, firsts)
-
-
-def _are_echoes(offsets: Array, shares: Array) -> Array:
-    """Return which fainter neighbours most stars have at one offset, as after a jump in tracking.
-
-    Those are a part of the PSF. ``offsets`` is (star, neighbour, axis) in FWHM.
-    """
-    is_near = (shares > 0) & (shares < 1) & (np.linalg.norm(offsets, axis=2) < _ECHO_DISTANCE)
-    traits = np.column_stack([offsets[is_near], 2 * np.log(shares[is_near])])
-    counts = KDTree(traits).query_ball_point(traits, 1 / 2, return_length=True)
-    is_near[is_near] = np.greater(counts, max(len(shares) / 3, 3))
-    return np.asarray(is_near)
 
 
 def take_sample(
