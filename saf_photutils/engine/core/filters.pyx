@@ -141,6 +141,7 @@ def find_extrema(values, limits, int side):
     cdef int z, y, x, block, stop, n_suspects
     cdef const float *row
     cdef const float *lows
+    cdef bint is_hit
     cdef const float *highs
     cdef float low, high
     try:
@@ -148,12 +149,14 @@ def find_extrema(values, limits, int side):
             for z in range(image.shape[0]):
                 for y in range(image.shape[1]):
                     n_suspects, row = 0, &image[z, y, 0]
-                    lows, highs = &least[0, z // side, y // side, 0], &least[1, z // side, y // side, 0]
+                    lows = &least[0, z // side, y // side, 0]
+                    highs = &least[1, z // side, y // side, 0]
                     for block in range(least.shape[3]):
                         low, high = -lows[block], highs[block]
                         x, stop = block * side, min((block + 1) * side, image.shape[2])
                         # There is no branch here, since noise would make it unpredictable.
-                        for x in range(x, stop if saf_any_outside(row + x, stop - x, low, high) else 0):
+                        is_hit = saf_any_outside(row + x, stop - x, low, high)
+                        for x in range(x, stop if is_hit else 0):
                             suspects[n_suspects] = x
                             n_suspects += (row[x] <= low) | (row[x] >= high)
                     for x in range(n_suspects):
