@@ -31,10 +31,6 @@ _CLOUDLESS = 1.3
 # Less gives those peaks rows; more loses the stars on a nebula.
 _CLOUD_MARGIN = 1.15
 
-# A sky is clear if its sources raise the first map by less than this before they are subtracted.
-# Higher misses the stars on a cloud in the first round; lower only costs time.
-_SPARSE = 2.0
-
 # A crowd is counted from this S/N. Lower counts the knots of a cloud too, and lets points pave it.
 _COUNTED_SNR = 11.0
 
@@ -159,9 +155,6 @@ class GaussianNoise:
         for each in maps:
             each.levels = measured(each)
         self.ratio = float(np.median(self.maps[0].levels.values))
-        if is_first and len(patch.bands) == 1 and self.ratio < _SPARSE:
-            # On a clear sky, what stands out now is the sources' own light, and is no cloud.
-            return
         if len(patch.bands) == 1 and self._n_measured in (0, 1, 3):
             self._scatter = _measure_scatter(patch, plan.bank, ratios, self._scatter)
         first = self.maps[0].levels
