@@ -63,7 +63,10 @@ def hosts_of(scene: Scene) -> Array:
     is_part &= part["is_extended"] | (
         (whole["fwhm"] < _DISTINCT[0] * part["fwhm"]) & (part["snr"] < _DISTINCT[1])
     )
-    is_part[is_part] = ~_have_dips(scene, part[is_part], whole[is_part])
+    # A dip between two extended sources within each other's FWHM is only a lump of one object.
+    is_apart = np.ravel(distances) > np.minimum(own["fwhm"], other["fwhm"])
+    may_dip = is_part & (is_apart | ~(own["is_extended"] & other["is_extended"]))
+    is_part[may_dip] = ~_have_dips(scene, part[may_dip], whole[may_dip])
     order = np.flatnonzero(is_part | is_envelope)
     order = order[np.argsort(np.abs(peaks[wholes[order]]), kind="stable")]
     hosts[parts[order]] = wholes[order]
@@ -134,6 +137,9 @@ def add_parts(scene: Scene, columns: Columns, indices: Array, hosts: Array) -> N
     strongest = np.abs(columns["model_snr"])
     np.maximum.at(strongest, rows, np.abs(own["model_snr"]))
     columns["model_snr"][rows] = np.copysign(strongest[rows], own["model_height"])
+    # A point at the centre of a lumpy object may sit in a dip, and then says nothing of its S/N.
+    sunken = rows[columns["snr"][rows, 0] * columns["model_snr"][rows] < 0]
+    columns["snr"][sunken, 0] = columns["model_snr"][sunken]
     is_wider |= (columns["flags"][rows] & SourceFlag.EXTENDED) == 0
     for name in ("axes", "axes_err"):
         columns[name][rows[is_wider]] = own[name][is_wider]
