@@ -11,8 +11,8 @@ from saf_photutils.filters.kernels import Kernel
 from saf_photutils.filters.solver import Solver, mix_bands
 
 # The products' error may add this share of the kernel's noise, in quadrature. They only propose
-# peaks and measure the noise, which that changes by 0.5%.
-_ERROR = 0.1
+# peaks and measure the noise, which that changes by 0.25%.
+_ERROR = 0.07
 
 # The radii in FWHM that are tried for the narrow part of a kernel.
 _NARROW_RADII = (1.3, 1.7, 2.2)
