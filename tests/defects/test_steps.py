@@ -103,12 +103,12 @@ def test_a_glow_beside_the_overscan():
     exactly(MatchedFinder()(image), truth)
 
 
-@pytest.mark.parametrize("rim", [0, 4])
-def test_a_slanted_border_of_zeros(rim):
+@pytest.mark.parametrize(("rim", "seed"), [(0, 1), (4, 1), (4, 7), (4, 11)])
+def test_a_slanted_border_of_zeros(rim, seed):
     inside = np.minimum(Y - 0.3 * X - 2, 250 - 0.2 * Y - X)
     image, truth = ordinary_stars(inside < 0, 12)
     # Registration has left rows of overscan along the border.
-    image = np.where(inside < 0, 0, np.where(inside < rim, 10 + noise(seed=1) / 3, image + 100))
+    image = np.where(inside < 0, 0, np.where(inside < rim, 10 + noise(seed=seed) / 3, image + 100))
     result = MatchedFinder().analyze(image)
     exactly(result.catalog, truth)
     assert ("step" in kinds(result)) == (rim > 0)

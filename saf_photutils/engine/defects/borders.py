@@ -110,7 +110,10 @@ def hide_dark_rims(image: Array, noise: float) -> Artifact | None:
     Registration leaves them where it interpolates between the sky and a fill value.
     """
     is_gap, found, scores = np.isnan(image), [], []
-    for step in np.array([(0, 1), (0, -1), (1, 0), (-1, 0)]):
+    for step in np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1)]):
+        # In a corner, only a diagonal leaves the rim.
+        if step.all() and not any(map(len, found)):
+            break
         starts = pixels_of(np.roll(is_gap, step, (0, 1)) & ~is_gap)
         behind = starts[:, np.newaxis] - step * np.arange(1, SIDE // 2 + 1)[:, np.newaxis]
         is_wide = (values_at(is_gap, behind) == 1).all(axis=1)
