@@ -29,8 +29,9 @@ _RESOLUTIONS = (0.75, 0.3)
 # thin galaxies.
 _HINT_SHARE = 0.35
 
-# A source keeps its model after this many changes. Those that go on never settle.
-_MOST_CHANGES = 6
+# A source is not split after the first number of changes, and keeps its model after the second.
+# Those that go on never settle.
+_MOST_CHANGES = (4, 6)
 
 # Where these shares of the bright sources are extended, that distance rises to the third value,
 # unless both have twice this S/N. Less lists a lopsided galaxy twice; more merges stars.
@@ -92,8 +93,8 @@ def drop_unneeded(scene: Scene) -> int:
         first["height"] / second["height"] > -0.5
     )
     is_weak[weak[is_twin & is_judged[weak]]] = True
-    # The other may still become extended, but must not be split again.
-    sources["n_changes"][strong[is_twin]] = _MOST_CHANGES - 1
+    # The other may still get an extent and a profile, but must not be split again.
+    sources["n_changes"][strong[is_twin]] = _MOST_CHANGES[0]
     is_blend = distances < 2 * widths[0]
     is_weak[strong[is_blend & is_weak[weak]]] = False
     sources["is_stale"][strong[is_blend & is_weak[weak]]] = True
@@ -118,7 +119,7 @@ def choose_models(scene: Scene, is_due: Array) -> int:
     """Try the rival models of the sources that are due, and return how many were taken."""
     sources = scene.sources
     is_due = is_due & (sources["core_radius"] == 0) & ~sources["is_forced"]
-    is_due &= (sources["n_changes"] < _MOST_CHANGES) & (
+    is_due &= (sources["n_changes"] < _MOST_CHANGES[1]) & (
         scene.plan.seeks(sources["height"]) | sources["has_colours"]
     )
     if not is_due.any():
@@ -307,7 +308,7 @@ class _Rivals:
         sources = scene.sources[self._due]
         minor = sources["spread"][:, ::2].sum(axis=1) - np.square(major_sigmas(sources))
         is_apart = 2 * major_sigmas(sources) > _galaxy_size(scene, sources["snr"] / 2) * fwhm
-        is_apart &= sources["n_changes"] < _MOST_CHANGES
+        is_apart &= sources["n_changes"] < _MOST_CHANGES[0]
         rows = self._due[sources["is_extended"] & (minor < fwhm**2 / 2) & is_apart]
         sources = scene.sources[rows]
         (yy, xy, xx), half = sources["spread"].T, major_sigmas(sources).clip(fwhm / 5, fwhm)
