@@ -116,18 +116,19 @@ class Detector:
         self._tried[each] = np.vstack([former, positions[is_new]]), np.append(levels, snr[is_new])
         return np.asarray(is_new)
 
-    def _nearest(self, records: Array, priors: Priors) -> tuple[Array, Array]:
-        """Return the nearest source to each record, and their distance."""
-        distances, nearest = priors.tree.query(self._scene.rounded(self._scene.positions(records)))
-        return np.minimum(nearest, priors.tree.n - 1), np.asarray(distances)
+    def _proposed(self, records: Array, priors: Priors) -> tuple[Array, Array, Array, Array]:
+        """Append candidates. Return their costs, indices, nearest sources and distances to them."""
+        scene = self._scene
+        distances, nearest = priors.tree.query(scene.rounded(scene.positions(records)))
+        nearest = np.minimum(nearest, priors.tree.n - 1)
+        return priors.of(records), scene.append(records), nearest, np.asarray(distances)
 
     def _add_points(self, records: Array, priors: Priors) -> int:
         """Try each record alone or, beside a source, together with it."""
         scene = self._scene
         if len(records) == 0:
             return 0
-        parents, distances = self._nearest(records, priors)
-        costs, new = priors.of(records), scene.append(records)
+        costs, new, parents, distances = self._proposed(records, priors)
         near = scene.sources[parents]
         # A shallow trough beside a source is its misfit, and not the other lobe of a dipole.
         depths = -records["height"] / (near["height"] * near["dilution"])
@@ -171,8 +172,7 @@ class Detector:
         scene = self._scene
         if len(records) == 0:
             return 0
-        hosts, distances = self._nearest(records, priors)
-        costs, new = priors.of(records), scene.append(records)
+        costs, new, hosts, distances = self._proposed(records, priors)
         near = scene.sources[hosts]
         rows = (
             (distances < 0.35 * records["fwhm"])
