@@ -165,16 +165,17 @@ def likelihood_significance(counts, exposure, position):
     """Return sqrt(2 Δ ln L) for a source at ``position``, at its best flux and core radius.
 
     The raw counts are fitted with exposure times sky. Nothing is filtered, filled in or divided
-    by the exposure, so a gap cannot produce an excess.
+    by the exposure, so a gap cannot produce an excess. The sky is taken beyond three core radii.
     """
     y, x = np.indices(counts.shape)
     radius = np.hypot(x - position[0], y - position[1])
-    ring, inside = (radius > 12) & (radius < 30), (radius <= 12) & (exposure > 0)
-    sky = counts[ring].sum() / exposure[ring].sum()
     beam = (XMM_BEAM / XMM_PIXEL).value * gaussian_fwhm_to_sigma
     fluxes = np.geomspace(1e-4, 1, 200)[:, np.newaxis]
     best = 0.0
     for core in (XMM_SCALES / XMM_PIXEL).value:
+        reach = max(12, 3 * core)
+        ring, inside = (radius > reach) & (radius < 2.5 * reach), (radius <= reach) & (exposure > 0)
+        sky = counts[ring].sum() / exposure[ring].sum()
         shape = ndimage.gaussian_filter((1 + (radius / core) ** 2) ** -1.5, beam)
         source = fluxes * shape[inside] / shape.sum()
         gains = np.log1p(source / sky) @ counts[inside] - source @ exposure[inside]
