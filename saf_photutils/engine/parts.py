@@ -123,6 +123,10 @@ def add_parts(scene: Scene, columns: Columns, indices: Array, hosts: Array) -> N
     squares = np.square(own["position"] - columns["position"][rows]).sum(axis=1)
     overlaps = 2 ** (-2 * squares / np.square(own["fwhm"]))
     np.add.at(columns["amplitude"], rows, overlaps * own["amplitude"])
+    # At the centre of a lumpy object, a point may sit in a dip. It then takes the model's peak.
+    sunken = rows[columns["amplitude"][rows] * own["model_height"] <= 0]
+    for name, total in (("amplitude", "total_amplitude"), ("height", "model_height")):
+        columns[name][sunken] = (columns[total] * columns["dilution"])[sunken]
     # A wide part that would hardly get a row of its own may be the sky, and counts only in part.
     shares = np.clip(np.abs(own["model_snr"]) / MODELLED_SNR - 1, ~own["is_extended"], 1)
     shares *= ~scene.patch.tile.borders(own["position"])
@@ -137,7 +141,7 @@ def add_parts(scene: Scene, columns: Columns, indices: Array, hosts: Array) -> N
     strongest = np.abs(columns["model_snr"])
     np.maximum.at(strongest, rows, np.abs(own["model_snr"]))
     columns["model_snr"][rows] = np.copysign(strongest[rows], own["model_height"])
-    # A point at the centre of a lumpy object may sit in a dip, and then says nothing of its S/N.
+    # Nor does a point in a dip say anything of the object's S/N.
     sunken = rows[columns["snr"][rows, 0] * columns["model_snr"][rows] < 0]
     columns["snr"][sunken, 0] = columns["model_snr"][sunken]
     is_wider |= (columns["flags"][rows] & SourceFlag.EXTENDED) == 0

@@ -193,6 +193,7 @@ def test_lumpy_knots_make_no_spray():
         knot = stars((64, 64), 100, 12, SHAPE) * np.exp(0.1 * lumps / lumps.std())
         table = MatchedFinder(fwhm=3)(knot + noise(SHAPE, 1))
         assert table["flags"][table["snr"].argmax()] & SourceFlag.POOR_FIT
+        assert np.all(table["flux"] > 0)
         counts.append(len(table))
     # A lump of 10 sigma that stands alone on the flank is a source like any other.
     assert counts.count(1) >= 0.75 * len(counts)
