@@ -109,7 +109,7 @@ def hide_dark_rims(image: Array, noise: float) -> Artifact | None:
 
     Registration leaves them where it interpolates between the sky and a fill value.
     """
-    is_gap, found, scores = np.isnan(image), [], []
+    is_gap, found, scores = np.isnan(image), list[Array](), []
     for step in np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1)]):
         # In a corner, only a diagonal leaves the rim.
         if step.all() and not any(map(len, found)):
