@@ -116,7 +116,7 @@ def _stand_alone(scene: Scene, records: Array) -> Array:
     reaches = 1.5 * widths + sources["core_radius"]
     for near in tree.query_ball_point(scene.rounded(scene.positions()), reaches):
         is_alone[near] = False
-    distances = KDTree(scene.rounded(scene.positions())).query(tree.data)[0]
+    distances = scene.tree().query(tree.data)[0]
     is_alone &= distances > 1.5 * records["fwhm"]
     first, second = tree.query_pairs(0.75 * records["fwhm"].max(initial=0), output_type="ndarray").T
     distances = np.linalg.norm(tree.data[first] - tree.data[second], axis=1)

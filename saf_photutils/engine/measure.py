@@ -33,7 +33,6 @@ _UNFITTED_ERRORS = (0.5, 0.05)
 # Sérsic indices. It was measured on noise-free profiles.
 _SERSIC_ERROR = 0.004
 
-
 # A template that misses more than this share of a source's light misses its flux by half the
 # excess. Less widens the errors of bright stars; more understates those of blends and galaxies.
 _HARMLESS_MISFIT = 0.005
@@ -272,9 +271,7 @@ def _flags(
 ) -> Array:
     patch, rows, highest = scene.patch, found.sought, scene.plan.bank.limits[1]
     local = scene.positions(rows)
-    room = np.minimum(
-        local + patch.tile.start, np.array(patch.tile.image_shape) - 1 - local - patch.tile.start
-    )
+    room = patch.tile.edge_distances(local + patch.tile.start)
     is_saturated, has_holes = rows["core_radius"] > 0, found.holes
     if patch.saturated is not None:
         centres = tuple(np.rint(local).astype(int).T)
@@ -282,9 +279,9 @@ def _flags(
         has_holes &= ~is_saturated | patch.lacks_data(centres)
     is_touched = scene.ledger.touches(local, scene.plan.tables.fwhm) & ~is_saturated
     is_cluttered = (found.clutter > _CLUTTERED) & ~(is_saturated | has_holes)
-    is_cluttered &= room.min(axis=1) > _NEIGHBOUR_DISTANCE * rows["fwhm"]
+    is_cluttered &= room > _NEIGHBOUR_DISTANCE * rows["fwhm"]
     conditions = {
-        SourceFlag.NEAR_EDGE: room.min(axis=1) + 0.5 < _EDGE_DISTANCE * rows["fwhm"],
+        SourceFlag.NEAR_EDGE: room + 0.5 < _EDGE_DISTANCE * rows["fwhm"],
         SourceFlag.MASKED_CORE: has_holes | is_touched,
         SourceFlag.BLENDED: _have_neighbours(scene, indices, rows) | is_cluttered,
         SourceFlag.SCALE_LIMIT: (np.minimum(steps, highest - steps) <= _AT_END)

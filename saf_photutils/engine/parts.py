@@ -11,7 +11,7 @@ from saf_photutils._arrays import Array, groups
 from saf_photutils.engine.flags import SourceFlag
 from saf_photutils.engine.measure import Columns, measure_sources, take
 from saf_photutils.engine.model.tables import core_variances
-from saf_photutils.engine.noise.mesh import Mesh
+from saf_photutils.engine.noise.mesh import interpolated
 from saf_photutils.engine.priors import MODELLED_SNR
 from saf_photutils.engine.scene import Scene, source_model
 
@@ -47,7 +47,7 @@ def hosts_of(scene: Scene) -> Array:
     rough = np.flatnonzero(is_rough & scene.plan.fits_sizes & scene.plan.seeks(sources["height"]))
     if len(rough) == 0 or len(sources) < 2:
         return hosts
-    tree = KDTree(scene.rounded(scene.positions()))
+    tree = scene.tree()
     distances, nearest = tree.query(tree.data[rough], range(2, min(len(sources), 7) + 1))
     blends = np.array([rough.repeat(np.shape(nearest)[1]), np.ravel(nearest)])
     peaks = sources["height"] * sources["dilution"]
@@ -87,7 +87,7 @@ def _have_dips(scene: Scene, lower: Array, higher: Array) -> Array:
         light += np.abs(each["height"]) * each["dilution"] * 2 ** (-4 * squares * share**2)
     # The models may miss a dip that the image has.
     places = (starts + shares[..., np.newaxis] * offsets).reshape(-1, 2)
-    residual = Mesh(scene.patch.residual[0], np.zeros(2), 1).at(places).reshape(light.shape)
+    residual = interpolated(scene.patch.residual[0], places).reshape(light.shape)
     image = light + np.sign(lower["height"]) * residual
     depths = np.minimum(np.maximum.accumulate(image), image[-1]) - image
     is_shown = depths.max(axis=0) > MODELLED_SNR * _pixel_noises(scene, lower)
@@ -196,19 +196,19 @@ def pave_clouds(scene: Scene) -> Array:
         1 - _LEAST_CONTRAST
     ):
         return are_hollow
-    tree, heights = KDTree(scene.rounded(scene.positions())), np.abs(sources["height"])
+    tree, heights = scene.tree(), np.abs(sources["height"])
     reach = _DISTINCT[0] * scene.plan.tables.fwhm
     nearest = tree.query(tree.data[rows], 3**ndim, distance_upper_bound=reach)[1]
     rows = rows[np.append(heights * is_point, 0)[nearest].max(axis=1) < 2 * heights[rows]]
     image = (
         scene.patch.residual[0] + source_model(scene.templates, scene.patch, sources[is_point])[0]
     )
-    read, own = Mesh(image, np.zeros(ndim), 1).at, sources[rows]
+    own = sources[rows]
     steps = np.multiply.outer(_PEAK_RADII, scene.plan.bank.directions)
     places = scene.positions(own) + steps[..., np.newaxis, :] * own["fwhm"][:, np.newaxis]
-    sides = read(places.reshape(-1, ndim)).reshape(places.shape[:-1]).mean(axis=1)
+    sides = interpolated(image, places.reshape(-1, ndim)).reshape(places.shape[:-1]).mean(axis=1)
     # Single pixels are noisy, so a faint point gets the benefit of 2σ.
-    rises = (read(scene.positions(own)) - sides) * np.sign(own["height"])
+    rises = (interpolated(image, scene.positions(own)) - sides) * np.sign(own["height"])
     contrasts = (rises + 2 * _pixel_noises(scene, own)) / heights[rows]
     are_hollow[rows] = contrasts.min(axis=1).max(axis=0) < _LEAST_CONTRAST
     return are_hollow

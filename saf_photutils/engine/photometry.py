@@ -249,7 +249,8 @@ class Photometry:
     def _describe_cores(self, rows: Array, scale: float, levels: Array) -> Array:
         """Set `reduced_chi2`, about each band's weighted mean and without templates' errors.
 
-        Return it where it is significant and no misfit or slope explains it, as on a noisy rim.
+        Return the reduced χ² of each core's outer pixels, as on the noisy rim of a mosaic. It is 0
+        where chance, a misfit or a slope could explain it.
         """
         excesses, n_free = np.zeros((2, len(rows)))
         scene, patch, bank = self._scene, self._scene.patch, self._scene.plan.bank

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from saf_photutils._arrays import Array
 from saf_photutils.engine.scene import Scene
@@ -55,7 +54,7 @@ class Priors:
     def __init__(self, scene: Scene) -> None:
         self._scene = scene
         #: The sources, in the coordinates in which the template is round.
-        self.tree = KDTree(scene.rounded(scene.positions()))
+        self.tree = scene.tree()
         is_bright = scene.sources["is_extended"] & (scene.sources["snr"] > 10 * MODELLED_SNR)
         self._winged_share = scene.sources["has_sersic"][is_bright].sum() / (is_bright.sum() + 2)
 

@@ -1,6 +1,7 @@
 """The state of one patch's search: its sources, their residual, and its noise."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from saf_photutils._arrays import Array, groups, padded_axes
 from saf_photutils.engine.core.cells import Cutout, Grid
@@ -95,6 +96,10 @@ class Scene:
     def rounded(self, positions: Array) -> Array:
         """Return positions in the coordinates in which the template is round."""
         return np.asarray(np.einsum("ij,nj->ni", self.plan.bank.rounding, positions))
+
+    def tree(self) -> KDTree:
+        """Return a k-d tree of the present sources' `rounded` positions."""
+        return KDTree(self.rounded(self.positions()))
 
     def exported(self, indices: Array | slice) -> Array:
         """Return some sources in the image's coordinates and the data's unit, as if new."""

@@ -33,8 +33,9 @@ _HINT_SHARE = 0.35
 # Those that go on never settle.
 _MOST_CHANGES = (4, 6)
 
-# Where these shares of the bright sources are extended, that distance rises to the third value,
-# unless both have twice this S/N. Less lists a lopsided galaxy twice; more merges stars.
+# As the share of the bright sources that are extended rises between these two, a pair within up to
+# this many FWHM counts as one galaxy. That fades out from this S/N of its fainter member to twice
+# it. Less lists a lopsided galaxy twice; more merges stars.
 _GALAXY_SHARES, _GALAXY_SIZE, _DOUBLE_SNR = (0.03, 0.07), 1.0, 20.0
 
 
@@ -60,7 +61,7 @@ def drop_unneeded(scene: Scene) -> int:
         is_weak[rows] = sources["snr"][rows] < least[rows]
     # A profile that fills the widest grid is the sky: a step, a ridge or a cloud.
     is_weak |= is_free & (major_sigmas(sources) > 0.48 * plan.tables.radii[-1])
-    tree = KDTree(scene.rounded(scene.positions()))
+    tree = scene.tree()
     blends = tree.query_pairs(
         2 * sources["fwhm"][~sources["is_extended"]].max(initial=0), output_type="ndarray"
     )

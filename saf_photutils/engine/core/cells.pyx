@@ -38,7 +38,7 @@ cdef double SHAPELET_WIDTH = 0.53
 
 @cython.final
 cdef class Grid:
-    """The arrays of `engine.templates.grids.Cells`, for `ndim` axes and `n_bands` bands."""
+    """The arrays of `engine.model.grids.Cells`, for `ndim` axes and `n_bands` bands."""
 
     def __cinit__(self, cells, int ndim, int n_bands):
         self.intervals = checked(cells.intervals, "intervals", np.intc, (-1,))

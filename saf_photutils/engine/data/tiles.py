@@ -58,10 +58,14 @@ class Tile:
         inside = (positions >= lower - 0.5 - slack) & (positions < upper - 0.5 + slack)
         return np.asarray(inside.all(axis=1))
 
+    def edge_distances(self, positions: Array) -> Array:
+        """Return each position's distance from the centres of the image's outermost pixels."""
+        room = np.minimum(positions, np.subtract(self.image_shape, 1) - positions)
+        return np.asarray(room.min(axis=1))
+
     def borders(self, positions: Array) -> Array:
         """Return which fits ended at the image's edge, -0.5, and so may truly lie beyond it."""
-        room = np.minimum(positions, np.subtract(self.image_shape, 1) - positions)
-        return np.asarray(room.min(axis=1) <= -1 / 3)
+        return self.edge_distances(positions) <= -1 / 3
 
 
 def shifted(region: Region, origin: tuple[int, ...]) -> Region:

@@ -46,10 +46,11 @@ _CONFUSION_RAMP = (0.15, 0.35)
 # of an ordinary field for faint stars; higher stops early in a cluster.
 _CROWDED = (0.03, 0.05)
 
-# It counts in full up to the first error of the template, and not at all from the second.
+# Confusion counts in full up to the first relative error of the template, and not at all from the
+# second, where the "stars" are a cloud's knots. Higher paves clouds; lower stops early in crowds.
 _KNOT_ENVELOPES = (0.04, 0.12)
 
-# Its share is at most this. With more, the search would chase the background's structure.
+# Confusion's share is at most this. With more, the search would chase the background's structure.
 _MOST_CONFUSION = 0.9
 
 # The noise falls no lower than this times the pixels' scatter. Less follows that estimate's dips.

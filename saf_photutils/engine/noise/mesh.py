@@ -71,6 +71,11 @@ def uniform_mesh(value: float, ndim: int) -> Mesh:
     return Mesh(np.full([1] * ndim, value), np.zeros(ndim), 1)
 
 
+def interpolated(image: Array, positions: Array) -> Array:
+    """Return an image's values at positions between its pixels."""
+    return Mesh(image, np.zeros(image.ndim), 1).at(positions)
+
+
 def without_peaks(mesh: Mesh, radius: float, leap: float) -> Mesh:
     """Return levels that are at most ``leap`` times the highest ``radius`` away along an axis."""
     values, step = mesh.values, max(round(radius / mesh.side), 1)

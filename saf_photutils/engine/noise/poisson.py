@@ -10,7 +10,7 @@ from saf_photutils._arrays import Array, Index
 from saf_photutils.engine.data.patch import Patch
 from saf_photutils.engine.model.plan import Plan
 from saf_photutils.engine.noise.filtered import FilteredMap, KernelMap, make_maps
-from saf_photutils.engine.noise.mesh import Mesh, block_sums
+from saf_photutils.engine.noise.mesh import Mesh, block_sums, interpolated
 from saf_photutils.filters.kernels import Kernel
 
 # The background is averaged over the smallest box that holds this many counts. Fewer make it
@@ -98,7 +98,7 @@ class PoissonNoise:
 
     def at(self, positions: Array, widths: Array) -> tuple[Array, Array, Array]:
         """Return the background's rate, no cloud, and a filtered variance of 1."""
-        rates = Mesh(self.rate, np.zeros(self._patch.ndim), 1).at(positions).astype(float)
+        rates = interpolated(self.rate, positions)
         return rates, np.zeros(len(widths)), np.ones(len(widths))
 
     def _smoothed_rate(self) -> Array:
