@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from saf_photutils._arrays import Array
+from saf_photutils.engine.core.records import concatenated
 from saf_photutils.engine.noise.filtered import FilteredMap, WideMap
 from saf_photutils.engine.priors import MODELLED_SNR, UNSOUGHT_SNR, Priors
 from saf_photutils.engine.scene import Scene, pairs
@@ -93,7 +94,7 @@ class Detector:
                 records["spread"] = variance, 0, variance
                 records["height"] /= 0.3 * scene.completed(records)["dilution"]
             parts.append(records)
-        records = np.concatenate(parts, dtype=parts[0].dtype)
+        records = concatenated(parts)
         # The lobe of a dipole that is fitted first may absorb all of it, and must get the row.
         ranks = records["snr"] * np.where(scene.plan.seeks(records["height"]), 1, 0.8)
         records = records[np.argsort(-ranks, kind="stable")]

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from saf_photutils._arrays import Array
+from saf_photutils.engine.core.records import concatenated
 from saf_photutils.engine.defects.ledger import BLEED, LINE, STEP
 from saf_photutils.engine.flags import SourceFlag
 from saf_photutils.engine.measure import Columns, measure_sources, take
@@ -93,7 +94,7 @@ def _add_faint(scene: Scene, snr: float) -> Array:
                 (records["snr"] > least) & (np.abs(heights) > _FAINT_SHARE * _least_height(scene))
             ]
         )
-    records = np.concatenate(found, dtype=found[0].dtype)
+    records = concatenated(found)
     records = records[np.argsort(-records["snr"], kind="stable")]
     records = records[_stand_alone(scene, records)]
     new = scene.append(records)

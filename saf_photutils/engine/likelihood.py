@@ -28,7 +28,7 @@ class HeightLikelihood:
             scene.canvas.stamps(each, radius).reshape(rates.shape).astype(float)
             for each in (units, actual)
         )
-        sky = scene.noise.at(scene.positions(sources), sources["fwhm"])[0][:, np.newaxis]
+        sky = scene.noise.local.at(scene.positions(sources), sources["fwhm"])[0][:, np.newaxis]
         shapes, without = (
             shapes.clip(0) * (exposure > 0),
             np.maximum(rates - residual - light, sky / 2),

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from saf_photutils._arrays import Array, trailing
-from saf_photutils.engine.core.records import source_dtype
+from saf_photutils.engine.core.meshes import Mesh
+from saf_photutils.engine.core.records import concatenated, source_dtype
 from saf_photutils.engine.core.templates import Templates
 from saf_photutils.engine.data.frame import Frame
 from saf_photutils.engine.data.patch import Patch
@@ -16,7 +17,6 @@ from saf_photutils.engine.data.tiles import Tile, shifted
 from saf_photutils.engine.data.windows import filtered_map
 from saf_photutils.engine.defects.cleaning import set_defects_aside
 from saf_photutils.engine.model.plan import Plan
-from saf_photutils.engine.noise.mesh import Mesh
 from saf_photutils.engine.noise.poisson import PoissonNoise
 from saf_photutils.engine.run import Outcome
 from saf_photutils.engine.scene import Scene, imported, source_model
@@ -79,7 +79,7 @@ def _source_model(patch: Patch, task: MapTask) -> Array:
         sources[name] = columns[name][near]
     if parts := [each for each in columns.get("parts", ()) if each is not None]:
         parts = [imported(each, patch, task.plan) for each in parts]
-        sources = np.concatenate([sources, *parts], dtype=sources.dtype)
+        sources = concatenated([sources, *parts])
     sources["has_sersic"] = sources["sersic"] > 0
     return source_model(Templates(task.plan.tables, patch.start), patch, sources)
 

@@ -158,7 +158,7 @@ def _amend_saturated(scene: Scene, rows: Array, columns: Columns, *, are_pinned:
     """Give saturated sources at least the saturation level's S/N, and errors if unfitted."""
     saturated = rows["core_radius"] > 0
     noises = np.array([kernel.noise for kernel in scene.plan.bank.kernels])
-    levels = scene.noise.at(scene.positions(rows[saturated]), rows["fwhm"][saturated])[0]
+    levels = scene.noise.local.at(scene.positions(rows[saturated]), rows["fwhm"][saturated])[0]
     least = scene.patch.ceiling / (noises * np.sqrt(levels)[:, np.newaxis])
     columns["snr"][saturated] = np.fmax(columns["snr"][saturated], least)
     columns["kept"][saturated] = 1

@@ -100,7 +100,7 @@ def _pixel_noises(scene: Scene, sources: Array) -> Array:
     positions, bank = scene.positions(sources), scene.plan.bank
     variances = core_variances(bank, bank.scales[0])[0] * scene.noise.maps[0].expected.at(positions)
     if not scene.plan.calibration.is_counts:
-        variances *= scene.noise.at(positions, sources["fwhm"])[0]
+        variances *= scene.noise.local.at(positions, sources["fwhm"])[0]
     gain = 1 if scene.plan.calibration.is_counts else abs(scene.plan.errors.gains[0])
     return np.asarray(np.sqrt(variances + gain * np.abs(sources["height"]) * sources["dilution"]))
 
@@ -187,7 +187,7 @@ def pave_clouds(scene: Scene) -> Array:
     """
     sources, ndim, are_hollow = scene.sources, scene.patch.ndim, np.zeros(len(scene.sources), bool)
     is_point = ~sources["is_extended"]
-    clouds = scene.noise.at(scene.positions(), sources["fwhm"])[1]
+    clouds = scene.noise.local.at(scene.positions(), sources["fwhm"])[1]
     is_rough = (clouds > 0) | (scene.noise.confusion_factors(scene.positions()) > 1)
     rows = np.flatnonzero(is_point & is_rough & (sources["core_radius"] == 0))
     stamp = scene.plan.bank.kernels[0].stamp[0]

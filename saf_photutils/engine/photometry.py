@@ -83,7 +83,7 @@ class Photometry:
             bank.rung(index),
         )
         positions, heights, matched = scene.positions(sought), sought["height"], rung.matched
-        level, _, variance = scene.noise.at(positions, sought["fwhm"])
+        level, _, variance = scene.noise.local.at(positions, sought["fwhm"])
         coverage, depth, excess = probes.surroundings(scene, matched, sought, scene.excess)
         background = variance * depth
         # The S/N leaves out a source's own photon noise and template error, and the test of its
@@ -153,7 +153,8 @@ class Photometry:
             changes -= gains * changes[:, -1:] / gains[:, -1:]
         noises = np.transpose(
             [
-                k.noise * np.sqrt(scene.noise.at(positions, np.full(len(rows), k.fwhm))[2] * depth)
+                k.noise
+                * np.sqrt(scene.noise.local.at(positions, np.full(len(rows), k.fwhm))[2] * depth)
                 for k in kernels
             ]
         )

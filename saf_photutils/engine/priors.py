@@ -1,8 +1,10 @@
 """The cost of each model, -2 ln(prior probability), against which a move's Δχ² is weighed."""
 
 import math
+from functools import cached_property
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from saf_photutils._arrays import Array
 from saf_photutils.engine.scene import Scene
@@ -53,10 +55,14 @@ class Priors:
 
     def __init__(self, scene: Scene) -> None:
         self._scene = scene
-        #: The sources, in the coordinates in which the template is round.
-        self.tree = scene.tree()
+        self._centres = scene.rounded(scene.positions())
         is_bright = scene.sources["is_extended"] & (scene.sources["snr"] > 10 * MODELLED_SNR)
         self._winged_share = scene.sources["has_sersic"][is_bright].sum() / (is_bright.sum() + 2)
+
+    @cached_property
+    def tree(self) -> KDTree:
+        """The sources, in the coordinates in which the template is round."""
+        return KDTree(self._centres)
 
     def densities(self, sources: Array, radius: float = _DENSITY_RADIUS) -> Array:
         """Return the number of other sources per FWHM^ndim, within ``radius`` FWHM of each."""
@@ -82,11 +88,12 @@ class Priors:
 
         It is read some way off, where the source's own residual does not raise it.
         """
-        points = sources.copy()
-        points["fwhm"] = self._scene.plan.tables.fwhm
-        level, cloud, variance = self._scene.noise_around(points)
+        scene, zeros = self._scene, np.zeros(len(sources))
+        level, cloud, variance = scene.noise.local.at(
+            scene.positions(sources), zeros + scene.plan.tables.fwhm, zeros
+        )
         # Noise that exceeds the spectrum's everywhere only shows that this is a first guess.
-        level = np.fmax(level, self._scene.noise.ratio**2 - 1)
+        level = np.fmax(level, scene.noise.ratio**2 - 1)
         return np.asarray((cloud > 0) * np.maximum(1 - level / variance, 0))
 
     def of(self, sources: Array, extents: Array | None = None) -> Array:

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from saf_photutils._arrays import Array
 from saf_photutils.engine.bright import allow_for_misfits
 from saf_photutils.engine.colours import list_foreign
+from saf_photutils.engine.core.meshes import Mesh
 from saf_photutils.engine.daofind import DaofindKernel
 from saf_photutils.engine.data.frame import Frame
 from saf_photutils.engine.data.patch import Patch
@@ -22,7 +23,6 @@ from saf_photutils.engine.forced import Targets, measure_targets
 from saf_photutils.engine.found import SEAM_SLACK, measure_found
 from saf_photutils.engine.measure import Columns, joined, take
 from saf_photutils.engine.model.plan import Plan
-from saf_photutils.engine.noise.mesh import Mesh
 from saf_photutils.engine.scale_errors import scale_nodes
 from saf_photutils.engine.search import LAST_PASSES, open_scene, refit, resumed, search
 

@@ -1,13 +1,15 @@
 """The state of one patch's search: its sources, their residual, and its noise."""
 
+from functools import partial
+
 import numpy as np
 from scipy.spatial import KDTree
 
-from saf_photutils._arrays import Array, groups, padded_axes
+from saf_photutils._arrays import Array, padded_axes, serial_product
 from saf_photutils.engine.core.cells import Cutout, Grid
 from saf_photutils.engine.core.fit import Fit
 from saf_photutils.engine.core.moves import try_moves
-from saf_photutils.engine.core.records import COHERENCE, MOVE
+from saf_photutils.engine.core.records import COHERENCE, MOVE, blank, concatenated
 from saf_photutils.engine.core.render import Canvas
 from saf_photutils.engine.core.templates import Templates
 from saf_photutils.engine.data.patch import Patch
@@ -25,14 +27,12 @@ MAX_STEPS = 12
 # light. Less makes rows of a wrong template's residual; more merges unequal pairs.
 UNTESTED_MISFIT = 0.3
 
-# The noise around a source is this quantile of that on a ring, this many FWHM beyond the source.
-# Nearer or higher lets a galaxy hide in its own light; lower takes a cloud's knots for galaxies.
-_RING = (0.8, 6.0)
-
 
 def pairs(first: Array, second: Array | int = -1) -> Array:
     """Return (n, 2) indices for a move's ``old`` or ``new``."""
-    return np.column_stack([first, np.broadcast_to(second, len(first))])
+    both = np.empty((len(first), 2), np.intp)
+    both[:, 0], both[:, 1] = first, second
+    return both
 
 
 def major_sigmas(sources: Array) -> Array:
@@ -66,7 +66,7 @@ class Scene:
         self.noise = (PoissonNoise if plan.calibration.is_counts else GaussianNoise)(patch, plan)
         self.templates = Templates(plan.tables, patch.start)
         self.excess = self.noise.initial_excess()
-        self.sources = np.zeros(0, self.templates.dtype)
+        self.sources = blank(0, self.templates.dtype)
         self._grids: dict[tuple[int, ...], Grid] = {}
         self.bind()
 
@@ -95,7 +95,7 @@ class Scene:
 
     def rounded(self, positions: Array) -> Array:
         """Return positions in the coordinates in which the template is round."""
-        return np.asarray(np.einsum("ij,nj->ni", self.plan.bank.rounding, positions))
+        return serial_product(positions, self.plan.bank.rounding.T)
 
     def tree(self) -> KDTree:
         """Return a k-d tree of the present sources' `rounded` positions."""
@@ -112,7 +112,7 @@ class Scene:
 
     def points(self, positions: Array, heights: Array | float, steps: Array | float = 0.0) -> Array:
         """Return the records of new point sources."""
-        records = np.zeros(len(positions), self.templates.dtype)
+        records = blank(len(positions), self.templates.dtype)
         self.positions(records)[...] = positions
         records["height"], records["steps"] = heights, steps
         records["colours"], records["target"] = 1, -1
@@ -133,7 +133,7 @@ class Scene:
     def append(self, records: Array) -> Array:
         """Append records as candidates, and return their indices. `compact` drops the losers."""
         records["is_active"] = False
-        self.sources = np.concatenate([self.sources, self.completed(records)], dtype=records.dtype)
+        self.sources = concatenated([self.sources, self.completed(records)])
         return np.arange(len(self.sources) - len(records), len(self.sources))
 
     def add(self, records: Array) -> Array:
@@ -174,48 +174,23 @@ class Scene:
         ``fields`` are further fields of `MOVE`. With ``is_plain``, nothing is deprojected.
         """
         checkpoint()
-        moves = np.zeros(len(new), MOVE)
+        moves = blank(len(new), MOVE)
         if len(moves) == 0:
             return moves
         moves["old"], moves["new"], moves["cost"], moves["n_steps"] = old, new, costs, MAX_STEPS
         for name, value in fields.items():
             moves[name] = value
-        firsts = self.sources[new[:, 0]]
-        moves["level"], moves["cloud"], _ = self.noise.at(self.positions(firsts), firsts["fwhm"])
-        # A grid must hold each extended source of the move, and some sky.
-        involved = np.where(np.hstack([old, new]) < 0, new[:, :1], np.hstack([old, new]))
-        sigmas = (major_sigmas(self.sources) * (1 + self.sources["sersic"].clip(max=1)))[
-            involved
-        ].max(axis=1)
-        if (is_wide := sigmas > 0).any():
-            around = self.noise_around(firsts[is_wide], sigmas[is_wide])[1]
-            moves["cloud"][is_wide] = np.minimum(moves["cloud"][is_wide], around)
-        radii = np.where(sigmas > 0, 1.5 * self.plan.tables.fwhm + 3 * sigmas, 0)
-        sizes = np.searchsorted(self.plan.tables.radii[:-1], radii)
-        rungs = np.rint(firsts["steps"].clip(*self.plan.tables.rung_range)).astype(int)
-        keys = np.column_stack([rungs, sizes, firsts["is_foreign"], moves["cloud"] > 0])
-        grids: list[Grid] = []
-        for _, rows in groups(keys @ [64, 4, 2, 1]):
-            moves["grid"][rows] = len(grids)
-            grids.append(self._grid(*keys[rows][0].tolist(), is_plain=is_plain))
-        try_moves(self._fit, self.sources, moves, grids, covariances)
+        grids = partial(self._grid, is_plain=is_plain)
+        try_moves(self._fit, self.sources, moves, self.noise.local, grids, covariances)
         return moves
 
-    def noise_around(self, sources: Array, sigmas: Array | float = 0.0) -> Array:
-        """Return what `noise.at` gives on a ring that is beyond each source's own residual."""
-        steps = self.plan.bank.directions.reshape(-1, 1, self.patch.ndim)
-        radii = np.reshape(_RING[1] * self.plan.tables.fwhm + 3 * sigmas, (-1, 1))
-        places = (self.positions(sources) + steps * radii).reshape(-1, self.patch.ndim)
-        values = self.noise.at(places, np.tile(sources["fwhm"], len(steps)))
-        return np.sort(np.reshape(values, (3, len(steps), -1)), 1)[:, int(_RING[0] * len(steps))]
-
     def _grid(
-        self, rung: int, size: int, is_foreign: int, is_cloudy: int, *, is_plain: bool
+        self, rung: int, size: int, is_foreign: bool, is_cloudy: bool, *, is_plain: bool
     ) -> Grid:
         key = rung, size, is_foreign, is_cloudy, is_plain
         if key not in self._grids:
             cells = self.plan.tables.cells(
-                None if is_foreign else rung, size, is_cloudy=bool(is_cloudy), is_plain=is_plain
+                None if is_foreign else rung, size, is_cloudy=is_cloudy, is_plain=is_plain
             )
             self._grids[key] = Grid(cells, self.patch.ndim, len(self.patch.bands))
         return self._grids[key]

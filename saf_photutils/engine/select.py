@@ -231,7 +231,7 @@ class _Rivals:
         rows = self._due[~scene.sources["is_extended"][self._due]]
         sources = scene.sources[rows]
         positions, first = scene.positions(sources), scene.noise.maps[0]
-        level, _, variance = scene.noise.at(positions, sources["fwhm"])
+        level, _, variance = scene.noise.local.at(positions, sources["fwhm"])
         noises = first.deviations(positions) / first.noise
         if not scene.plan.calibration.is_counts:
             noises *= np.sqrt(np.sqrt(level / variance))

@@ -1,6 +1,6 @@
 # Scratch memory, boxes of pixels and small dense linear algebra, shared by the compiled modules.
 
-from libc.math cimport floor, sqrt
+from libc.math cimport sqrt
 from libc.stddef cimport ptrdiff_t
 from libc.stdlib cimport realloc
 
@@ -8,12 +8,17 @@ from libc.stdlib cimport realloc
 cdef extern from "vectors.h" nogil:
     void saf_combine(float *out, const float *base, const ptrdiff_t *offsets,
                      const float *weights, ptrdiff_t count, ptrdiff_t n)
+
+
+cdef extern from "matrices.h" nogil:
     double saf_double_dot(const double *a, const double *b, ptrdiff_t n)
     void saf_eliminate(double *out, const double *rows, ptrdiff_t pitch,
                        const double *weights, ptrdiff_t count, ptrdiff_t n)
-    void saf_subtract_product(double *out, ptrdiff_t pitch, const double *a, ptrdiff_t a_pitch,
-                              ptrdiff_t a_step, const double *b, ptrdiff_t b_pitch, ptrdiff_t m,
-                              ptrdiff_t count, ptrdiff_t n)
+    void saf_add_dots(double *out, double sign, const double *a, const double *rows,
+                      ptrdiff_t pitch, ptrdiff_t m, ptrdiff_t n)
+    void saf_cholesky(double *matrix, ptrdiff_t n)
+    void saf_solve_lower(const double *upper, ptrdiff_t n, double *vectors, ptrdiff_t count,
+                         ptrdiff_t pitch)
 
 
 cdef struct Buffer:
@@ -33,13 +38,21 @@ cdef inline void *reserve(Buffer *buffer, size_t size) except NULL nogil:
     return buffer.memory
 
 
+cdef inline const void *address(array, list kept) except NULL:
+    """Return where a `checked` array's values are, and add it to a list that keeps them there."""
+    cdef const unsigned char[::1] flat = array.ravel().view("B")
+    kept.append(array)
+    return &flat[0]
+
+
 cdef inline double clipped(double value, double low, double high) noexcept nogil:
     """Clip a value. NaN gives `low`, so that it never becomes an index."""
     return (value if value < high else high) if value > low else low
 
 
 cdef inline int nearest(double value) noexcept nogil:
-    return <int>floor(clipped(value, -1e9, 1e9) + 0.5)
+    value = clipped(value, -1e9, 1e9) + 0.5
+    return <int>value - (value < <int>value)
 
 
 cdef inline double square(double value) noexcept nogil:
@@ -89,56 +102,8 @@ cdef inline ptrdiff_t row_start(
     ) * box.width[2] + part.corner[2] - box.corner[2]
 
 
-cdef inline void cholesky(double *matrix, ptrdiff_t n) noexcept nogil:
-    """Overwrite the upper triangle with U, where UᵀU is the matrix, but with 1 / U on the diagonal.
-
-    A pivot that rounding has destroyed is floored, so that a singular direction gets a huge
-    variance. Up to three elements left of the diagonal are overwritten too.
-    """
-    cdef ptrdiff_t first, i, k
-    cdef double least[4]
-    cdef double *row
-    cdef double scale
-    for first in range(0, n, 4):
-        row = matrix + first * (n + 1)
-        for i in range(min(4, n - first)):
-            least[i] = 1e-13 * row[i * (n + 1)] + 1e-300
-        saf_subtract_product(
-            row, n, matrix + first, 1, n, matrix + first, n, min(4, n - first), first, n - first
-        )
-        for i in range(first, min(first + 4, n)):
-            row = matrix + i * n
-            saf_subtract_product(
-                row + i, n, matrix + first * n + i, 1, n, matrix + first * n + i, n, 1,
-                i - first, n - i,
-            )
-            scale = 1 / sqrt(row[i]) if row[i] > least[i - first] else 0
-            for k in range(i + 1, n):
-                row[k] *= scale
-            row[i] = scale if scale else 1 / sqrt(least[i - first])
-
-
-cdef inline void solve_lower(
-    const double *upper, ptrdiff_t n, double *vectors, int count, ptrdiff_t pitch
-) noexcept nogil:
-    """Replace each of `count` vectors b, which are `pitch` apart, with the x of Uᵀx = b."""
-    cdef ptrdiff_t first, end, i, j, k
-    cdef double *vector
-    for first in range(0, n, 12):
-        end = min(first + 12, n)
-        saf_subtract_product(
-            vectors + first, pitch, vectors, pitch, 1, upper + first, n, count, first, end - first
-        )
-        for i in range(first, end):
-            for j in range(count):
-                vector = vectors + j * pitch
-                vector[i] *= upper[i * (n + 1)]
-                for k in range(i + 1, end):
-                    vector[k] -= upper[i * n + k] * vector[i]
-
-
 cdef inline void solve_upper(const double *upper, ptrdiff_t n, double *vector) noexcept nogil:
-    """Replace b with the x of Ux = b."""
+    """Replace b with the x of Ux = b, for the factor U of `saf_cholesky`."""
     cdef ptrdiff_t i, k
     for i in range(n - 1, -1, -1):
         for k in range(i + 1, n):

@@ -17,19 +17,32 @@ cdef inline int n_parameters(Templates templates, const Source *source) noexcept
     return count + (1 if templates.has_ladder and not source.is_foreign else 0)
 
 
+cdef struct Cells:
+    # `engine.model.grids.Cells` describes the arrays. `labels` gives each pixel's cell, as (the
+    # intervals of all axes but the last, offset along the last).
+    int radius, side, per_band, count
+    const int *intervals
+    const int *labels
+    const float *centres
+    const float *variances
+    const float *distances
+    const double *white
+    const double *areas
+    const double *roughness
+    const double *correlated  # NULL if the covariance is diagonal
+    const double *cloud
+
+
 cdef class Grid:
-    cdef int radius, side, per_band, count
-    cdef const int[::1] intervals
-    cdef const double[::1] white, areas, roughness
-    cdef const float[:, ::1] centres, variances
-    cdef const double[:, ::1] correlated, cloud
-    cdef bint is_dense
+    cdef Cells cells
+    cdef int ndim
+    cdef list kept
 
 
 cdef class Cutout:
     cdef Canvas canvas
     cdef Templates templates
-    cdef Grid grid
+    cdef const Cells *grid
     cdef Box box, part
     cdef const float *depth
     cdef const float *exposure
@@ -55,6 +68,6 @@ cdef class Cutout:
     ) noexcept nogil
     cdef void average(self, const float *values, const Box *box, double *means) noexcept nogil
     cdef int jacobian(self, const Source *source, double *columns, ptrdiff_t pitch) except -1 nogil
-    cdef int shapelets(self, const Source *source, double *columns, ptrdiff_t pitch) noexcept nogil
+    cdef int shapelets(self, const Source *source, double *columns, ptrdiff_t pitch) except -1 nogil
     cdef int factorize(self, double cloud) except -1 nogil
     cdef void whiten(self, double *columns, int n, ptrdiff_t pitch) noexcept nogil

@@ -6,12 +6,13 @@ diagonal, plus the correlated part of the spectrum and a cloud's if the grid is 
 """
 
 cimport cython
-from libc.math cimport M_PI, exp, sqrt
+from libc.math cimport M_PI, fabs, sqrt
 from libc.stdlib cimport free
 from libc.string cimport memcpy, memset
 
-from saf_photutils.engine.core.algebra cimport (box_around, cholesky, nearest, overlap, reserve,
-                                                row_start, solve_lower, square, volume)
+from saf_photutils.engine.core.algebra cimport (address, box_around, eigenvalue, nearest, overlap,
+                                                reserve, row_start, saf_cholesky, saf_solve_lower,
+                                                square, volume)
 from saf_photutils.engine.core.render cimport colour
 from saf_photutils.engine.core.templates cimport N_PSF_TERMS, N_WIDTHS, Gaussian
 
@@ -20,16 +21,25 @@ import numpy as np
 from saf_photutils.engine.core.checks import checked
 
 
-cdef extern from "vectors.h" nogil:
+cdef extern from "rows.h" nogil:
+    float saf_exp(float x)
     void saf_sum_cells(double *sums, const int *cells, float *line, const float *values,
                        ptrdiff_t pitch, const float *weights, ptrdiff_t weights_pitch,
                        int count, int n)
-    void saf_multiply(double *values, const double *factors, ptrdiff_t n)
     void saf_weigh_row(float *out, const double *excess, const float *depth,
                        const unsigned char *missing, float white, int n)
-    void saf_add_gaussian_cells(float *out, const float *centres, const float *variances,
-                                const float *gaussian, int n)
+    void saf_add_gaussian_cells(float *out, float *work, const float *centres,
+                                const float *variances, const float *gaussian, int pitch, int n)
 
+
+cdef extern from "matrices.h" nogil:
+    void saf_multiply(double *values, const double *factors, ptrdiff_t n)
+    void saf_mix_rows(double *out, double a, const double *first, const double *left, double b,
+                      const double *second, const double *right, ptrdiff_t n)
+
+
+# A Gaussian is left out of the cells beyond this many σ. Less leaves steps in a bright galaxy's χ².
+cdef double GAUSSIAN_REACH = 4.5
 
 # The σ of the shapelets that measure a misfit, in FWHM. Narrower ones miss wrong wings; wider ones
 # take in the neighbours.
@@ -41,22 +51,31 @@ cdef class Grid:
     """The arrays of `engine.model.grids.Cells`, for `ndim` axes and `n_bands` bands."""
 
     def __cinit__(self, cells, int ndim, int n_bands):
-        self.intervals = checked(cells.intervals, "intervals", np.intc, (-1,))
-        steps = np.diff(cells.intervals, prepend=0)
-        if len(steps) % 2 == 0 or steps[0] or (steps >> 1).any():
-            raise TypeError("intervals must number an odd count of offsets in order, from 0")
-        self.radius, self.side = len(steps) // 2, steps.sum() + 1
-        self.per_band = (steps.sum() + 1) ** ndim
-        self.count = count = n_bands * self.per_band
-        self.centres = checked(cells.centres, "centres", np.float32, (3, self.per_band))
-        self.variances = checked(cells.variances, "variances", np.float32, (3, self.per_band))
-        self.areas = checked(cells.areas, "areas", float, (self.per_band,))
-        self.white = checked(cells.white, "white", float, (n_bands,))
-        self.roughness = checked(cells.roughness, "roughness", float, (count,))
-        self.is_dense = cells.correlated is not None
-        if self.is_dense:
-            self.correlated = checked(cells.correlated, "correlated", float, (count, count))
-            self.cloud = checked(cells.cloud, "cloud", float, (count, count))
+        cdef Cells *out = &self.cells
+        intervals, n = checked(cells.intervals, "intervals", np.intc, (-1,)), len(cells.areas)
+        side, count, kept = intervals.max() + 1, n_bands * n, []
+        labels = checked(cells.labels, "labels", np.intc, (side,) * ndim)
+        if len(intervals) % 2 == 0 or intervals[0] or min(intervals.min(), labels.min()) < 0 or (
+            labels.max() >= n
+        ):
+            raise TypeError("an odd number of offsets must each have a cell")
+        out.radius, out.side, out.per_band, out.count = len(intervals) // 2, side, n, count
+        out.intervals = <const int *>address(intervals, kept)
+        out.labels = <const int *>address(labels.take(intervals, -1), kept)
+        out.centres = <const float *>address(checked(cells.centres, "centres", "f4", (3, n)), kept)
+        out.variances = <const float *>address(checked(cells.variances, "σ²", "f4", (3, n)), kept)
+        out.distances = <const float *>address(checked(cells.distances, "rings", "f4", (n,)), kept)
+        out.areas = <const double *>address(checked(cells.areas, "areas", float, (n,)), kept)
+        out.white = <const double *>address(checked(cells.white, "white", float, (n_bands,)), kept)
+        out.roughness = <const double *>address(
+            checked(cells.roughness, "roughness", float, (count,)), kept
+        )
+        self.kept, self.ndim, shape = kept, ndim, (count, count)
+        if cells.correlated is not None:
+            out.correlated = <const double *>address(
+                checked(cells.correlated, "correlated", float, shape), kept
+            )
+            out.cloud = <const double *>address(checked(cells.cloud, "cloud", float, shape), kept)
 
 
 @cython.final
@@ -141,10 +160,10 @@ cdef class Cutout:
             for i in range(count):
                 self.model_variances[i] /= self.grid.areas[i]
             return 0
-        if self.depth != NULL and self.grid.is_dense:
+        if self.depth != NULL and self.grid.correlated != NULL:
             self.average(self.depth, &self.canvas.box, self.scales)
         memcpy(self.variances, self.inverse_totals, count * sizeof(double))
-        for band in range(n_bands if self.grid.is_dense else 0):
+        for band in range(n_bands if self.grid.correlated != NULL else 0):
             # One factor scales a band's correlated part: uneven ones would break up its long waves.
             scale, x = 0, 0
             for i in range(band * self.grid.per_band, (band + 1) * self.grid.per_band):
@@ -164,23 +183,24 @@ cdef class Cutout:
     ) noexcept nogil:
         """Add to each cell the sum of the array at `box`, times any `weights`."""
         cdef Box part = overlap(box, &self.part)
-        cdef const int *intervals[3]
-        cdef int band, z, y, count, ndim = self.templates.ndim
-        cdef ptrdiff_t cell
-        for z in range(3):
-            intervals[z] = &self.grid.intervals[0] + part.corner[z] - self.box.corner[z]
+        cdef const int *intervals[2]
+        cdef int band, z, y, count
+        cdef const int *labels = self.grid.labels + part.corner[2] - self.box.corner[2]
+        cdef ptrdiff_t row
+        for z in range(2):
+            intervals[z] = self.grid.intervals + part.corner[z] - self.box.corner[z]
         for band in range(self.templates.n_bands):
             for z in range(part.width[0]):
                 y = 0
                 while y < part.width[1]:
-                    cell = band * self.grid.side + intervals[0][z] if ndim > 2 else band
-                    cell = cell * self.grid.side + intervals[1][y] if ndim > 1 else cell
+                    row = intervals[0][z] * self.grid.side + intervals[1][y]
                     count = 1
                     while y + count < part.width[1] and intervals[1][y + count] == intervals[1][y]:
                         count += 1
                     saf_sum_cells(
-                        sums + cell * self.grid.side, intervals[2], <float *>self.scratch,
-                        values + row_start(box, &part, band, z, y), box.width[2],
+                        sums + band * self.grid.per_band, labels + row * self.box.width[2],
+                        <float *>self.scratch, values + row_start(box, &part, band, z, y),
+                        box.width[2],
                         weights + row_start(&self.part, &part, band, z, y) if weights else NULL,
                         self.part.width[2], count, part.width[2],
                     )
@@ -221,41 +241,48 @@ cdef class Cutout:
                 memset(column + band * per_band, 0, per_band * sizeof(double))
         return 0
 
-    cdef int shapelets(self, const Source *source, double *columns, ptrdiff_t pitch) noexcept nogil:
+    cdef int shapelets(self, const Source *source, double *columns, ptrdiff_t pitch) except -1 nogil:
         """Write a Gaussian times each monomial of degree 0 or 2 to 4, and return their number."""
-        cdef double powers[3][5]
-        cdef double offset[3]
         cdef double transform[3][3]
         cdef double window, width = SHAPELET_WIDTH * source.fwhm + source.core_radius
         cdef int axis, band, i, a, b, c, count = 0, ndim = self.templates.ndim
+        cdef int n = self.grid.per_band
+        # The powers from 0 to 4 of each coordinate. Those of the first include the Gaussian.
+        cdef float *powers = <float *>reserve(&self.planes, 15 * n * sizeof(float))
+        cdef const float *centres = self.grid.centres
+        cdef float *row
+        cdef float z, y, x, shift
         memcpy(transform, self.templates.rounding, sizeof(transform))
         if source.is_extended:
             window = sqrt(source.metric[0])
             transform[1][1], transform[1][2] = window, source.metric[1] / window
             transform[2][1], transform[2][2] = 0, 1 / window
-        for i in range(self.grid.per_band):
-            window = count = 0
-            for axis in range(3):
-                offset[axis] = self.centre[axis] - source.position[axis]
-                offset[axis] += self.grid.centres[axis, i]
-            for axis in range(3):
-                powers[axis][0] = 1
-                powers[axis][1] = (
-                    transform[axis][0] * offset[0] + transform[axis][1] * offset[1]
-                    + transform[axis][2] * offset[2]
-                ) / width
-                for a in range(2, 5):
-                    powers[axis][a] = powers[axis][a - 1] * powers[axis][1]
-                window += powers[axis][2]
-            window = exp(-window / 2) if window < 40 else 0
-            for a in range(5 if ndim > 2 else 1):
-                for b in range(5 - a if ndim > 1 else 1):
-                    for c in range(5 - a - b):
-                        if a + b + c != 1:
-                            columns[count * pitch + i] = (
-                                window * powers[0][a] * powers[1][b] * powers[2][c]
-                            )
-                            count += 1
+        for axis in range(3):
+            z, y, x = transform[axis][0], transform[axis][1], transform[axis][2]
+            row, shift = powers + 5 * axis * n, 0
+            for a in range(3):
+                shift += transform[axis][a] * (self.centre[a] - source.position[a])
+            for i in range(n):
+                row[i] = 1
+                row[n + i] = (
+                    shift + z * centres[i] + y * centres[n + i] + x * centres[2 * n + i]
+                ) * <float>(1 / width)
+            for a in range(2, 5 if axis >= 3 - ndim else 0):
+                for i in range(n):
+                    row[a * n + i] = row[(a - 1) * n + i] * row[n + i]
+        for i in range(n):
+            z, y, x = powers[n + i], powers[6 * n + i], powers[11 * n + i]
+            powers[i] = saf_exp(<float>-0.5 * (z * z + y * y + x * x))
+        for i in range(n, 5 * n if ndim > 2 else 0):
+            powers[i] *= powers[i % n]
+        for a in range(5 if ndim > 2 else 1):
+            for b in range(5 - a if ndim > 1 else 1):
+                for c in range(5 - a - b):
+                    for i in range(n if a + b + c != 1 else 0):
+                        columns[count * pitch + i] = (
+                            powers[a * n + i] * powers[(5 + b) * n + i] * powers[(10 + c) * n + i]
+                        )
+                    count += a + b + c != 1
         for band in range(self.templates.n_bands - 1, -1, -1):
             window = self.templates.peaks[band] * self.templates.signs[band] * colour(source, band)
             for a in range(count if self.templates.n_bands > 1 else 0):
@@ -267,27 +294,25 @@ cdef class Cutout:
 
     cdef int factorize(self, double cloud) except -1 nogil:
         """Factorize C, given `variances`, in which 0 means no data."""
-        cdef ptrdiff_t i, k, count = self.grid.count
-        cdef double *row
+        cdef ptrdiff_t i, k, at, count = self.grid.count
         cdef double *scaled = self.model_variances
-        cdef double own, shared
-        cdef const double *correlated
-        cdef const double *cloudy
         for i in range(count):
             self.roots[i] = 1 / sqrt(self.variances[i]) if self.variances[i] > 0 else 0
-        if not self.grid.is_dense:
+        if self.grid.correlated == NULL:
             return 0
         # The factor is that of R·C·R, for R = diag(roots).
         self.factor = <double *>reserve(&self.matrix, count * count * sizeof(double))
         for i in range(count):
             scaled[i] = self.scales[i] * self.roots[i]
         for i in range(count):
-            row, own, shared = self.factor + i * count, scaled[i], cloud * self.roots[i]
-            correlated, cloudy = &self.grid.correlated[i, 0], &self.grid.cloud[i, 0]
-            for k in range(i & ~3, count):
-                row[k] = own * correlated[k] * scaled[k] + shared * cloudy[k] * self.roots[k]
-            row[i] += 1
-        cholesky(self.factor, count)
+            k = i & ~3
+            at = i * count + k
+            saf_mix_rows(
+                self.factor + at, scaled[i], self.grid.correlated + at, scaled + k,
+                cloud * self.roots[i], self.grid.cloud + at, self.roots + k, count - k,
+            )
+            self.factor[i * (count + 1)] += 1
+        saf_cholesky(self.factor, count)
         return 0
 
     cdef void whiten(self, double *columns, int n, ptrdiff_t pitch) noexcept nogil:
@@ -295,8 +320,8 @@ cdef class Cutout:
         cdef int k
         for k in range(n):
             saf_multiply(columns + k * pitch, self.roots, self.grid.count)
-        if self.grid.is_dense:
-            solve_lower(self.factor, self.grid.count, columns, n, pitch)
+        if self.grid.correlated != NULL:
+            saf_solve_lower(self.factor, self.grid.count, columns, n, pitch)
 
 
 cdef const float *plane(array, tuple shape) except? NULL:
@@ -311,14 +336,19 @@ cdef void add_gaussians(
     float *planes,
 ) noexcept nogil:
     cdef float given[8]
-    cdef int k
+    cdef int k, n, pitch = self.grid.per_band
+    cdef double reach
     given[0], given[1] = source.position[1] - self.centre[1], source.position[2] - self.centre[2]
     for k in range(count):
         given[2], given[3] = gaussians[k].covariance[0], gaussians[k].covariance[1]
         given[4], given[5] = gaussians[k].covariance[2], factor * gaussians[k].flux / (2 * M_PI)
         given[6], given[7] = gaussians[k].growth, gaussians[k].trend / (2 * M_PI)
+        n, reach = 8, GAUSSIAN_REACH * sqrt(eigenvalue(gaussians[k].covariance, 1))
+        while n < pitch and self.grid.distances[n] < reach + max(fabs(given[0]), fabs(given[1])):
+            n += 8
         saf_add_gaussian_cells(
-            planes, &self.grid.centres[1, 0], &self.grid.variances[1, 0], given, self.grid.per_band
+            planes, planes + 7 * pitch, self.grid.centres + pitch, self.grid.variances + pitch,
+            given, pitch, min(n, pitch),
         )
 
 
@@ -332,7 +362,7 @@ cdef int extended_columns(
     """
     cdef Gaussian gaussians[N_WIDTHS * N_PSF_TERMS]
     cdef int band, p, i, count, n = self.grid.per_band
-    cdef float *planes = <float *>reserve(&self.planes, 7 * n * sizeof(float))
+    cdef float *planes = <float *>reserve(&self.planes, 11 * n * sizeof(float))
     cdef double detail = self.templates.detail(source)
     cdef Box box
     cdef const float *stamp

@@ -2,6 +2,7 @@
 
 from libc.stddef cimport ptrdiff_t
 from libc.stdlib cimport free
+from libc.string cimport memchr
 
 from saf_photutils.engine.core.algebra cimport Buffer, clipped, reserve, saf_combine
 
@@ -10,10 +11,11 @@ import numpy as np
 from saf_photutils.engine.core.checks import checked
 
 
-cdef extern from "vectors.h" nogil:
+cdef extern from "rows.h" nogil:
     void saf_add_between(float *out, const float *first, const float *second, float share,
                          ptrdiff_t n)
-    int saf_any_outside(const float *values, int n, float low, float high)
+    void saf_mark_extrema(int *marks, const float *row, const float *above, const float *below,
+                          const float *lows, const float *highs, int n)
 
 
 cdef enum:
@@ -137,32 +139,36 @@ def find_extrema(values, limits, int side):
     cdef Buffer found = Buffer(NULL, 0)
     cdef ptrdiff_t count = 0
     cdef int[3] at
-    cdef int[::1] suspects = np.empty(image.shape[2] + 1, np.intc)
-    cdef int z, y, x, block, stop, n_suspects
+    cdef int z, y, x, end, width = image.shape[2]
+    cdef int[::1] marks = np.zeros(width + 1, np.intc)
+    cdef float[:, ::1] floors = np.empty((2, width + 1), np.float32)
     cdef const float *row
-    cdef const float *lows
-    cdef bint is_hit
-    cdef const float *highs
-    cdef float low, high
+    cdef const char *first = <const char *>&marks[0]
     try:
         with nogil:
             for z in range(image.shape[0]):
                 for y in range(image.shape[1]):
-                    n_suspects, row = 0, &image[z, y, 0]
-                    lows = &least[0, z // side, y // side, 0]
-                    highs = &least[1, z // side, y // side, 0]
-                    for block in range(least.shape[3]):
-                        low, high = -lows[block], highs[block]
-                        x, stop = block * side, min((block + 1) * side, image.shape[2])
-                        # There is no branch here, since noise would make it unpredictable.
-                        is_hit = saf_any_outside(row + x, stop - x, low, high)
-                        for x in range(x, stop if is_hit else 0):
-                            suspects[n_suspects] = x
-                            n_suspects += (row[x] <= low) | (row[x] >= high)
-                    for x in range(n_suspects):
-                        at[0], at[1], at[2] = z, y, suspects[x]
+                    for x in range(width if y % side == 0 else 0):
+                        floors[0, x] = least[0, z // side, y // side, x // side]
+                        floors[1, x] = least[1, z // side, y // side, x // side]
+                    row = &image[z, y, 0]
+                    saf_mark_extrema(
+                        &marks[1], row + 1, row + 1 - width * (y > 0),
+                        row + 1 + width * (y + 1 < image.shape[1]), &floors[0, 1], &floors[1, 1],
+                        width - 2,
+                    )
+                    for end in range(2):
+                        x = end * (width - 1)
+                        marks[x] = row[x] <= -floors[0, x] or row[x] >= floors[1, x]
+                    # A last mark ends the row.
+                    x, marks[width] = -1, 1
+                    while True:
+                        x = (<const char *>memchr(&marks[x + 1], 1, 4 * (width - x)) - first) // 4
+                        if x == width:
+                            break
+                        at[0], at[1], at[2] = z, y, x
                         count += is_extremum(
-                            row + at[2], at, image.shape,
+                            row + x, at, image.shape,
                             <double *>reserve(&found, 32 * count + 32) + 4 * count,
                         )
         return np.frombuffer((<char *>found.memory)[: 32 * count] if count else b"").reshape(-1, 4)
@@ -177,11 +183,6 @@ cdef bint is_extremum(
     cdef const float *other
     cdef ptrdiff_t pitch = 1
     cdef double before, after, offset
-    if 0 < at[2] < shape[2] - 1 and (
-        (((centre - 1)[0] - centre[0]) * centre[0] > 0)
-        | ((centre[1] - centre[0]) * centre[0] > 0)
-    ):
-        return False
     for z in range(-(at[0] > 0), 1 + (at[0] + 1 < shape[0])):
         for y in range(-(at[1] > 0), 1 + (at[1] + 1 < shape[1])):
             for x in range(-(at[2] > 0), 1 + (at[2] + 1 < shape[2])):

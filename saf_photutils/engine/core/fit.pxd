@@ -23,9 +23,12 @@ cdef class Fit:
     cdef double least[3]
     cdef double most[3]
     cdef double level, cloud
+    cdef double squares  # the χ² of the data, with no source
     cdef const Source *neighbours[MAX_NEIGHBOURS]
     cdef int n_neighbours, n_sky, n_nuisance
     cdef ptrdiff_t pitch
+    # Whether `own` holds the old model's Jacobian, which is the first to be evaluated.
+    cdef bint has_jacobian
     cdef Buffer storage
     cdef double *columns
     cdef double *data
@@ -46,6 +49,6 @@ cdef class Fit:
         self, const Model *model, bint frees_shape, int i, double *out
     ) noexcept nogil
     cdef double lone_information(self, const Model *model) noexcept nogil
-    cdef double misfit(self, const Model *model, int *freedom) noexcept nogil
+    cdef double misfit(self, const Model *model, int *freedom) except -1 nogil
     cdef void solve_nuisance(self, const Model *model) noexcept nogil
     cdef double move_neighbour(self, int number, Source *source) except -1 nogil

@@ -14,9 +14,10 @@ from libc.math cimport INFINITY, copysign, fabs, log, sqrt
 from libc.stdlib cimport free
 from libc.string cimport memcpy, memset
 
-from saf_photutils.engine.core.algebra cimport (cholesky, clipped, combine, determinant, eigenvalue,
-                                                minor_projection, reserve, saf_double_dot,
-                                                saf_eliminate, solve_lower, solve_upper, square)
+from saf_photutils.engine.core.algebra cimport (clipped, combine, determinant, eigenvalue,
+                                                minor_projection, reserve, saf_add_dots,
+                                                saf_cholesky, saf_double_dot, saf_eliminate,
+                                                saf_solve_lower, solve_upper, square)
 from saf_photutils.engine.core.cells cimport n_heights, n_parameters
 
 # The longest step, as a share of the FWHM. Beyond it, the model is far from linear.
@@ -81,21 +82,21 @@ cdef class Fit:
                     )
             n += n_parameters(self.templates, self.neighbours[i])
         self.cutout.average(self.cutout.canvas.residual, &self.cutout.canvas.box, self.data)
-        for i in range(old.n_parts):
-            add_light(self, old.parts + i, 1, self.data)
+        add_light(self, old, 1, self.data)
+        self.has_jacobian = old.n_parts > 0
         return 0 if self.cutout.exposure != NULL else weigh(self)
 
     cdef int optimise(self, Model *model, int n_steps, double goal) except -1 nogil:
         """Fit a model, and give up early if its χ² is unlikely to fall below `goal`."""
-        cdef int i, _attempt, count = self.cutout.grid.count
+        cdef int _attempt, count = self.cutout.grid.count
         cdef double former = INFINITY
         if self.cutout.exposure == NULL:
             return descend(self, model, n_steps, goal)
         cdef double *residual = self.cutout.scales
         unweigh(self)
         memcpy(residual, self.data, count * sizeof(double))
-        for i in range(model.n_parts):
-            add_light(self, model.parts + i, -1, residual)
+        add_light(self, model, -1, residual)
+        self.has_jacobian = model.n_parts > 0
         for _attempt in range(MAX_REWEIGHTINGS):
             unweigh(self)
             expect_counts(self, residual)
@@ -136,7 +137,7 @@ cdef class Fit:
             - saf_double_dot(shared, shared, self.n_sky), 1e-60,
         )
 
-    cdef double misfit(self, const Model *model, int *freedom) noexcept nogil:
+    cdef double misfit(self, const Model *model, int *freedom) except -1 nogil:
         """Return the Δχ² of adding shapelets around the first source, and set their number.
 
         Unlike the total χ², this is sensitive only to the source's own area. It overwrites the
@@ -150,8 +151,8 @@ cdef class Fit:
         fill_normal(self, model, n)
         for i in range(first, n):
             self.normal[i * (n + 1)] *= 1 + 1e-6
-        cholesky(self.normal, n)
-        solve_lower(self.normal, n, self.gradient, 1, 0)
+        saf_cholesky(self.normal, n)
+        saf_solve_lower(self.normal, n, self.gradient, 1, 0)
         return saf_double_dot(self.gradient + first, self.gradient + first, freedom[0])
 
     cdef void solve_nuisance(self, const Model *model) noexcept nogil:
@@ -220,7 +221,7 @@ cdef void add_sky(Fit self) noexcept nogil:
             number = band * (1 + ndim) + term
             column = self.columns + number * self.pitch + band * n
             for i in range(n):
-                column[i] = self.cutout.grid.centres[3 - term, i] if term else 1
+                column[i] = self.cutout.grid.centres[(3 - term) * n + i] if term else 1
             deviation = SKY_SLOPE * sqrt(self.level + self.cloud) if term else INFINITY
             if self.cutout.exposure != NULL:
                 deviation = COUNTS_SKY_ERROR * self.level / (self.cutout.grid.radius if term else 1)
@@ -234,38 +235,55 @@ cdef inline void add_column(
     saf_eliminate(out, column, 0, &factor, 1, self.cutout.grid.count + self.n_nuisance)
 
 
-cdef int add_light(Fit self, const Source *source, double sign, double *cells) except -1 nogil:
+cdef int add_light(Fit self, const Model *model, double sign, double *cells) except -1 nogil:
+    """Add `sign` times a model to some cells, and leave its Jacobian in `own`."""
     cdef double heights[MAX_BANDS]
-    cdef int band, n = n_heights(self.templates, source)
-    self.cutout.jacobian(source, self.own, self.pitch)
-    for band in range(n):
-        heights[band] = -sign * source.height * height_ratio(self.templates, source, band)
-    saf_eliminate(cells, self.own, self.pitch, heights, n, self.cutout.grid.count)
+    cdef double *columns = self.own
+    cdef const Source *source
+    cdef int band, n, part
+    for part in range(model.n_parts):
+        source = model.parts + part
+        n = n_heights(self.templates, source)
+        self.cutout.jacobian(source, columns, self.pitch)
+        for band in range(n):
+            heights[band] = -sign * source.height * height_ratio(self.templates, source, band)
+        saf_eliminate(cells, columns, self.pitch, heights, n, self.cutout.grid.count)
+        columns += n_parameters(self.templates, source) * self.pitch
     return 0
 
 
-cdef inline double nuisance_product(Fit self, int i, const double *column) noexcept nogil:
-    cdef ptrdiff_t first = 0, count = self.cutout.grid.count
-    if i < self.n_sky and not self.cutout.grid.is_dense:
-        # Where bands are not mixed, a band's sky is 0 in all others.
-        count = self.cutout.grid.per_band
-        first = i // (1 + self.templates.ndim) * count
-    return saf_double_dot(self.columns + i * self.pitch + first, column + first, count)
+cdef void nuisance_products(Fit self, const double *column, int n, double *out) noexcept nogil:
+    """Write a whitened column's dot products with the sky's and at least n nuisance columns."""
+    cdef int band, first = 0, terms = 1 + self.templates.ndim, size = self.cutout.grid.per_band
+    memset(out, 0, self.n_nuisance * sizeof(double))
+    # Where bands are not mixed, a band's sky is 0 in all others.
+    for band in range(self.templates.n_bands if self.cutout.grid.correlated == NULL else 0):
+        saf_add_dots(
+            out + first, 1, column + band * size, self.columns + first * self.pitch + band * size,
+            self.pitch, terms, size,
+        )
+        first += terms
+    saf_add_dots(
+        out + first, 1, column, self.columns + first * self.pitch, self.pitch, n - first,
+        self.cutout.grid.count,
+    )
 
 
 cdef void marginalise(Fit self, double *columns, int n) noexcept nogil:
     """Append s(a) to each of n whitened columns a."""
     cdef double *shared = columns + self.cutout.grid.count
-    cdef int i, k
+    cdef int k
     for k in range(n):
-        for i in range(self.n_nuisance):
-            shared[k * self.pitch + i] = nuisance_product(self, i, columns + k * self.pitch)
-    solve_lower(self.upper, self.n_nuisance, shared, n, self.pitch)
+        nuisance_products(self, columns + k * self.pitch, self.n_nuisance, shared + k * self.pitch)
+    saf_solve_lower(self.upper, self.n_nuisance, shared, n, self.pitch)
 
 
-cdef inline double product(Fit self, const double *a, const double *b) noexcept nogil:
+cdef inline void products(Fit self, const double *column, int n, double *out) noexcept nogil:
+    """Write a column's marginalised products with `data` and the n - 1 columns of `own`."""
     cdef int count = self.cutout.grid.count
-    return saf_double_dot(a, b, count) - saf_double_dot(a + count, b + count, self.n_nuisance)
+    memset(out, 0, n * sizeof(double))
+    saf_add_dots(out, 1, column, self.data, self.pitch, n, count)
+    saf_add_dots(out, -1, column + count, self.data + count, self.pitch, n, self.n_nuisance)
 
 
 cdef int weigh(Fit self) except -1 nogil:
@@ -274,14 +292,14 @@ cdef int weigh(Fit self) except -1 nogil:
     self.cutout.factorize(self.cloud)
     self.cutout.whiten(self.columns, n + 1, self.pitch)
     for i in range(n):
-        for k in range(i, n):
-            self.upper[k * n + i] = self.upper[i * n + k] = nuisance_product(
-                self, i, self.columns + k * self.pitch
-            )
+        nuisance_products(self, self.columns + i * self.pitch, i + 1, self.upper + i * n)
+        for k in range(i):
+            self.upper[k * n + i] = self.upper[i * n + k]
         self.weights[i] = self.upper[i * (n + 1)]
         self.upper[i * (n + 1)] += self.priors[i] + 1e-12 * self.weights[i] + 1e-60
-    cholesky(self.upper, n)
+    saf_cholesky(self.upper, n)
     marginalise(self, self.data, 1)
+    products(self, self.data, 1, &self.squares)
     return 0
 
 
@@ -337,11 +355,10 @@ cdef void fill_normal(Fit self, const Model *model, int n) noexcept nogil:
     """Set JᵀC⁻¹J with the priors, and JᵀC⁻¹·data, for the first n columns of `own`."""
     cdef int i, k, part, first = 0
     for i in range(n):
-        self.gradient[i] = product(self, self.own + i * self.pitch, self.data)
-        for k in range(i, n):
-            self.normal[i * n + k] = self.normal[k * n + i] = product(
-                self, self.own + i * self.pitch, self.own + k * self.pitch
-            )
+        products(self, self.own + i * self.pitch, i + 2, self.work)
+        self.gradient[i] = self.work[0]
+        for k in range(i + 1):
+            self.normal[i * n + k] = self.normal[k * n + i] = self.work[k + 1]
         self.normal[i * (n + 1)] = fabs(self.normal[i * (n + 1)]) * (1 + 1e-12) + 1e-60
     for part in range(model.n_parts):
         for k in range(n_parameters(self.templates, model.parts + part)):
@@ -356,8 +373,8 @@ cdef void solve(Fit self, int n, const bint *is_fixed, double *vector) noexcept 
         vector[i] *= not is_fixed[i]
         for k in range(n):
             self.work[i * n + k] = i == k if is_fixed[i] or is_fixed[k] else self.normal[i * n + k]
-    cholesky(self.work, n)
-    solve_lower(self.work, n, vector, 1, 0)
+    saf_cholesky(self.work, n)
+    saf_solve_lower(self.work, n, vector, 1, 0)
     solve_upper(self.work, n, vector)
 
 
@@ -387,13 +404,15 @@ cdef int evaluate(Fit self, Model *model) except -1 nogil:
     cdef Source *source
     for part in range(model.n_parts):
         source = model.parts + part
-        self.cutout.jacobian(source, self.own + n * self.pitch, self.pitch)
+        if not self.has_jacobian:
+            self.cutout.jacobian(source, self.own + n * self.pitch, self.pitch)
         for k in range(n_parameters(self.templates, source)):
             is_fixed[n] = k >= n_heights(self.templates, source)
             signs[n] = 0 if is_fixed[n] or source.is_forced else source.height
             if n_heights(self.templates, source) > 1 and signs[n]:
                 signs[n] *= self.templates.signs[k] * source.is_foreign
             n += 1
+    self.has_jacobian &= n == 0
     self.cutout.whiten(self.own, n, self.pitch)
     marginalise(self, self.own, n)
     fill_normal(self, model, n)
@@ -410,9 +429,7 @@ cdef int evaluate(Fit self, Model *model) except -1 nogil:
                 worst = i
         if worst >= 0:
             is_fixed[worst] = True
-    model.chi2 = product(self, self.data, self.data) - saf_double_dot(
-        self.heights, self.gradient, n
-    )
+    model.chi2 = self.squares - saf_double_dot(self.heights, self.gradient, n)
     saf_eliminate(self.gradient, self.normal, n, self.heights, n, n)
     k = 0
     for part in range(model.n_parts):

@@ -1,14 +1,21 @@
-"""Interpolate values on a coarse lattice, and measure and smooth the noise on one."""
+"""Values on a coarse lattice: interpolation, sums over blocks, and smoothing."""
 
-from libc.math cimport exp, fabsf, log
+cimport cython
 from libc.stddef cimport ptrdiff_t
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
-from saf_photutils.engine.core.algebra cimport clipped, square
+from saf_photutils.engine.core.algebra cimport address, clipped, saf_combine
 
 import numpy as np
 
 from saf_photutils.engine.core.checks import checked
+
+
+cdef extern from "rows.h" nogil:
+    void saf_add_between(float *out, const float *first, const float *second, float share,
+                         ptrdiff_t n)
+    void saf_add_clipped(float *totals, float *counts, const float *values, const float *limits,
+                         ptrdiff_t n)
 
 
 cdef struct Span:
@@ -27,191 +34,190 @@ cdef inline float between(const float *values, Span span) noexcept nogil:
     return values[span.lower] + span.share * (values[span.upper] - values[span.lower])
 
 
-def interpolate(values, const double[::1] origin, double side, const double[:, :] positions):
-    """Return `values` at (n, axis) positions, linearly, and constant beyond the outer nodes.
+@cython.final
+cdef class Mesh:
+    """Values on a lattice of points `side` pixels apart, of which the first is at `origin`.
 
-    The nodes are `side` apart, from `origin`.
+    They are interpolated linearly, and are constant beyond the outer points.
     """
-    cdef int ndim = origin.shape[0], axis
-    if not 1 <= ndim == positions.shape[1] <= 3:
-        raise TypeError("the origin and the positions must have the same one to three axes")
-    cdef const float[::1] flat = checked(values, "values", np.float32, (-1,) * ndim).ravel()
-    cdef ptrdiff_t[3] shape = (1,) * (3 - ndim) + values.shape
-    cdef ptrdiff_t[3] pitches = [shape[1] * shape[2], shape[2], 1]
-    result = np.empty(positions.shape[0])
-    cdef double[::1] out = result
-    cdef Span spans[3]
-    cdef const float *plane
-    cdef float found[2]
-    cdef ptrdiff_t i
-    memset(spans, 0, sizeof(spans))
-    with nogil:
+
+    def __cinit__(self, values, origin, int side):
+        self.values, self.origin = np.ascontiguousarray(values, np.float32), np.array(origin, float)
+        self.side, self.ndim = side, self.values.ndim
+        if not (1 <= self.ndim == len(self.origin) <= 3 and self.values.size and side > 0):
+            raise TypeError("a mesh needs values on one to three axes, an origin and a side")
+        self.nodes = <const float *>address(self.values, [])
+        self.shape = (1,) * (3 - self.ndim) + self.values.shape
+        self.first = [0] * (3 - self.ndim) + self.origin.tolist()
+
+    def __reduce__(self):
+        return Mesh, (self.values, self.origin, self.side)
+
+    def holding(self, values):
+        """Return a mesh of other values on the same points."""
+        return Mesh(values, self.origin, self.side)
+
+    @property
+    def axes(self):
+        """The points' coordinates along each axis."""
+        return [at + self.side * np.arange(n) for at, n in zip(self.origin, self.values.shape)]
+
+    cdef double value_at(self, const double *position) noexcept nogil:
+        """Return the value at (z, y, x)."""
+        cdef double scale = 1.0 / self.side
+        cdef ptrdiff_t width = self.shape[2]
+        cdef Span x = span_at((position[2] - self.first[2]) * scale, width, 1)
+        cdef Span y = span_at((position[1] - self.first[1]) * scale, self.shape[1], width)
+        cdef Span z = span_at(
+            (position[0] - self.first[0]) * scale, self.shape[0], width * self.shape[1]
+        )
+        cdef const float *plane
+        cdef float found[2]
+        cdef int k
+        for k in range(1 + (z.share > 0)):
+            plane = self.nodes + (z.upper if k else z.lower)
+            found[k] = between(plane + y.lower, x)
+            found[k] += y.share * (between(plane + y.upper, x) - found[k])
+        return found[0] + z.share * (found[1] - found[0]) if z.share > 0 else found[0]
+
+    def at(self, positions):
+        """Return the values at (n, axis) positions."""
+        cdef const double[:, :] given = np.asarray(positions, float)
+        if given.shape[1] != self.ndim:
+            raise TypeError("the positions must have the mesh's axes")
+        result = np.empty(given.shape[0])
+        cdef double[::1] out = result
+        cdef double[3] position = [0, 0, 0]
+        cdef ptrdiff_t i, axis
         for i in range(out.shape[0]):
-            for axis in range(3 - ndim, 3):
-                spans[axis] = span_at(
-                    (positions[i, axis + ndim - 3] - origin[axis + ndim - 3]) / side,
-                    shape[axis], pitches[axis],
-                )
-            for axis in range(2):
-                plane = &flat[spans[0].upper if axis else spans[0].lower]
-                found[axis] = between(plane + spans[1].lower, spans[2])
-                found[axis] += spans[1].share * (
-                    between(plane + spans[1].upper, spans[2]) - found[axis]
-                )
-            out[i] = found[0] + spans[0].share * (found[1] - found[0])
-    return result
+            for axis in range(self.ndim):
+                position[3 - self.ndim + axis] = given[i, axis]
+            out[i] = self.value_at(position)
+        return result
+
+    def on_grid(self, axes):
+        """Return the values on the grid whose coordinates are `axes`."""
+        values = self.values
+        if values.size == 1:
+            return np.full([len(axis) for axis in axes], values.item(), np.float32)
+        # The last axis is the slowest to interpolate, and comes first, while the mesh is small.
+        for axis in reversed(range(self.ndim)):
+            values = resampled(values, axis, (axes[axis] - self.origin[axis]) / self.side)
+        return values
 
 
-def resample(values, const double[::1] indices):
-    """Return (before, axis, after) `values`, interpolated at fractional indices along the axis."""
-    cdef const float[:, :, ::1] given = checked(values, "values", np.float32, (-1, -1, -1))
-    cdef ptrdiff_t i, k, x, after = given.shape[2], count = indices.shape[0]
-    result = np.empty((given.shape[0], count, after), np.float32)
-    cdef float[:, :, ::1] out = result
-    cdef unsigned char[::1] memory = np.empty((count + 1) * sizeof(Span), np.uint8)
-    cdef Span *spans = <Span *>&memory[0]
-    cdef Span span
-    cdef const float *plane
-    cdef float *row
-    with nogil:
-        for k in range(count):
-            spans[k] = span_at(indices[k], given.shape[1], after)
-        for i in range(given.shape[0] if count else 0):
-            plane, row = &given[i, 0, 0], &out[i, 0, 0]
-            for k in range(count if after == 1 else 0):
-                row[k] = between(plane, spans[k])
-            for k in range(count if after > 1 else 0):
-                span = spans[k]
-                for x in range(after):
-                    row[k * after + x] = between(plane + x, span)
-    return result
-
-
-def clipped_sums(samples, limits, first, int side):
-    """Return each cell's Σ min(|x|, limit) and its count of samples that are not NaN, stacked.
-
-    A cell has `side` of the (z, y, x) `samples` along each axis, but the first lacks `first`.
-    """
-    cdef const float[:, :, ::1] values = checked(samples, "samples", np.float32, (-1,) * 3)
-    cdef int[3] skipped = first
-    if side < 1 or min(first) < 0:
-        raise TypeError("side must be positive, and first not negative")
-    shape = tuple([(n + k - 1) // side + 1 for n, k in zip(samples.shape, first)])
-    cdef const double[:, :, ::1] most = checked(limits, "limits", float, shape)
-    result = np.zeros((2, *shape))
-    cdef double[:, :, :, ::1] out = result
-    cdef int z, y, x, k, j, i, count
-    cdef float total, limit, value
-    with nogil:
-        for z in range(values.shape[0]):
-            for y in range(values.shape[1]):
-                k, j = (z + skipped[0]) // side, (y + skipped[1]) // side
-                for i in range(out.shape[3]):
-                    total, count, limit = 0, 0, most[k, j, i]
-                    for x in range(
-                        max(i * side - skipped[2], 0),
-                        min((i + 1) * side - skipped[2], values.shape[2])
-                    ):
-                        value = fabsf(values[z, y, x])
-                        if value == value:
-                            total, count = total + min(value, limit), count + 1
-                    out[0, k, j, i] += total
-                    out[1, k, j, i] += count
-    return result
-
-
-cdef void smooth_mesh(double *values, const int *shape, int width, double *sums) noexcept nogil:
-    """Smooth a mesh in place with a triangular kernel of half-width `width` cells.
-
-    That is the second difference of the twice-cumulated values. Each pass smooths the first axis
-    and writes it as the last, so the passes together restore the order. `sums` is scratch.
-    """
-    cdef ptrdiff_t i, k, n, pitch, size = <ptrdiff_t>shape[0] * shape[1] * shape[2]
-    cdef double scale = 1 / square(width)
-    cdef double *twice
-    cdef int axis
-    for axis in range(3 if width > 1 else 0):
-        n, pitch = shape[axis], size // shape[axis]
-        if n == 1:
-            continue
-        memset(sums, 0, (width + 2) * pitch * sizeof(double))
-        for i in range(n + width - 1):
-            twice = sums + (width + 1 + i) * pitch
-            for k in range(pitch if i < n else 0):
-                sums[k] += values[i * pitch + k]
-            for k in range(pitch):
-                twice[pitch + k] = twice[k] + sums[k]
-        for i in range(n):
-            twice = sums + (i + 1) * pitch
-            for k in range(pitch):
-                values[k * n + i] = scale * (
-                    twice[2 * width * pitch + k] - 2 * twice[width * pitch + k] + twice[k]
-                )
-
-
-cdef void add_detail(
-    double *estimate, const double *levels, const double *weights, const int *shape, int width,
-    double leap, double evidence, double *work,
-) noexcept nogil:
-    """Multiply `estimate` by the significant structure of `levels` at one smoothing width.
-
-    The detail is ln of the smoothed mean of levels / estimate, each clipped at `leap`, with the
-    inverse variances `weights`. It is shrunk by the Wiener factor signal / (signal + noise), where
-    the signal's variance comes from the excess of the detail's local mean χ² over `evidence`.
-    """
-    cdef ptrdiff_t i, size = <ptrdiff_t>shape[0] * shape[1] * shape[2]
-    cdef double *detail = work
-    cdef double *precision = work + size
-    cdef double *excess = work + 2 * size
-    cdef double *of_dips = work + 3 * size
-    cdef double *support = work + 4 * size
-    cdef double *sums = work + 5 * size
-    cdef double score, signal, cells = 1
-    cdef int axis
-    for axis in range(3):
-        cells *= min(1.5 * width, shape[axis])
-    for i in range(size):
-        detail[i], precision[i] = weights[i] * min(levels[i] / estimate[i], leap), weights[i]
-    smooth_mesh(detail, shape, width, sums)
-    smooth_mesh(precision, shape, width, sums)
-    for i in range(size):
-        detail[i] = log(max(detail[i] / precision[i], 1e-3)) if precision[i] > 1e-3 else 0
-        precision[i] = max(precision[i], 1e-3) * cells
-        score = square(detail[i]) * precision[i]
-        excess[i], of_dips[i] = score - evidence, score * (detail[i] < 0) - evidence
-        support[i] = precision[i]
-    for i in range(3):
-        smooth_mesh(excess + i * size, shape, 2 * width + 1, sums)
-    for i in range(size):
-        # A negative detail also needs evidence from the negative details alone. Otherwise a noisy
-        # spot would vouch for nearby cells that are quiet by chance.
-        score = min(excess[i], of_dips[i]) if detail[i] < 0 else excess[i]
-        if score > 0:
-            signal = score / max(support[i], 1e-3)
-            estimate[i] *= exp(detail[i] * signal / (signal + 1 / precision[i]))
-
-
-def shrunk_levels(levels, counts, double start, widths, double leap, double evidence):
-    """Return smoothed noise levels, from each cell's level and its count of independent samples.
-
-    Both arrays have the shape (z, y, x). From the level `start`, the significant structure at each
-    of `widths`, in cells, is added in turn by `add_detail`. The last two are not clipped at `leap`.
-    """
-    cdef const double[:, :, ::1] given = checked(levels, "levels", float, (-1, -1, -1))
-    cdef const double[:, :, ::1] weights = 2 * checked(counts, "counts", float, levels.shape)
-    cdef const int[::1] spans = np.array(widths, np.intc)
-    if not 1 <= min(widths) <= max(widths) <= 2**16:
-        raise TypeError(f"widths must be from 1 to 65536 cells, not {widths}")
-    cdef int[3] shape = levels.shape
-    cdef ptrdiff_t i, size = levels.size
-    widest = max([size // n for n in levels.shape if n > 1], default=1)
-    result = np.full(levels.shape, start)
-    cdef double[:, :, ::1] out = result
-    cdef double[::1] work = np.empty(6 * size + (4 * max(widths) + 4) * widest)
-    with nogil:
-        for i in range(spans.shape[0]):
-            add_detail(
-                &out[0, 0, 0], &given[0, 0, 0], &weights[0, 0, 0], shape, spans[i],
-                leap if i + 2 < spans.shape[0] else 1e300, evidence, &work[0],
+cdef object resampled(values, int axis, const double[::1] indices):
+    """Return values that are interpolated at fractional indices along one axis."""
+    cdef ptrdiff_t i, k, before = 1, size = values.shape[axis], count = indices.shape[0]
+    result = np.zeros((*values.shape[:axis], count, *values.shape[axis + 1 :]), np.float32)
+    if result.size == 0:
+        return result
+    for i in values.shape[:axis]:
+        before *= i
+    cdef ptrdiff_t after = values.size // (before * size)
+    cdef const float *given = <const float *>address(values, [])
+    cdef float *out = <float *>address(result, [])
+    memory = np.empty(count * sizeof(Span), np.uint8)
+    cdef Span *spans = <Span *>address(memory, [])
+    for k in range(count):
+        spans[k] = span_at(indices[k], size, after)
+    for i in range(before):
+        for k in range(count if after == 1 else 0):
+            out[k] = between(given, spans[k])
+        for k in range(count if after > 1 else 0):
+            saf_add_between(
+                out + k * after, given + spans[k].lower, given + spans[k].upper, spans[k].share,
+                after,
             )
+        given, out = given + size * after, out + count * after
+    return result
+
+
+def block_sums(planes, int side, int ndim, skipped=(0, 0, 0), limits=None):
+    """Return the sums over blocks of `side` values along the last `ndim` axes.
+
+    The first block along each lacks `skipped` values. Given each block's `limits`, the result is
+    the sums of min(|x|, limit) and the counts of the values that are not NaN, stacked.
+    """
+    if not 1 <= ndim <= min(planes.ndim, 3) or side < 1 or min(skipped) < 0:
+        raise TypeError("blocks need one to three axes, a positive side and a start")
+    if planes.dtype != np.float32 or planes.strides[planes.ndim - 1] != 4:
+        planes = planes.astype(np.float32, order="C")
+    outer, inner = planes.shape[: planes.ndim - ndim], planes.shape[planes.ndim - ndim :]
+    padding = (1,) * (3 - ndim)
+    cdef const float[:, :, :, :] values = planes.reshape(-1, *padding, *inner)
+    cdef int[3] first = (0,) * (3 - ndim) + tuple(skipped[:ndim])
+    shape = tuple([(n + at - 1) // side + 1 for n, at in zip(inner, skipped)])
+    cdef bint clips = limits is not None
+    result = np.zeros((1 + clips, *outer, *shape), np.float32)
+    cdef float[:, :, :, :, ::1] out = result.reshape(1 + clips, -1, *padding, *shape)
+    cdef const float *most = NULL
+    if clips:
+        most = <const float *>address(checked(limits, "limits", np.float32, (*outer, *shape)), [])
+    cdef ptrdiff_t p, z, y, x, j, k, i, width = values.shape[3], n = out.shape[4]
+    # The totals, counts and limits of one row of blocks, for each of their columns.
+    cdef float[:, ::1] lines = np.empty((3, n * side), np.float32)
+    cdef const float *row
+    cdef float *totals = &lines[0, first[2]]
+    with nogil:
+        for p in range(values.shape[0]):
+            for z in range(values.shape[1]):
+                k = (z + first[0]) // side
+                for j in range(out.shape[3]):
+                    memset(&lines[0, 0], 0, 2 * n * side * sizeof(float))
+                    row = most + ((p * out.shape[2] + k) * out.shape[3] + j) * n if clips else NULL
+                    for x in range(side if clips else 0):
+                        for i in range(n):
+                            lines[2, i * side + x] = row[i]
+                    y = max(j * side - first[1], 0)
+                    for y in range(y, min((j + 1) * side - first[1], values.shape[2])):
+                        row = &values[p, z, y, 0]
+                        if clips:
+                            saf_add_clipped(
+                                totals, &lines[1, first[2]], row, &lines[2, first[2]], width
+                            )
+                        for x in range(0 if clips else width):
+                            totals[x] += row[x]
+                    for y in range(1 + clips):
+                        add_runs(&out[y, p, k, j, 0], &lines[y, 0], side, n)
+    return result if clips else result[0]
+
+
+cdef inline void add_runs(float *out, const float *line, int side, ptrdiff_t n) noexcept nogil:
+    cdef ptrdiff_t i, x
+    for x in range(side):
+        for i in range(n):
+            out[i] += line[i * side + x]
+
+
+def smoothed(planes, taps, int ndim, bint repeats_edges=False):
+    """Return planes correlated with an odd number of `taps` along each of their last `ndim` axes.
+
+    Beyond the edges they are 0, or with `repeats_edges` the outermost values.
+    """
+    cdef const float[::1] weights = np.asarray(taps, np.float32)
+    cdef ptrdiff_t i, k, at, size, after = 1, width = weights.shape[0], radius = width // 2
+    result = np.array(planes, np.float32, order="C")
+    if width % 2 == 0 or not 1 <= ndim <= result.ndim or result.size == 0:
+        raise TypeError("smoothing needs an odd number of taps, and values on each axis")
+    cdef ptrdiff_t[::1] offsets = np.empty(width, np.intp)
+    cdef float *values = <float *>address(result, [])
+    cdef float[::1] padded
+    cdef ptrdiff_t total = result.size
+    for size in reversed(result.shape[result.ndim - ndim :]):
+        padded = np.zeros((size + 2 * radius) * after, np.float32)
+        with nogil:
+            for k in range(width):
+                offsets[k] = k * after
+            for i in range(total // (size * after)):
+                at = i * size * after
+                memcpy(&padded[radius * after], values + at, size * after * sizeof(float))
+                for k in range(radius if repeats_edges else 0):
+                    memcpy(&padded[k * after], values + at, after * sizeof(float))
+                    memcpy(
+                        &padded[(radius + size + k) * after], values + at + (size - 1) * after,
+                        after * sizeof(float),
+                    )
+                saf_combine(values + at, &padded[0], &offsets[0], &weights[0], width, size * after)
+        after *= size
     return result

@@ -5,9 +5,10 @@ from libc.math cimport INFINITY, fabs, sqrt
 from libc.stddef cimport ptrdiff_t
 from libc.string cimport memcpy
 
-from saf_photutils.engine.core.algebra cimport clipped, square
-from saf_photutils.engine.core.cells cimport Grid, n_parameters
+from saf_photutils.engine.core.algebra cimport clipped, eigenvalue, nearest, square
+from saf_photutils.engine.core.cells cimport Cells, Grid, n_parameters
 from saf_photutils.engine.core.fit cimport MAX_NEIGHBOURS, MAX_UNKNOWNS, Fit, Model
+from saf_photutils.engine.core.levels cimport LocalNoise, Noise
 from saf_photutils.engine.core.render cimport MISFIT, Canvas
 from saf_photutils.engine.core.templates cimport Source, Templates
 
@@ -33,39 +34,43 @@ cdef struct Move:
     # `records.MOVE` describes the fields.
     int old[2]
     int new[2]
-    int grid, n_steps
+    int n_steps
     double level, cloud, cost
     int omitted
     unsigned char is_taken
     double gain, height, misfit_chi2, variance, lone_variance
 
 
-def try_moves(Fit fit not None, sources, moves, list grids not None, covariances=None):
+def try_moves(Fit fit not None, sources, moves, LocalNoise noise not None, grids, covariances=None):
     """Fit each of the `moves` in turn, and apply it to the canvas and `sources` if it wins.
 
-    Inactive new sources get their fitted values even if it loses. `covariances`, if given, receives
-    each first new source's, as (move, unknown, unknown).
+    `grids(rung, size, is_foreign, is_cloudy)` returns the `Grid` of the tables' `radii[size]`.
+    Inactive new sources get their fitted values even if their move loses. `covariances`, if given,
+    receives each first new source's, as (move, unknown, unknown).
     """
     cdef Catalogue catalogue = Catalogue(fit, sources)
     cdef unsigned char[::1] flat = checked(moves, "moves", MOVE, (-1,)).view("B")
     cdef double[:, :, ::1] out = None
-    cdef Move *move
+    cdef Move *move = <Move *>&flat[0]
     cdef ptrdiff_t i, count = len(moves)
     cdef int size = fit.templates.n_bands + 6
-    indices = np.concatenate([moves["old"], moves["new"]], axis=1)
-    if indices.max() >= len(sources) or moves["new"][:, 0].min() < 0:
-        raise TypeError("a move names a source that does not exist")
+    cdef size_t[::1] cells = np.empty(count, np.uintp)
+    cdef Grid grid
     if covariances is not None:
         out = checked(covariances, "covariances", float, (count, size, size))
+    chosen = {}
     for i in range(count):
-        move = <Move *>&flat[0] + i
-        if move.grid < 0:
-            raise TypeError("a move names a grid that does not exist")
-        fit.cutout.grid = <Grid?>grids[move.grid]
-        if fit.cutout.grid.count != fit.cutout.grid.per_band * fit.templates.n_bands:
-            raise TypeError("a grid has another number of bands than the canvas")
-        with nogil:
-            catalogue.attempt(move, &out[i, 0, 0] if out is not None else NULL, size)
+        key = catalogue.prepare(move + i, noise)
+        grid = chosen.get(key) or chosen.setdefault(key, grids(*key))
+        if grid is None or grid.cells.count != grid.cells.per_band * fit.templates.n_bands or (
+            grid.ndim != fit.templates.ndim
+        ):
+            raise TypeError("a grid has other axes or bands than the canvas")
+        cells[i] = <size_t>&grid.cells
+    with nogil:
+        for i in range(count):
+            fit.cutout.grid = <const Cells *>cells[i]
+            catalogue.attempt(move + i, &out[i, 0, 0] if out is not None else NULL, size)
 
 
 @cython.final
@@ -80,27 +85,57 @@ cdef class Catalogue:
     cdef int side
     cdef int[:, :, ::1] heads
     cdef int[::1] links
+    cdef const double[::1] radii
+    cdef double fwhm
 
     def __cinit__(self, Fit fit, sources):
         self.fit, self.canvas, self.templates = fit, fit.cutout.canvas, fit.templates
         self.records = checked(sources, "sources", self.templates.dtype, (-1,)).view("B")
-        self.stride, self.side = sources.itemsize, max(3 * self.templates.tables.fwhm, 8)
+        self.fwhm = self.templates.tables.fwhm
+        self.radii = np.array(self.templates.tables.radii, float)
+        self.stride, self.side = sources.itemsize, <int>max(3 * self.fwhm, 8)
         self.heads = np.full([n // self.side + 1 for n in self.canvas.box.width], -1, np.intc)
         self.links = np.empty(len(sources), np.intc)
         cdef int i
         cdef int *head
         cdef const double *at
-        with nogil:
-            for i in range(self.links.shape[0]):
-                at = self.source(i).position
-                head = &self.heads[self.cell(0, at[0]), self.cell(1, at[1]), self.cell(2, at[2])]
-                self.links[i], head[0] = head[0], i
+        for i in range(self.links.shape[0]):
+            at = self.source(i).position
+            head = &self.heads[self.cell(0, at[0]), self.cell(1, at[1]), self.cell(2, at[2])]
+            self.links[i], head[0] = head[0], i
 
     cdef inline Source *source(self, int index) noexcept nogil:
         return <Source *>&self.records[index * self.stride]
 
     cdef inline int cell(self, int axis, double position) noexcept nogil:
         return <int>clipped(position / self.side, 0, self.heads.shape[axis] - 1)
+
+    cdef tuple prepare(self, Move *move, LocalNoise noise):
+        """Set a move's noise, and return the arguments that choose its grid."""
+        cdef const Source *source
+        cdef double sigma = 0
+        cdef int index, size = 0
+        for index in (move.old[0], move.old[1], move.new[0], move.new[1]):
+            if index >= self.links.shape[0] or move.new[0] < 0:
+                raise TypeError("a move names a source that does not exist")
+            if index >= 0:
+                source = self.source(index)
+                sigma = max(
+                    sigma, sqrt(max(eigenvalue(source.spread, 1), 0)) * (1 + min(source.sersic, 1))
+                )
+        source = self.source(move.new[0])
+        cdef Noise own = noise.noise_at(source.position, source.fwhm)
+        move.level, move.cloud = own.level, own.cloud
+        if sigma > 0 and own.cloud > 0:
+            own = noise.noise_around(source.position, source.fwhm, sigma)
+            move.cloud = min(move.cloud, own.cloud)
+        # A grid must hold each extended source of the move, and some sky.
+        while sigma > 0 and size + 1 < self.radii.shape[0] and (
+            self.radii[size] < 1.5 * self.fwhm + 3 * sigma
+        ):
+            size += 1
+        index = nearest(clipped(source.steps, self.templates.first_rung, self.templates.last_rung))
+        return index, size, source.is_foreign > 0, move.cloud > 0
 
     cdef void gather(self, const Move *move, const Source *own) noexcept nogil:
         """Give the fit the nearest active sources that blend with a move's first."""

@@ -1,8 +1,44 @@
 """The structured arrays that pass between the search and the compiled code."""
 
 from functools import cache
+from typing import Any
 
 import numpy as np
+
+from saf_photutils._arrays import Array
+
+
+class Records(np.ndarray[Any, Any]):
+    """A structured array whose rows are moved as plain bytes: numpy would copy field by field."""
+
+    def _rows(self) -> Array:
+        return self.view((np.void, self.itemsize), np.ndarray)
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, str | int | np.integer):
+            return np.asarray(self)[key]
+        return self._rows()[key].view(self.dtype, Records)
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        if isinstance(value, Records):
+            self._rows()[key] = value._rows()
+        else:
+            np.asarray(self)[key] = value
+
+    def copy(self, order: Any = "C") -> Any:
+        """Return a copy."""
+        return self._rows().copy(order).view(self.dtype, Records)
+
+
+def blank(count: int, dtype: np.dtype[np.void]) -> Array:
+    """Return `Records` that are all 0."""
+    return np.zeros(count, dtype).view(Records)
+
+
+def concatenated(parts: list[Array]) -> Array:
+    """Return the rows of several arrays of one structured type, as `Records`."""
+    rows = np.concatenate([part.view((np.void, part.itemsize), np.ndarray) for part in parts])
+    return rows.view(parts[0].dtype, Records)
 
 
 @cache
@@ -63,17 +99,16 @@ def source_dtype(n_bands: int) -> np.dtype[np.void]:
 #: The terms of a source's excess variance, as in ``render.pxd``.
 PHOTONS, ENVELOPE, COHERENCE = 1, 2, 4
 
-#: One proposed change to the sources, which is laid out as `Move` in ``fit.pyx``.
+#: One proposed change to the sources, which is laid out as `Move` in ``moves.pyx``.
 MOVE = np.dtype(
     [
         # The indices of up to two active sources, and of up to two that would replace them, with
         # -1 for none. A source may be in both.
         ("old", np.intc, 2),
         ("new", np.intc, 2),
-        # The index of the grid of cells, and the most Gauss-Newton steps.
-        ("grid", np.intc),
+        # The most Gauss-Newton steps.
         ("n_steps", np.intc),
-        # The noise: the factors on the spectrum's covariance and on a cloud's.
+        # Derived: the factors on the spectrum's covariance and on a cloud's.
         ("level", float),
         ("cloud", float),
         # -2 ln(prior odds). The move is taken if its Δχ² exceeds this.

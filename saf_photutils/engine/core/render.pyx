@@ -6,13 +6,14 @@ template's core, and the core's area gives independent pixels the same total eff
 """
 
 cimport cython
-from libc.math cimport M_PI, exp, fabs, log, sqrt, sqrtf
+from libc.math cimport M_PI, fabs, log, sqrt
 from libc.stddef cimport ptrdiff_t
 from libc.stdlib cimport free
 from libc.string cimport memset
 
 from saf_photutils.engine.core.algebra cimport (box_around, clipped, determinant, eigenvalue,
-                                                overlap, reserve, row_start, square, volume)
+                                                nearest, overlap, reserve, row_start, square,
+                                                volume)
 from saf_photutils.engine.core.templates cimport (KNOT_DENSITY, N_KNOTS, N_PSF_TERMS, N_WIDTHS,
                                                   Gaussian, Rung)
 
@@ -21,7 +22,10 @@ import numpy as np
 from saf_photutils.engine.core.checks import checked
 
 
-cdef extern from "vectors.h" nogil:
+cdef extern from "rows.h" nogil:
+    float saf_exp(float x)
+    void saf_add_radial_row(double *out, double factor, const double *knots, int last,
+                            const float *parabola, int first, float offset, int n)
     void saf_add_gaussian_row(float *out, float height, float constant, float square,
                               float first, int n)
 
@@ -130,11 +134,9 @@ cdef class Canvas:
         k = <int>clipped(sqrt(reach) + 1, 1, self.templates.largest_radius)
         box[0] = box_around(source.position, k, 2)
         box[0] = overlap(box, within)
-        cdef ptrdiff_t size = volume(box)
-        cdef float *out = <float *>reserve(
-            &self.stamp, self.templates.n_bands * size * sizeof(float)
-        )
-        memset(out, 0, self.templates.n_bands * size * sizeof(float))
+        cdef size_t size = (self.templates.n_bands * volume(box) + 8) * sizeof(float)
+        cdef float *out = <float *>reserve(&self.stamp, size)
+        memset(out, 0, size)
         cdef const float *point = self.templates.paint(source, 1, False, &core) if detail else NULL
         for band in range(self.templates.n_bands):
             reach = faintest * self.templates.peaks[band]
@@ -291,14 +293,17 @@ cdef int error_profile(
     i = <int>clipped(KNOT_DENSITY * sqrt(rim), 0, N_KNOTS - 1)
     cdef double scale = rung.light[i] / wings(rim, rim > 0)
     cdef double length = square(source.fwhm) * eigenvalue(source.metric, 1) / 2
+    cdef float lights[N_KNOTS]
+    cdef float peak, fall
+    memset(lights, 0, sizeof(lights))
+    for i in range(count):
+        peak = peak_of(gaussians + i) / total
+        fall = -length / eigenvalue(gaussians[i].covariance, 1)
+        for knot in range(N_KNOTS):
+            lights[knot] += peak * saf_exp(<float>square(knot_radius(knot)) * fall)
     for knot in range(N_KNOTS):
-        light = 0
-        for i in range(count):
-            light += peak_of(gaussians + i) / total * exp(
-                -square(knot_radius(knot)) * length / eigenvalue(gaussians[i].covariance, 1)
-            )
         error = wings(knot_radius(knot), rim > 0) / (1 + 4 * source.is_extended)
-        light = max(light, scale * error)
+        light = max(lights[knot], scale * error)
         light, error = height * source.misfit * light, height * share * rung.envelope[knot]
         variances[knot] = min(envelope * square(error) + misfit * square(light), 1e30)
         if light + error > FAINTEST_ERROR * rung.noise:
@@ -313,12 +318,13 @@ cdef void add_radial(
 ) noexcept nogil:
     """Add a radial profile that is linear between knots, times each band's squared peak."""
     cdef double form[3][3]
-    cdef double offset[3]
-    cdef double factor, elongation = templates.elongation
+    cdef double knots[2 * N_KNOTS]
+    cdef float parabola[3]
+    cdef double factor, dz, dy, elongation = templates.elongation
     cdef double scale = square(square(KNOT_DENSITY) / source.fwhm)
-    cdef float constant, linear, curvature, dx, place, limit = square(square(last))
-    cdef int band, z, y, x, i, k
-    cdef double *row
+    cdef int band, i, k, z, y, x
+    for i in range(last + 1):
+        knots[2 * i], knots[2 * i + 1] = values[i], values[min(i + 1, last)] - values[i]
     for i in range(3):
         for k in range(3):
             form[i][k] = 0
@@ -333,22 +339,17 @@ cdef void add_radial(
         templates.ndim,
     )
     part = overlap(&part, box)
+    # Offsets count from the nearest pixel, so that every box gets exactly the same values.
+    x, parabola[2] = nearest(source.position[2]), form[2][2]
     for band in range(templates.n_bands):
         factor = sign * square(templates.peaks[band] * colour(source, band))
         for z in range(part.width[0]):
             for y in range(part.width[1]):
-                offset[0] = part.corner[0] + z - source.position[0]
-                offset[1] = part.corner[1] + y - source.position[1]
-                offset[2] = part.corner[2] - source.position[2]
-                constant = form[1][1] * square(offset[1]) + offset[0] * (
-                    form[0][0] * offset[0] + 2 * form[0][1] * offset[1]
+                dz = part.corner[0] + z - source.position[0]
+                dy = part.corner[1] + y - source.position[1]
+                parabola[0] = form[1][1] * dy * dy + dz * (form[0][0] * dz + 2 * form[0][1] * dy)
+                parabola[1] = 2 * (form[0][2] * dz + form[1][2] * dy)
+                saf_add_radial_row(
+                    out + row_start(box, &part, band, z, y), factor, knots, last, parabola,
+                    part.corner[2] - x, source.position[2] - x, part.width[2],
                 )
-                linear = 2 * (form[0][2] * offset[0] + form[1][2] * offset[1])
-                curvature, row = form[2][2], out + row_start(box, &part, band, z, y)
-                for x in range(part.width[2]):
-                    dx = <float>(offset[2] + x)
-                    place = constant + dx * (linear + curvature * dx)
-                    if place < limit:
-                        place = sqrtf(sqrtf(max(place, 0)))
-                        k = min(<int>place, last - 1)
-                        row[x] += factor * (values[k] + (place - k) * (values[k + 1] - values[k]))

@@ -8,6 +8,9 @@ from setuptools import Extension
 
 _FOLDER = Path("saf_photutils", "engine", "core")
 
+# The last two let loops with square roots and comparisons be vectorised, and change no value.
+_GCC_FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math"]
+
 
 def get_extensions() -> list[Extension]:
     """Return an extension for each ``.pyx`` file. ``SAF_BOUNDS_CHECKS=1`` checks every index."""
@@ -20,7 +23,7 @@ def _extension(path: Path) -> Extension:
         [path.as_posix()],
         include_dirs=[_FOLDER.as_posix()],
         depends=sorted(p.as_posix() for p in _FOLDER.glob("*.h")),
-        extra_compile_args=[] if sys.platform == "win32" else ["-O3", "-g0", "-fno-math-errno"],
+        extra_compile_args=[] if sys.platform == "win32" else _GCC_FLAGS,
     )
     is_checked = os.environ.get("SAF_BOUNDS_CHECKS") == "1"
     vars(extension)["cython_directives"] = {

@@ -10,7 +10,7 @@ from libc.stddef cimport ptrdiff_t
 from libc.stdlib cimport calloc, free
 from libc.string cimport memset
 
-from saf_photutils.engine.core.algebra cimport (box_around, clipped, combine, determinant,
+from saf_photutils.engine.core.algebra cimport (address, box_around, clipped, combine, determinant,
                                                 eigenvalue, minor_projection, nearest, reserve,
                                                 saf_combine, square, volume)
 
@@ -58,9 +58,7 @@ cdef class Templates:
         free(self.stamp.memory)
 
     cdef const void *pointer(self, array, str name, dtype, tuple shape) except NULL:
-        cdef const unsigned char[::1] flat = checked(array, name, dtype, shape).ravel().view("B")
-        self.kept.append(array)
-        return &flat[0]
+        return address(checked(array, name, dtype, shape), self.kept)
 
     cdef int load(self, int index, Rung *rung) except -1:
         is_foreign = index > self.last_rung

@@ -1,6 +1,7 @@
 """The grids of cells on which a fit averages its pixels, and the noise's covariance there.
 
-A cell is a rectangular bin of pixels. Cells grow with the distance from the source.
+A cell is a rectangular bin of pixels. Cells lie in square rings, which widen with the distance from
+the source.
 """
 
 import math
@@ -8,8 +9,9 @@ from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
+from scipy import sparse
 
-from saf_photutils._arrays import Array, magnitude, resized, serial_product
+from saf_photutils._arrays import Array, lattice, magnitude, resized, serial_product
 from saf_photutils.filters.bank import MATCHED, FilterBank
 from saf_photutils.filters.deprojection import as_noise
 from saf_photutils.filters.solver import mix_bands
@@ -33,13 +35,20 @@ _MOST_CELLS = (1400, 125, 750)
 # Lower factorises a dense covariance for little gain; higher loses depth in blends.
 _WHITE_PENALTY = 1.1
 
+# Thin cells are merged unless that raises a point's variance by this factor, as it does on stripes.
+# Lower keeps them for little gain, at three times the cost; higher loses depth.
+_MERGING_PENALTY = 1.03
+
 
 @dataclass(frozen=True)
 class Cells:
-    """Cells in C order by band. Their covariance is diag(white / areas) plus a correlated part."""
+    """Cells by band and ring. Their covariance is diag(white / areas) plus a correlated part."""
 
-    #: For each pixel offset from the centre, the index of its cell along one axis.
+    #: For each pixel offset from the centre, the index of its interval along one axis.
     intervals: Array
+    #: The cell of each combination of intervals, and the offset at which each cell's ring begins.
+    labels: Array
+    distances: Array
     #: The mean and the variance of each cell's offsets, as (z y x, cell), and its number of pixels.
     centres: Array
     variances: Array
@@ -58,7 +67,8 @@ class Cells:
         sums = resized(template.astype(float), len(self.intervals) // 2, ndim)
         for axis in range(1, ndim + 1):
             sums = np.add.reduceat(sums, starts, axis)
-        means = sums.reshape(len(sums), -1) / self.areas
+        means = np.array([np.bincount(self.labels.flat, s.flat, len(self.areas)) for s in sums])
+        means /= self.areas
         columns = np.vstack([means.ravel(), np.eye(len(sums)).repeat(len(self.areas), axis=1)]).T
         variances = np.outer(self.white, 1 / self.areas).ravel()
         if self.correlated is None:
@@ -107,7 +117,12 @@ def point_cells(bank: FilterBank, scale: float, white: Array | None) -> Cells:
         ends = np.append(ends[(ends < 0.85 * kernel.radius) | (ends == 1)], kernel.radius + 1)
         if (2 * len(ends) - 1) ** bank.ndim <= _most_cells(bank, white):
             break
-    return _cells(bank, ends, white)
+    strips = _cells(bank, ends, white)
+    merged = _merged(strips, ends)
+    if white is not None or len(bank.weights) > 1:
+        return merged
+    loss = merged.clean_variance(kernel.stamp) / strips.clean_variance(kernel.stamp)
+    return merged if loss < _MERGING_PENALTY else strips
 
 
 def wide_cells(bank: FilterBank, radius: int, white: Array | None) -> Cells:
@@ -115,7 +130,8 @@ def wide_cells(bank: FilterBank, radius: int, white: Array | None) -> Cells:
     fwhm = bank.widths[0]
     most = _most_cells(bank, white) * (0.45 if white is not None else 1)
     ends = np.geomspace(1.2 * fwhm, radius + fwhm, max(int(math.sqrt(most) + 1) // 2, 2)) - fwhm
-    return _cells(bank, np.unique(np.rint(ends).astype(int)) + 1, white)
+    ends = np.unique(np.rint(ends).astype(int)) + 1
+    return _merged(_cells(bank, ends, white), ends)
 
 
 def _most_cells(bank: FilterBank, white: Array | None) -> int:
@@ -125,14 +141,16 @@ def _most_cells(bank: FilterBank, white: Array | None) -> int:
 
 
 def _cells(bank: FilterBank, ends: Array, white: Array | None) -> Cells:
-    """Return the cells that end before the offsets ``ends``, and their mirror images."""
+    """Return a cell for each combination of the intervals that end before ±``ends``."""
     edges, ndim = np.concatenate([1 - ends[::-1], ends]), bank.ndim
     widths, middles = np.diff(edges), (edges[1:] + edges[:-1] - 1) / 2
     centres, variances = np.zeros((2, 3, len(widths) ** ndim), np.float32)
     for out, values in ((centres, middles), (variances, (widths**2 - 1) / 12)):
         out[-ndim:] = np.reshape(np.meshgrid(*[values] * ndim, indexing="ij"), (ndim, -1))
     areas = reduce(np.multiply.outer, [widths] * ndim).ravel().astype(float)
-    layout = np.repeat(np.arange(len(widths), dtype=np.intc), widths), centres, variances, areas
+    intervals = np.repeat(np.arange(len(widths), dtype=np.intc), widths)
+    labels = np.arange(len(areas), dtype=np.intc).reshape([len(widths)] * ndim)
+    layout = intervals, labels, np.zeros(len(areas), np.float32), centres, variances, areas
     if white is not None:
         return Cells(*layout, white, np.zeros(len(white) * len(areas)))
 
@@ -159,6 +177,36 @@ def _cells(bank: FilterBank, ends: Array, white: Array | None) -> Cells:
     pixel = np.diag(_covariance(power, [each[np.newaxis, np.newaxis] for each in weights]))
     roughness = np.maximum(pixel.repeat(len(areas)) - np.diag(correlated), 0)
     return Cells(*layout, white, roughness, correlated, cloud)
+
+
+def _merged(cells: Cells, ends: Array) -> Cells:
+    """Join the thin cells along each ring's sides, up to about the size of its corners."""
+    ndim, n_bands, starts = cells.labels.ndim, len(cells.white), np.append(0, ends[:-1])
+    steps = lattice(range(1 - len(ends), len(ends)), ndim)
+    rings = np.abs(steps).max(axis=1, keepdims=True)
+    places = np.rint(1.001 * cells.centres[-ndim:].T / (ends - starts)[rings]).astype(int)
+    places = np.where(np.abs(steps) == rings, np.sign(steps) * ends[-1], places) + ends[-1]
+    keys = np.hstack([rings, places]) @ (2 * ends[-1] + 1) ** np.arange(ndim, -1, -1)
+    _, firsts, labels = np.unique(keys, return_index=True, return_inverse=True)
+    # Empty cells make the count a multiple of 4, for which the algebra is fastest.
+    count = -(-len(firsts) // 4) * 4
+    areas = np.bincount(labels, cells.areas, count) + 1e-30
+    shares = sparse.csr_array(
+        (cells.areas / areas[labels], (labels, np.arange(len(labels)))), (count, len(labels))
+    )
+    centres = cells.centres.astype(float) @ shares.T
+    variances = (cells.variances + np.square(cells.centres - centres[:, labels])) @ shares.T
+    distances = np.full(count, ends[-1], np.float32)
+    distances[: len(firsts)] = starts[rings[firsts, 0]]
+    labels = labels.astype(np.intc).reshape(cells.labels.shape)
+    moments = (np.ascontiguousarray(each, np.float32) for each in (centres, variances))
+    layout = cells.intervals, labels, distances, *moments, areas, cells.white
+    if cells.correlated is None:
+        return Cells(*layout, np.zeros(n_bands * count))
+    shares = sparse.block_diag([shares] * n_bands, "csr") if n_bands > 1 else shares
+    correlated, cloud = (shares @ (shares @ each).T for each in (cells.correlated, cells.cloud))
+    roughness = shares @ (cells.roughness + np.diag(cells.correlated)) - np.diag(correlated)
+    return Cells(*layout, np.maximum(roughness, 0), correlated, cloud)
 
 
 def _quadrature(radius: int, side: int, ndim: int) -> tuple[list[Array], list[Array]]:

@@ -4,8 +4,9 @@ import numpy as np
 from scipy import optimize
 
 from saf_photutils._arrays import Array, nan_median
+from saf_photutils.engine.core.meshes import Mesh, block_sums
 from saf_photutils.engine.data.patch import Patch
-from saf_photutils.engine.noise.mesh import Mesh, block_sums, robustly_smoothed
+from saf_photutils.engine.noise.mesh import robustly_smoothed
 
 # The quantiles of the sky's brightness at the edges of its bins. They are closer at the bright end,
 # where the noise changes fastest.

@@ -1,7 +1,7 @@
 """The residual filtered with one kernel, the noise of that map, and its peaks."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -17,6 +17,7 @@ from saf_photutils._arrays import (
     wavevectors,
 )
 from saf_photutils.engine.core.filters import filter_blocks, find_extrema
+from saf_photutils.engine.core.meshes import Mesh, block_sums, smoothed
 from saf_photutils.engine.data.patch import Patch
 from saf_photutils.engine.model.grids import cloud_power, white_variances
 from saf_photutils.engine.model.plan import Plan
@@ -25,8 +26,7 @@ from saf_photutils.engine.noise.brightness import predicted_levels
 from saf_photutils.engine.noise.gaps import fitted_planes
 from saf_photutils.engine.noise.mesh import (
     LEAP,
-    Mesh,
-    block_sums,
+    gaussian_taps,
     measure_levels,
     uniform_mesh,
     without_peaks,
@@ -162,12 +162,8 @@ class FilteredMap:
         self.is_flat = predicted is None
         if predicted is None:
             return self._measured
-        levels = without_peaks(
-            replace(samples, values=predicted), _LEAST_CLOUD * self.fwhm, _LAW_LEAP
-        )
-        return replace(
-            samples, values=levels.values * self._measured.on_grid(samples.axes).astype(np.float32)
-        )
+        levels = without_peaks(samples.holding(predicted), _LEAST_CLOUD * self.fwhm, _LAW_LEAP)
+        return samples.holding(levels.values * self._measured.on_grid(samples.axes))
 
     def peaks(self, floors: tuple[float, ...]) -> tuple[Array, Array, Array]:
         """Return the positions, heights and S/N of the minima and maxima above two S/N floors."""
@@ -300,14 +296,7 @@ class WideMap(FilteredMap):
         return np.asarray(np.einsum("b,b...", weights / np.float32(self._side**2), sums))
 
     def _smoothed(self, plane: Array, sigma: float) -> Array:
-        radius = round(_GAUSSIAN_REACH * sigma / self._side)
-        taps = np.exp(-np.square(np.arange(-radius, radius + 1) * self._side / sigma) / 2)
-        taps = (taps / taps.sum()).astype(np.float32)[np.newaxis]
-        padded, out = np.zeros(np.add(plane.shape, 2 * radius), np.float32), np.empty_like(plane)
-        padded[radius:-radius, radius:-radius] = plane
-        origin = 0, radius, radius
-        filter_blocks(padded[None, None], 2, [Products(taps, taps)], origin, 1, _BLOCK, out[None])
-        return out
+        return smoothed(plane, gaussian_taps(sigma / self._side, _GAUSSIAN_REACH), 2)
 
     def weigh(self) -> None:  # noqa: D102
         patch, shares = self._patch, np.square(self._mixing) / np.sum(np.square(self._mixing))
@@ -320,7 +309,7 @@ class WideMap(FilteredMap):
         self.coverage = self.expected = Mesh(self._norms[0], origin, self._side)
         if patch.depth is not None:
             depth = self._smoothed(self._binned(patch.depth * present, shares), self._sigmas[0])
-            self.expected = replace(self.coverage, values=depth)
+            self.expected = self.coverage.holding(depth)
 
     def filter(self) -> None:  # noqa: D102
         means = self._binned(self._patch.residual, self._mixing) / self._counts
@@ -331,9 +320,7 @@ class WideMap(FilteredMap):
             self._smoothed(means * self._weights, sigma) / norm
             for sigma, norm in zip(self._sigmas, self._norms, strict=True)
         )
-        self.values = replace(
-            self.coverage, values=np.ascontiguousarray((narrow - broad) * self._norms[0])
-        )
+        self.values = self.coverage.holding((narrow - broad) * self._norms[0])
 
 
 def make_maps(patch: Patch, plan: Plan) -> list[FilteredMap]:

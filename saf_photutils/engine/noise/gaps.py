@@ -9,15 +9,15 @@ import math
 from functools import lru_cache, partial
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
 from saf_photutils._arrays import Array, inverse_transform, last_axes, magnitude, trailing
+from saf_photutils.engine.core.meshes import Mesh, block_sums, smoothed
 from saf_photutils.engine.data.cutouts import batches
 from saf_photutils.engine.data.patch import Patch
 from saf_photutils.engine.data.schedule import checkpoint
 from saf_photutils.engine.data.tiles import Region
 from saf_photutils.engine.model.grids import white_variances
-from saf_photutils.engine.noise.mesh import Mesh, block_sums
 from saf_photutils.filters.bank import FilterBank
 from saf_photutils.filters.solver import mix_bands
 
@@ -116,7 +116,7 @@ def _fill_with_sky(patch: Patch) -> None:
         # that a bright source does not lift the sky.
         sky = np.zeros_like(rest)
         for width in (27, 9, 3):
-            smooth = partial(ndimage.uniform_filter, size=width, mode="constant")
+            smooth = partial(smoothed, taps=[1 / width] * width, ndim=ndim)
             total = smooth(weights) + np.float32(0.02)
             limit = 2 * smooth(weights * np.abs(rest - sky)) / total
             sky += smooth(weights * np.clip(rest - sky, -limit, limit)) / total

@@ -6,13 +6,13 @@ shows is cloud, and makes a fit there ignore smooth light.
 """
 
 import math
-from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
-from scipy import ndimage
 
 from saf_photutils._arrays import Array, trailing
+from saf_photutils.engine.core.levels import CLOUDLESS, LocalNoise
+from saf_photutils.engine.core.meshes import Mesh, smoothed
 from saf_photutils.engine.data.calibration import NOISE_FLOOR
 from saf_photutils.engine.data.patch import Patch
 from saf_photutils.engine.model.plan import Plan
@@ -20,16 +20,8 @@ from saf_photutils.engine.model.tables import core_variances
 from saf_photutils.engine.noise import gaps
 from saf_photutils.engine.noise.brightness import local_sky
 from saf_photutils.engine.noise.filtered import ExcessRatios, FilteredMap, KernelMap, make_maps
-from saf_photutils.engine.noise.mesh import LEAP, Mesh, measure_levels, uniform_mesh
+from saf_photutils.engine.noise.mesh import LEAP, gaussian_taps, measure_levels, uniform_mesh
 from saf_photutils.filters.bank import SHARP, FilterBank
-
-# A map's variance is the level's up to this multiple of it, and a cloud's beyond. Lower takes the
-# mesh's own scatter for a cloud, which costs time and depth; higher lets points pave a faint one.
-_CLOUDLESS = 1.3
-
-# A cloud has more high peaks than Gaussian noise of its variance, which is raised by this factor.
-# Less gives those peaks rows; more loses the stars on a nebula.
-_CLOUD_MARGIN = 1.15
 
 # A crowd is counted from this S/N. Lower counts the knots of a cloud too, and lets points pave it.
 _COUNTED_SNR = 11.0
@@ -121,6 +113,7 @@ class GaussianNoise:
     def update(self, sources: Array, excess: Array, *, is_quiet: bool) -> None:
         """Filter the residual and, unless the sources have hardly changed, measure its noise."""
         patch, plan = self._patch, self._plan
+        vars(self).pop("local", None)
         is_first = self._times_hidden < 0 and not sources["inflation"].any()
         self.fill(is_cleared=not is_first)
         for each in self.every_map * (patch.times_hidden != self._times_hidden):
@@ -161,13 +154,13 @@ class GaussianNoise:
         first = self.maps[0].levels
         if self._scatter is None and len(sources) == 0:
             # Bright sources that are not yet subtracted must not hide in the noise that they make.
-            self.maps[0].levels = replace(first, values=np.minimum(first.values, LEAP * self.ratio))
+            self.maps[0].levels = first.holding(np.minimum(first.values, LEAP * self.ratio))
         if self._scatter is not None and plan.seeks_points:
             level = np.square(scatter := self._scatter.on_grid(first.axes))
             # The scatter has far more samples, so a dip that it does not share is chance.
             least = scatter * min(np.median(first.values / scatter), 1) / _SCATTER_ERROR
-            self.maps[0].levels = replace(first, values=np.maximum(first.values, least))
-            if not np.any(np.square(first.values) > _CLOUDLESS * level):
+            self.maps[0].levels = first.holding(np.maximum(first.values, least))
+            if not np.any(np.square(first.values) > CLOUDLESS * level):
                 self.sharp = None
             elif self.sharp is None:
                 self.sharp = KernelMap(patch, plan.bank, plan.bank.scales[0], SHARP)
@@ -193,9 +186,7 @@ class GaussianNoise:
         counts = np.bincount(
             np.ravel_multi_index(cells.T, shape), np.sign(sources["height"]), shape.prod()
         )
-        counts = ndimage.gaussian_filter(
-            counts.reshape(shape).astype(float), 2, mode="nearest", truncate=2.5
-        )
+        counts = smoothed(counts.reshape(shape), gaussian_taps(2, 2.5), ndim, repeats_edges=True)
         densities, before = np.abs(counts) / side**ndim, first.levels
         shares = densities * self._plan.bank.kernels[0].confusion_area * _CONFUSION_VARIANCE
         crowding = np.interp(densities * first.fwhm**ndim, _CROWDED, (0, 1))
@@ -212,10 +203,8 @@ class GaussianNoise:
             floors = np.interp(crowd.on_grid(axes), (0, 1), (_SCATTER_ERROR, white))
             floors *= 1 if self._scatter is None else self._scatter.on_grid(axes)
             lowered = levels * np.sqrt(1 - confusion.on_grid(axes))
-            each.levels = replace(
-                each.levels, values=np.maximum(lowered, np.minimum(levels, floors))
-            )
-        self._confusion = replace(before, values=np.square(before.values / first.levels.values))
+            each.levels = each.levels.holding(np.maximum(lowered, np.minimum(levels, floors)))
+        self._confusion = before.holding(np.square(before.values / first.levels.values))
         self.confusion = float(np.mean(1 - 1 / self._confusion.values))
 
     def with_photons(self, excess: Array) -> Array:
@@ -226,35 +215,11 @@ class GaussianNoise:
         """Return the factor by which undetected sources raise a point's variance."""
         return np.ones(len(positions)) if self._confusion is None else self._confusion.at(positions)
 
-    def at(self, positions: Array, widths: Array) -> tuple[Array, Array, Array]:
-        """Return the level, the cloud and the filtered variance for sources of these FWHM.
-
-        The level and the variance are relative to the spectrum's, times the error map's.
-        """
-        variances = np.square([each.levels.at(positions) for each in self.maps])
-        places = np.interp(
-            np.log(widths), np.log([m.fwhm for m in self.maps]), range(len(self.maps))
-        )
-        shares = np.maximum(1 - np.abs(places - np.arange(len(self.maps))[:, np.newaxis]), 0)
-        variance = np.exp(np.sum(shares * np.log(variances), axis=0))
-        if self._scatter is None:
-            return variance, np.zeros(len(variance)), variance
-        scatter = np.square(self._scatter.at(positions))
-        # A spectrum that is too high on long waves says nothing about the pixels' own noise.
-        variance = np.maximum(variance, np.minimum(scatter, variances[0]))
-        level = np.minimum(_CLOUDLESS * scatter, variance)
-        responses = np.array([[each.cloud_response] for each in self.maps])
-        clouds = np.maximum(variances - level, 0) / responses
-        if self.sharp is not None:
-            sharp = np.square(self.sharp.levels.at(positions))
-            clouds[0] = np.maximum(
-                clouds[0],
-                np.minimum(sharp - level, variances[0] - level) / self.sharp.cloud_response,
-            )
-        cloud = np.square(np.sum(shares * np.sqrt(clouds), axis=0)) * (level < variance)
-        first = self.maps[0]
-        depth = first.expected.at(positions) / np.maximum(first.coverage.at(positions), 1e-6)
-        return level, _CLOUD_MARGIN * cloud * depth, variance
+    @cached_property
+    def local(self) -> LocalNoise:
+        """The noise at any source, as of the last `update`."""
+        directions = self._plan.bank.directions.reshape(-1, self._patch.ndim)
+        return LocalNoise(self.maps, directions, self._scatter, self.sharp)
 
     def tail_snr(self, each: FilteredMap, positions: Array, ratios: Array) -> Array:  # noqa: ARG002
         """Return a map's ``ratios`` to its noise, which for Gaussian noise are the significance."""

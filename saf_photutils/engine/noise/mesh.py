@@ -5,17 +5,17 @@ fine, and finer detail is kept only as far as it is significant.
 """
 
 import math
-from dataclasses import dataclass
+from functools import cache
 from itertools import product
 
 import numpy as np
-from scipy import ndimage
 
-from saf_photutils._arrays import Array, padded_axes
-from saf_photutils.engine.core.meshes import clipped_sums, interpolate, resample, shrunk_levels
+from saf_photutils._arrays import Array, nan_median
+from saf_photutils.engine.core.meshes import Mesh, block_sums, smoothed
 
-# The widths in cells over which levels are averaged, from coarse to fine, by dimension.
-_WIDTHS = {1: (500, 100, 20, 6, 3), 2: (50, 16, 6, 3), 3: (12, 6, 3, 2)}
+# Levels are averaged over a triangle of half-width 3, in bins of this many cells, from coarse to
+# fine and by dimension.
+_BINS = {1: (166, 33, 7, 2, 1), 2: (16, 5, 2, 1), 3: (4, 2, 1)}
 
 # Finer detail enters where its variance exceeds chance by this factor. Lower roughens the noise of
 # stationary maps, which costs depth; higher misses real changes.
@@ -29,41 +29,8 @@ LEAP = 3.0
 # for a unit Gaussian is then the second value.
 _CLIP = (2.0, 0.7809)
 
-
-@dataclass(frozen=True)
-class Mesh:
-    """Values on a lattice of points ``side`` pixels apart, of which the first is at ``origin``."""
-
-    values: Array
-    origin: Array
-    side: int
-
-    def __post_init__(self) -> None:
-        vars(self).update(
-            values=np.ascontiguousarray(self.values, np.float32),
-            origin=np.array(self.origin, float),
-        )
-
-    def at(self, positions: Array) -> Array:
-        """Return the value at positions, by linear interpolation."""
-        return interpolate(self.values, self.origin, self.side, np.asarray(positions, float))
-
-    def on_grid(self, axes: list[Array]) -> Array:
-        """Return the interpolated values on the grid whose coordinates are ``axes``."""
-        values = self.values
-        # The last axis is the slowest to interpolate, and comes first, while the mesh is small.
-        for axis in reversed(range(len(axes))):
-            before, after = values.shape[:axis], values.shape[axis + 1 :]
-            indices = (axes[axis] - self.origin[axis]) / self.side
-            values = resample(values.reshape(math.prod(before), -1, math.prod(after)), indices)
-            values = values.reshape(*before, len(indices), *after)
-        return values
-
-    @property
-    def axes(self) -> list[Array]:
-        """The points' coordinates along each axis."""
-        pairs = zip(self.origin, self.values.shape, strict=True)
-        return [first + self.side * np.arange(count) for first, count in pairs]
+# About this many cells give the typical level, which is only a first guess.
+_N_TYPICAL = 2000
 
 
 def uniform_mesh(value: float, ndim: int) -> Mesh:
@@ -79,33 +46,25 @@ def interpolated(image: Array, positions: Array) -> Array:
 def without_peaks(mesh: Mesh, radius: float, leap: float) -> Mesh:
     """Return levels that are at most ``leap`` times the highest ``radius`` away along an axis."""
     values, step = mesh.values, max(round(radius / mesh.side), 1)
-    around = [
-        values.take(np.arange(size) + shift, axis, mode="clip")
-        for axis, size in enumerate(values.shape)
-        for shift in (-step, step)
-    ]
-    return Mesh(np.minimum(values, leap * np.max(around, axis=0)), mesh.origin, mesh.side)
-
-
-def block_sums(planes: Array, side: int, ndim: int) -> Array:
-    """Return the sums over blocks of ``side`` pixels along the last ``ndim`` axes."""
-    for axis in range(planes.ndim - ndim, planes.ndim):
-        moved = np.moveaxis(planes, axis, 0)
-        sums = moved[::side].astype(np.result_type(planes, np.float32), order="K")
-        for offset in range(1, min(side, len(moved))):
-            sums[: len(moved[offset::side])] += moved[offset::side]
-        planes = np.moveaxis(sums, 0, axis)
-    return planes
+    if values.max() <= leap * values.min():
+        return mesh
+    around = np.zeros_like(values)
+    for axis, shift in product(range(values.ndim), (-step, step)):
+        indices = np.arange(values.shape[axis]) + shift
+        np.maximum(around, values.take(indices, axis, mode="clip"), out=around)
+    return mesh.holding(np.minimum(values, leap * around))
 
 
 def robustly_smoothed(values: Array, lags: tuple[int, ...]) -> Array:
     """Return 3ⁿ means, after medians of three values that are each of ``lags`` apart, in place."""
     for lag, axis in product(lags, range(values.ndim)):
-        moved = np.moveaxis(values, axis, 0)
+        moved = values.swapaxes(0, axis)
         before, after = moved[: -2 * lag], moved[2 * lag :]
         inner = moved[lag:-lag]
-        np.clip(inner, np.minimum(before, after), np.maximum(before, after), out=inner)
-    return np.asarray(ndimage.uniform_filter(values, 3))
+        np.minimum(
+            np.maximum(inner, np.minimum(before, after)), np.maximum(before, after), out=inner
+        )
+    return smoothed(values, [1 / 3] * 3, values.ndim, repeats_edges=True)
 
 
 def measure_levels(
@@ -121,35 +80,80 @@ def measure_levels(
     first = ((samples.origin + start) // samples.side).astype(int) % count
     origin = samples.origin + samples.side * ((count - 1) / 2 - first)
     shape = (np.add(samples.values.shape, first) - 1) // count + 1
-    values = padded_axes(np.ascontiguousarray(samples.values, np.float32), ndim)
 
     def sums(limits: Array) -> Array:
-        found = clipped_sums(
-            values, padded_axes(limits, ndim), (0,) * (3 - ndim) + (*first,), count
-        )
-        return found.reshape(2, *shape)
+        return block_sums(samples.values, count, ndim, first.tolist(), limits)
 
     if former is None:
         # A median over a few cells keeps out the sources that are not yet subtracted.
-        totals, counts = sums(np.full(shape, np.inf))
+        totals, counts = sums(np.full(shape, np.inf, np.float32))
         means = totals / np.maximum(counts, 1)
-        means[counts == 0] = np.median(means[counts > 0]) if counts.any() else 1
+        means[counts == 0] = _typical(means, counts)
         limits = robustly_smoothed(means, (1, 2)) / _CLIP[1]
     else:
-        limits = former.values.astype(float)
+        limits = former.values
     totals, counts = sums(_CLIP[0] * limits)
-    cells = np.rint((absorbed - origin) / side).astype(int).clip(0, shape - 1)
-    n_fits = np.bincount(np.ravel_multi_index(cells.T, shape), minlength=totals.size).reshape(shape)
-    if len(cells):
-        lost = 0.35 * (1 + ndim) * redundancy * ndimage.uniform_filter(n_fits.astype(float), 3)
-        counts = counts * np.maximum(1 - lost / count**ndim, 0.5)
+    if len(absorbed):
+        cells = np.rint((absorbed - origin) / side).astype(int).clip(0, shape - 1)
+        n_fits = np.bincount(np.ravel_multi_index(cells.T, shape), minlength=totals.size)
+        lost = smoothed(n_fits.reshape(shape), [1 / 3] * 3, ndim, repeats_edges=True)
+        counts *= np.maximum(1 - 0.35 * (1 + ndim) * redundancy / count**ndim * lost, 0.5)
     levels = totals / (_CLIP[1] * np.maximum(counts, 1e-3))
-    # The mean of |x| has 80% of the efficiency of the rms.
-    independent = padded_axes(0.8 * counts / redundancy, ndim)
-    typical = math.log(max(np.median(levels[counts > 0]), 1e-3)) if counts.any() else 0.0
     # The smoothing starts from the expected level, unless that is far off.
-    first = math.exp(math.copysign(max(abs(typical) - 0.3, 0), typical))
-    smooth = shrunk_levels(
-        padded_axes(levels, ndim), independent, first, _WIDTHS[ndim], LEAP, _EVIDENCE
+    typical = math.log(max(_typical(levels, counts), 1e-3))
+    smooth = np.full_like(levels, math.exp(math.copysign(max(abs(typical) - 0.3, 0), typical)))
+    # ln(rms) of n samples has the variance 1 / 2n, and the mean of |x| 80% of its efficiency.
+    weights = counts * (2 * 0.8 / redundancy)
+    for size in _BINS[ndim]:
+        _add_detail(smooth, levels, weights, size, LEAP if size > _BINS[ndim][-2] else np.inf)
+    return Mesh(smooth, origin, side)
+
+
+def _typical(values: Array, counts: Array) -> float:
+    """Return the median over some of the cells that have samples, or 1 if none has."""
+    step = values.size // _N_TYPICAL | 1
+    chosen = values.ravel()[::step][counts.ravel()[::step] > 0]
+    chosen = chosen if len(chosen) else values[counts > 0]
+    return float(nan_median(chosen)) if len(chosen) else 1.0
+
+
+def gaussian_taps(sigma: float, reach: float) -> Array:
+    """Return the weights of a Gaussian that is cut at ``reach`` σ, which sum to 1."""
+    radius = round(reach * sigma)
+    taps = np.exp(-np.square(np.arange(-radius, radius + 1) / sigma) / 2)
+    return np.asarray(taps / taps.sum())
+
+
+@cache
+def _triangle(width: int) -> Array:
+    return np.asarray((width - np.abs(np.arange(1 - width, width))) / width**2, np.float32)
+
+
+def _add_detail(estimate: Array, levels: Array, weights: Array, size: int, leap: float) -> None:
+    """Multiply ``estimate`` by the significant structure of ``levels`` in bins of ``size`` cells.
+
+    The detail is ln of the smoothed mean of levels / estimate, each clipped at ``leap``, with the
+    inverse variances ``weights``. It is shrunk by the Wiener factor signal / (signal + noise). The
+    signal's variance comes from the excess of the detail's local mean χ² over `_EVIDENCE`.
+    """
+    ndim, sums = levels.ndim, np.array([np.minimum(levels / estimate, leap) * weights, weights])
+    totals, precision = smoothed(
+        block_sums(sums, size, ndim) if size > 1 else sums, _triangle(3), ndim
     )
-    return Mesh(smooth.reshape(shape), origin, side)
+    # A weak prior keeps the detail at 0 where there are no samples.
+    precision += 1e-3
+    detail = np.log(np.maximum((totals + 1e-3) / precision, 1e-3))
+    precision *= math.prod(min(1.5 * 3, n / size) for n in levels.shape)
+    scores = np.square(detail) * precision
+    # A negative detail also needs evidence from the negative details alone. Otherwise a noisy
+    # spot would vouch for nearby cells that are quiet by chance.
+    is_dip = detail < 0
+    terms = np.array([scores - _EVIDENCE, scores * is_dip - _EVIDENCE, precision])
+    excess, of_dips, support = smoothed(terms, _triangle(6 + (size == 1)), ndim)
+    signal = np.maximum(excess + is_dip * (of_dips - excess), 0) * precision
+    if signal.any():
+        factors = np.exp(detail * signal / (signal + support))
+        if size > 1:
+            bins = Mesh(factors, [(size - 1) / 2] * ndim, size)
+            factors = bins.on_grid([np.arange(n) for n in levels.shape])
+        estimate *= factors

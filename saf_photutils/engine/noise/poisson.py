@@ -7,10 +7,11 @@ import numpy as np
 from scipy import ndimage
 
 from saf_photutils._arrays import Array, Index
+from saf_photutils.engine.core.levels import LocalNoise
+from saf_photutils.engine.core.meshes import Mesh, block_sums
 from saf_photutils.engine.data.patch import Patch
 from saf_photutils.engine.model.plan import Plan
 from saf_photutils.engine.noise.filtered import FilteredMap, KernelMap, make_maps
-from saf_photutils.engine.noise.mesh import Mesh, block_sums, interpolated
 from saf_photutils.filters.kernels import Kernel
 
 # The background is averaged over the smallest box that holds this many counts. Fewer make it
@@ -96,10 +97,12 @@ class PoissonNoise:
         for each in self.maps if are_wide else self.maps[: len(self._bank.swept)]:
             each.filter()
 
-    def at(self, positions: Array, widths: Array) -> tuple[Array, Array, Array]:
-        """Return the background's rate, no cloud, and a filtered variance of 1."""
-        rates = interpolated(self.rate, positions)
-        return rates, np.zeros(len(widths)), np.ones(len(widths))
+    @property
+    def local(self) -> LocalNoise:
+        """The background's rate as the level, with no cloud, and a filtered variance of 1."""
+        ndim = self._patch.ndim
+        rate = Mesh(self.rate, np.zeros(ndim), 1)
+        return LocalNoise(self.maps, self._bank.directions.reshape(-1, ndim), rate=rate)
 
     def _smoothed_rate(self) -> Array:
         """Return the background's rate: the adaptively smoothed image without its sources."""
@@ -113,8 +116,8 @@ class PoissonNoise:
             np.median(np.concatenate([plane.take(probes), [0.0]])) for plane in (self.rate, light)
         )
         exposure = self._exposure * (light <= max(typical / 2, crowd, 1e-6))
-        blocks = np.concatenate([rates * exposure, [exposure]]).astype(float)
-        blocks = block_sums(blocks, self._side, patch.ndim)
+        blocks = np.concatenate([rates * exposure, [exposure]])
+        blocks = block_sums(blocks, self._side, patch.ndim).astype(float)
         total = blocks.reshape(3, -1).sum(axis=1)
         rate = np.full(
             blocks.shape[1:], max(total[0], _LEAST_SHARE * total[1], 1) / max(total[2], 1)
@@ -129,7 +132,7 @@ class PoissonNoise:
             rate += share * (counts / np.maximum(exposure, 1e-6) - rate)
         origin = np.full(patch.ndim, (self._side - 1) / 2)
         axes = [np.arange(size) for size in patch.shape]
-        return Mesh(rate, origin, self._side).on_grid(axes).astype(np.float32)
+        return Mesh(rate, origin, self._side).on_grid(axes)
 
     def with_photons(self, excess: Array) -> Array:
         """Return the excess variance with that of the subtracted sources' own counts."""

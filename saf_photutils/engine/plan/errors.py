@@ -8,6 +8,7 @@ from scipy import optimize
 
 from saf_photutils._arrays import Array, groups, lattice, nan_median
 from saf_photutils.engine import probes
+from saf_photutils.engine.core.records import concatenated
 from saf_photutils.engine.data.cutouts import gather
 from saf_photutils.engine.model.tables import KNOTS, ModelErrors, core_variances
 from saf_photutils.engine.noise.gaps import fitted_planes
@@ -40,7 +41,7 @@ def measure_errors(scenes: list[Scene]) -> ModelErrors:
     # A deprojected contaminant's residual is harmless, and would pass for the template's error.
     if not bright or plan.bank.contaminants is not None:
         return errors
-    sources = np.concatenate([own for _, own in bright])
+    sources = concatenated([own for _, own in bright])
     # A faint source is often a point only because its extent is not significant.
     weights = np.minimum(sources["snr"] / (3 * _CALIBRATION_SNR), 1) ** 2
     errors = replace(errors, n_bright=weights.sum(), n_resolved=weights @ sources["is_extended"])
@@ -75,7 +76,9 @@ def _brightest(
         peaks = np.abs(sources["height"]) * sources["dilution"]
         # The noise is that of the pixels, since a bright source's misfit raises the filtered map's.
         levels = (
-            1 if scene.plan.calibration.is_counts else scene.noise.at(positions, sources["fwhm"])[0]
+            1
+            if scene.plan.calibration.is_counts
+            else scene.noise.local.at(positions, sources["fwhm"])[0]
         )
         first = scene.noise.maps[0]
         snr = peaks / (
@@ -211,7 +214,7 @@ def _envelope(stars: Chosen, gains: Array) -> Array:
                 gather(scene.noise.exposure, probes.anchors(scene, sources), radius), 1e-3
             )
             noise = (
-                scene.noise.at(scene.positions(sources), sources["fwhm"])[0][:, None] + light
+                scene.noise.local.at(scene.positions(sources), sources["fwhm"])[0][:, None] + light
             ) / exposure.reshape(light.shape)
         # Rings are two knots wide, so that each has several pixels.
         rings = (
