@@ -19,6 +19,9 @@ _SERIAL_OPERATIONS = 2**18
 # The least width of a block in `serial_product`. BLAS is several times slower on thinner ones.
 _THINNEST_BLOCK = 16
 
+# The size of a sample that gives a median to 2% of the scatter.
+_N_SAMPLES = 4000
+
 
 def wavevectors(shape: Sequence[int]) -> tuple[Array, ...]:
     """Return the open grid of a real transform's wavevectors, in radians a pixel."""
@@ -177,6 +180,11 @@ def nan_median(values: Array) -> Array:
     rows, counts = np.arange(len(ordered)), (ordered == ordered).sum(axis=1)
     medians = (ordered[rows, (counts - 1) // 2] + ordered[rows, counts // 2]) / 2
     return np.asarray(medians.reshape(values.shape[:-1]))
+
+
+def sampled_median(values: Array) -> float:
+    """Return the median of a few thousand values from all over an array."""
+    return float(nan_median(values.ravel()[:: values.size // _N_SAMPLES | 1]))
 
 
 def scatter(values: Array) -> float:

@@ -12,8 +12,8 @@ from saf_photutils.engine.model.mixtures import Mixtures
 from saf_photutils.engine.model.variation import psf_widths
 from saf_photutils.filters.templates import SourceShape, render
 
-# The directions along which a half maximum is found, and the bisections that find it.
-_ANGLES, _BISECTIONS = np.arange(4) * np.pi / 4, 30
+# The directions along which a half maximum is found, and the most steps that find it.
+_ANGLES, _MAX_STEPS = np.arange(4) * np.pi / 4, 30
 
 # The finite-difference step: absolute in the cusp (the position in the table of Sérsic profiles),
 # and relative to the trace of the observed covariance in the profile's covariance.
@@ -94,10 +94,18 @@ def _half_maximum(mixtures: Mixtures, cores: Array, profiles: Array) -> Array:
     across = (xy / yy)[..., None] * down + np.sqrt(xx - xy**2 / yy)[..., None] * np.cos(_ANGLES)
     forms = np.stack([down**2, 2 * down * across, across**2], axis=-2)
     rates = inverses.reshape(*flat, 3) @ forms / 2
-    squares, half = np.ones(down.shape), heights.sum(axis=-2) / 2
-    for step in 4 * 0.5 ** np.arange(_BISECTIONS):
-        light = np.sum(heights * np.exp(-np.maximum(rates, 0) * squares[..., None, :]), axis=-2)
-        squares *= np.exp(step * np.sign(light - half))
+    # ln(light) is convex in the squared radius, so Newton's steps from the centre never overshoot.
+    squares, half, rates = np.zeros(down.shape), heights.sum(axis=-2) / 2, np.maximum(rates, 0)
+    for _ in range(_MAX_STEPS):
+        terms = heights * np.exp(np.maximum(rates * -squares[..., None, :], -60))
+        light = np.maximum(np.einsum("...ga->...a", terms), 1e-3 * half)
+        falls = np.maximum(
+            np.einsum("...ga,...ga->...a", terms, rates) / light, 0.1 / (1 + squares)
+        )
+        steps = np.maximum(np.log(light / half) / falls, -squares / 2)
+        squares += steps
+        if np.all(np.abs(steps) < 1e-5 * squares):
+            break
     fitted = np.linalg.solve(
         forms @ np.swapaxes(forms, -1, -2), forms @ (0.25 / squares[..., None])
     )

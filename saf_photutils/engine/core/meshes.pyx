@@ -62,6 +62,14 @@ cdef class Mesh:
         """The points' coordinates along each axis."""
         return [at + self.side * np.arange(n) for at, n in zip(self.origin, self.values.shape)]
 
+    @property
+    def region(self):
+        """The slices that take the points from an image, if they lie on its pixels."""
+        return tuple([
+            slice(int(at), int(at) + self.side * (n - 1) + 1, self.side)
+            for at, n in zip(self.origin, self.values.shape)
+        ])
+
     cdef double value_at(self, const double *position) noexcept nogil:
         """Return the value at (z, y, x)."""
         cdef double scale = 1.0 / self.side

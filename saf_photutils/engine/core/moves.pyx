@@ -29,6 +29,10 @@ cdef double MISFIT_FREEDOM = 8.0
 # light. Less takes the PSF's errors for sizes, and a galaxy's arms for rows; more loses flux.
 cdef double LEAST_WIDENING = 0.03
 
+# A new source is fitted again if it adds this share to its peak pixel's variance. More leaves its
+# height less precise than it could be.
+cdef double NOTABLE_VARIANCE = 0.2
+
 
 cdef struct Move:
     # `records.MOVE` describes the fields.
@@ -126,7 +130,8 @@ cdef class Catalogue:
         source = self.source(move.new[0])
         cdef Noise own = noise.noise_at(source.position, source.fwhm)
         move.level, move.cloud = own.level, own.cloud
-        if sigma > 0 and own.cloud > 0:
+        # Until the sources are subtracted, each looks like a small cloud.
+        if own.cloud > 0 and (sigma > 0 or noise.holds_sources):
             own = noise.noise_around(source.position, source.fwhm, sigma)
             move.cloud = min(move.cloud, own.cloud)
         # A grid must hold each extended source of the move, and some sky.
@@ -268,6 +273,16 @@ cdef class Catalogue:
             move.gain /= 1 + excess / MISFIT_FREEDOM
         return 0
 
+    cdef bint is_reweighted(self, const Move *move, const Model *new) except -1 nogil:
+        """Return whether another fit could move a new source, with its own noise in the weights."""
+        cdef const Source *own = new.parts
+        cdef double variance = square(own.height * self.templates.rung(own).envelope[0])
+        variance += fabs(own.height * self.templates.gains[0])
+        return (
+            variance > NOTABLE_VARIANCE * move.level * self.fit.cutout.grid.white[0]
+            or self.templates.n_bands > 1 or self.fit.n_neighbours or new.promised > 1
+        )
+
     cdef int commit(self, const Move *move, Model *old, Model *new, bint is_refit) except -1 nogil:
         cdef Source moved
         cdef Source *source = self.source(move.new[0])
@@ -294,8 +309,9 @@ cdef class Catalogue:
         for i in range(new.n_parts):
             # Only the first source is described, and the weights were those of the old model.
             new.parts[i].is_stale = i > 0 or (change > 0.02 and (
-                new.parts[i].is_extended
-                or change * square(new.parts[i].snr) > 4 + 100 * (not is_refit)
+                new.parts[i].is_extended or change * square(new.parts[i].snr) > (
+                    4 if is_refit else 100 if self.is_reweighted(move, new) else INFINITY
+                )
             ))
             self.replace(self.source(move.new[i]), new.parts + i)
         return 0

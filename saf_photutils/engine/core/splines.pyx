@@ -8,16 +8,29 @@ Here c gives a FWHM of 1, and v = (u / spacing) / (1 + (u / spacing)² / 64)^¼ 
 the knots, which are therefore close in the core and far apart in the wings.
 """
 
+from libc.math cimport M_LN2, expf, expm1, fabs, log, sqrtf
+from libc.stddef cimport ptrdiff_t
+
+from saf_photutils.engine.core.algebra cimport saf_add_dots
+
 import numpy as np
 
-from libc.math cimport M_LN2, expf, expm1, log, sqrtf
-from libc.stddef cimport ptrdiff_t
+
+cdef extern from "splines.h" nogil:
+    void saf_spline_weights(float t, float *weights, float *slopes)
+    int saf_spline_place(float at, int side, float *t)
+    void saf_spline_at(const float *knots, int side, float ty, float tx, float *out)
+
+
+cdef enum:
+    RUN = 64  # cells whose rows of the Jacobian are held at once
 
 
 cdef struct Model:
     double beta, scale, ring, aureole, spacing
     const float *knots
     int side
+    bint has_wings, has_places
 
 
 cdef checked(array, name, dtype, shape):
@@ -42,13 +55,18 @@ cdef Model read_model(terms, knots, double spacing) except *:
     # A β of 0 stands for a Gaussian.
     cdef double beta = 1 / own[0] if own[0] > 1e-5 else 0
     cdef double scale = 4 * expm1(own[0] * M_LN2)
-    return Model(beta, scale, own[1], own[2], spacing, first, grid.shape[0] * knots.any())
+    cdef int side = grid.shape[0] * knots.any()
+    if 0 < side < 4:
+        raise ValueError("knots must have a side of at least 4")
+    return Model(beta, scale, own[1], own[2], spacing, first, side, own[1] or own[2], side > 0)
 
 
 cdef inline void model_at(const Model *model, double y, double x, double *out) noexcept nogil:
     """Write the value, its derivatives in y, x and the three terms, and the position v."""
     cdef double square = y * y + x * x, value, slope, s, t, wing, shrink, radial
-    cdef double spline[3]
+    cdef float spline[3]
+    cdef float ty, tx
+    cdef int first
     # The floor on the exponent avoids subnormal numbers, whose arithmetic is slow.
     if model.beta:
         t = 1 / (1 + model.scale * square)
@@ -62,19 +80,25 @@ cdef inline void model_at(const Model *model, double y, double x, double *out) n
         slope, out[3] = -4 * M_LN2 * value, value * s * (s - M_LN2) / 2
     # Each wing has the flux of a Gaussian of unit height. The first peaks at 1.8 FWHM, and stands
     # for diffraction rings. The second, the aureole, falls as u⁻³ like scattered light.
-    t = 1 / (2.2**2 + square)
-    wing = 0.894 * 2.2**6 * square * (t * t) * (t * t) * t
-    out[4], slope = wing * square, slope + model.ring * wing * (2 - 5 * square * t)
-    t = 1 / (2.5**2 + square)
-    wing = 0.0541 * 2.5**3 * square * (t * t) * t * sqrtf(t)
-    out[5], slope = wing * square, slope + model.aureole * wing * (2 - 3.5 * square * t)
+    out[4] = out[5] = out[6] = out[7] = 0
+    if model.has_wings:
+        t = 1 / (2.2**2 + square)
+        wing = 0.894 * 2.2**6 * square * (t * t) * (t * t) * t
+        out[4], slope = wing * square, slope + model.ring * wing * (2 - 5 * square * t)
+        t = 1 / (2.5**2 + square)
+        wing = 0.0541 * 2.5**3 * square * (t * t) * t * sqrtf(t)
+        out[5], slope = wing * square, slope + model.aureole * wing * (2 - 3.5 * square * t)
     out[0] = value + model.ring * out[4] + model.aureole * out[5]
     out[1], out[2] = 2 * slope * y, 2 * slope * x
+    if not model.has_places:
+        return
     t = 1 / (64 * model.spacing * model.spacing + square)
     shrink = sqrtf(8 / model.spacing * sqrtf(t))
     out[6], out[7] = shrink * y, shrink * x
     if model.side:
-        spline_at(model.knots, model.side, out[6], out[7], spline)
+        first = model.side * saf_spline_place(out[6], model.side, &ty)
+        first += saf_spline_place(out[7], model.side, &tx)
+        saf_spline_at(model.knots + first, model.side, ty, tx, spline)
         radial = 0.5 * t * (spline[1] * y + spline[2] * x)
         out[0] += spline[0]
         out[1] += shrink * (spline[1] - radial * y)
@@ -105,6 +129,7 @@ def star_equations(
     A row of `cells` is (y, x, value), in the star of that row of `owners`. A star's `parameters`
     are its height, centre and sky plane, and its matrix maps offsets to u. J holds the first
     `count` derivatives in those six, ln FWHM, e₁, e₂ and `terms`. W is Student's, for ν = 1 / tail.
+    The positions are only given if `count` is 0.
     """
     cdef Model model = read_model(terms, knots, spacing)
     cdef const double[:, ::1] stars = checked(parameters, "parameters", np.float64, (-1, 6))
@@ -115,16 +140,18 @@ def star_equations(
     cdef const double[::1] variance = checked(variances, "variances", np.float64, (len(owners),))
     if not 0 <= count <= 12:
         raise ValueError(f"count must be from 0 to 12, not {count}")
-    arrays = np.zeros((n, count, count + 1)), np.empty((5, len(owners)))
+    model.has_wings |= count > 9
+    model.has_places |= count == 0
+    arrays = np.zeros((n, count + 1, count + 1)), np.empty((5, len(owners)))
     cdef double[:, :, ::1] sums = arrays[0]
     cdef double[:, ::1] fit = arrays[1]
-    cdef double *line
     cdef double out[8]
-    cdef double row[13]
-    cdef double y, x, uy, ux, gy, gx, height, residual, weight
+    cdef double rows[13][RUN]
+    cdef double weighted[RUN]
+    cdef double y, x, uy, ux, gy, gx, height, residual
     cdef const double *own
     cdef const double *a
-    cdef int i, k
+    cdef int i, j, k = 0
     with nogil:
         for cell in range(owner.shape[0]):
             star = owner[cell]
@@ -132,22 +159,29 @@ def star_equations(
             height, y, x = own[0], data[cell, 0] - own[1], data[cell, 1] - own[2]
             uy, ux = a[0] * y + a[1] * x, a[2] * y + a[3] * x
             model_at(&model, uy, ux, out)
-            gy, gx = -height * out[1], -height * out[2]
-            row[0], row[1], row[2] = out[0], a[0] * gy + a[2] * gx, a[1] * gy + a[3] * gx
-            row[3], row[4], row[5] = 1, data[cell, 0], data[cell, 1]
-            row[6], row[7], row[8] = gy * uy + gx * ux, gy * uy - gx * ux, gy * ux + gx * uy
-            row[9], row[10], row[11] = height * out[3], height * out[4], height * out[5]
-            residual = data[cell, 2] - height * out[0] - own[3] - own[4] * row[4] - own[5] * row[5]
-            weight = (1 + tail) / (variance[cell] + tail * residual * residual)
-            fit[0, cell], fit[1, cell], fit[2, cell] = out[0], residual, weight
+            gy, gx, y, x = -height * out[1], -height * out[2], data[cell, 0], data[cell, 1]
+            rows[0][k], rows[3][k], rows[4][k], rows[5][k] = out[0], 1, y, x
+            rows[1][k], rows[2][k] = a[0] * gy + a[2] * gx, a[1] * gy + a[3] * gx
+            rows[6][k], rows[7][k] = gy * uy + gx * ux, gy * uy - gx * ux
+            rows[8][k] = gy * ux + gx * uy
+            rows[9][k], rows[10][k], rows[11][k] = height * out[3], height * out[4], height * out[5]
+            residual = data[cell, 2] - height * out[0] - own[3] - own[4] * y - own[5] * x
+            fit[0, cell], fit[1, cell], rows[count][k] = out[0], residual, residual
+            fit[2, cell] = (1 + tail) / (variance[cell] + tail * residual * residual)
             fit[3, cell], fit[4, cell] = out[6], out[7]
-            row[count] = residual
+            k += 1
+            if k < RUN and cell + 1 < owner.shape[0] and owner[cell + 1] == star:
+                continue
             for i in range(count):
-                y, line = weight * row[i], &sums[star, i, 0]
-                for k in range(i, count + 1):
-                    line[k] += y * row[k]
-    upper = arrays[0][..., :count]
-    return upper + np.triu(upper, 1).swapaxes(1, 2), arrays[0][..., count], arrays[1]
+                for j in range(k):
+                    weighted[j] = fit[2, cell + 1 - k + j] * rows[i][j]
+                saf_add_dots(&sums[star, i, i], 1, weighted, rows[i], RUN, count + 1 - i, k)
+            k = 0
+        for star in range(n):
+            for i in range(count):
+                for j in range(i):
+                    sums[star, i, j] = sums[star, j, i]
+    return arrays[0][:, :count, :count], arrays[0][:, :count, count], arrays[1]
 
 
 def spline_equations(knots, ptrdiff_t n_stars, owners, points, residuals, weights):
@@ -166,18 +200,20 @@ def spline_equations(knots, ptrdiff_t n_stars, owners, points, residuals, weight
     cdef double[:, :, ::1] normal = arrays[0]
     cdef double[::1] pull = arrays[1]
     cdef double[:, ::1] pulls = arrays[2], totals = arrays[3]
-    cdef double down[4]
-    cdef double along[4]
-    cdef double ty, tx, target, share
+    cdef float down[4]
+    cdef float along[4]
+    cdef float slopes[4]
+    cdef float ty, tx
+    cdef double target, share
     cdef ptrdiff_t cell
     with nogil:
         for cell in range(owner.shape[0]):
-            if not spline_place(v[0, cell], side, &row, &ty):
+            if side < 4 or not max(fabs(v[0, cell]), fabs(v[1, cell])) < side // 2 - 1:
                 continue
-            if not spline_place(v[1, cell], side, &column, &tx):
-                continue
-            spline_weights(ty, down)
-            spline_weights(tx, along)
+            row = saf_spline_place(v[0, cell], side, &ty)
+            column = saf_spline_place(v[1, cell], side, &tx)
+            saf_spline_weights(ty, down, slopes)
+            saf_spline_weights(tx, along, slopes)
             target = r[cell]
             for i in range(4):
                 for j in range(4):

@@ -7,9 +7,13 @@ from libc.stdlib cimport calloc, free
 from libc.string cimport memset
 
 from saf_photutils.engine.core.algebra cimport clipped, square, volume
-from saf_photutils.engine.core.splines cimport spline_at, spline_place
 
 from saf_photutils.engine.core.checks import checked
+
+
+cdef extern from "splines.h" nogil:
+    void saf_add_spline_row(float *out, ptrdiff_t pitch, const float *knots, int side,
+                            const float *warp, float y, float x, float weight, float cubic, int n)
 
 
 cdef struct Local:
@@ -42,6 +46,8 @@ cdef class VaryingPSF:
             doubles = checked(given.nodes, "nodes", float, shape).ravel()
             nodes.n_splines, nodes.n_powers, nodes.side = given.splines.shape[:3]
             floats = checked(given.splines, "splines", "f4", (-1, -1, -1, nodes.side)).ravel()
+            if not 4 <= nodes.side < 2**15:
+                raise TypeError(f"a spline's side must be from 4 to 32767, not {nodes.side}")
             nodes.values, nodes.splines = &doubles[0], &floats[0]
             nodes.oversampling, nodes.cubic_radius = given.oversampling, given.cubic_radius
             self.kept += [doubles, floats]
@@ -131,61 +137,22 @@ cdef Local localised(const Nodes *nodes, const double *position) noexcept nogil:
     return out
 
 
-cdef inline void bilinear_at(
-    const float *knots, int side, double y, double x, double *out
-) noexcept nogil:
-    """Approximate `spline_at` by bilinear interpolation, which is faster."""
-    cdef double ty, tx, lower, upper
-    cdef int row, column
-    out[0] = out[1] = out[2] = 0
-    if spline_place(y, side, &row, &ty) and spline_place(x, side, &column, &tx):
-        knots += <ptrdiff_t>(row + 1) * side + column + 1
-        lower, upper = knots[1] - knots[0], knots[side + 1] - knots[side]
-        out[1] = knots[side] - knots[0] + tx * (upper - lower)
-        out[2] = lower + ty * (upper - lower)
-        out[0] = knots[0] + tx * lower + ty * out[1]
-
-
-cdef inline void paint_row(
-    const Nodes *nodes, const float *spline, const double *warp, double y, double x, double weight,
-    int length, float *out, ptrdiff_t pitch,
-) noexcept nogil:
-    cdef double values[3]
-    cdef int column
-    for column in range(length):
-        if y * y + x * x < square(nodes.cubic_radius):
-            spline_at(spline, nodes.side, y, x, values)
-        else:
-            bilinear_at(spline, nodes.side, y, x, values)
-        out[column] += weight * values[0]
-        if pitch:
-            out[pitch + column] -= weight * (warp[0] * values[1] + warp[2] * values[2])
-            out[2 * pitch + column] -= weight * (warp[1] * values[1] + warp[3] * values[2])
-        y, x = y + warp[1], x + warp[3]
-
-
 cdef void paint_term(
     const Nodes *nodes, const double *position, int power, double factor, const Box *box,
     float *out, ptrdiff_t pitch,
 ) noexcept nogil:
     """Add one power's spline and, unless `pitch` is 0, its derivatives at offsets of `pitch`."""
     cdef Local local = localised(nodes, position)
-    cdef double warp[4]
-    cdef int i, row, side = box.width[2]
-    cdef double y, x, weight, dy, dx = box.corner[2] - position[2]
-    cdef float *target
-    cdef const float *spline
+    cdef float warp[4]
+    cdef int i, row
     factor *= local.values[0] * local.values[3] - local.values[1] * local.values[2]
     for i in range(4):
         warp[i] = local.values[i] * nodes.oversampling
     for i in range(local.count):
-        weight = factor * local.weights[i]
-        spline = local.splines[i] + <ptrdiff_t>power * nodes.side * nodes.side
         for row in range(box.width[1]):
-            dy, target = box.corner[1] + row - position[1], out + <ptrdiff_t>row * side
-            y, x = warp[0] * dy + warp[1] * dx, warp[2] * dy + warp[3] * dx
-            # Two calls let the compiler drop the derivatives from one.
-            if pitch:
-                paint_row(nodes, spline, warp, y, x, weight, side, target, pitch)
-            else:
-                paint_row(nodes, spline, warp, y, x, weight, side, target, 0)
+            saf_add_spline_row(
+                out + <ptrdiff_t>row * box.width[2], pitch,
+                local.splines[i] + <ptrdiff_t>power * nodes.side * nodes.side, nodes.side, warp,
+                box.corner[1] + row - position[1], box.corner[2] - position[2],
+                factor * local.weights[i], nodes.cubic_radius, box.width[2],
+            )

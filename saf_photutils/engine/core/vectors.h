@@ -15,11 +15,14 @@ typedef float Floats __attribute__((vector_size(32), aligned(4), may_alias));
 typedef double Doubles __attribute__((vector_size(32), aligned(8), may_alias));
 #define SAF_UNROLLED _Pragma("GCC unroll 8")
 #define SAF_INDEPENDENT _Pragma("GCC ivdep")
+/* A short loop is otherwise unrolled before it can be vectorised. */
+#define SAF_VECTORISED _Pragma("GCC unroll 1")
 #else
 typedef float Floats;
 typedef double Doubles;
 #define SAF_UNROLLED
 #define SAF_INDEPENDENT
+#define SAF_VECTORISED
 #endif
 
 /* Set `sums` to the weighted sum of `count` rows, for SIZE vectors from `start` in each. */

@@ -1,15 +1,15 @@
 """The PSF and Sérsic profiles as sums of Gaussians, whose convolution has a closed form."""
 
 import math
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import cache, lru_cache
 
 import numpy as np
 from scipy import optimize, special
 
 from saf_photutils._arrays import Array, lattice, resized
 from saf_photutils.filters.bank import FilterBank
-from saf_photutils.filters.templates import render
+from saf_photutils.filters.templates import SourceShape, render
 
 #: The Sérsic indices that are tabulated after the Gaussian. Profiles between them are blends.
 #: They go beyond an elliptical galaxy's 4, since a bound there would bias its flux.
@@ -66,52 +66,62 @@ def profile_shares() -> Array:
 
 def make_mixtures(bank: FilterBank) -> Mixtures:
     """Return the Gaussians for the template of a point search, in the engine's units."""
-    shape = bank.shape.at_scale(bank.scales[0])
+    unit = _unit_mixtures(bank.shape.at_scale(bank.scales[0]))
+    return replace(unit, psf_fluxes=unit.psf_fluxes * bank.weights.reshape(-1, 1))
+
+
+@lru_cache(maxsize=8)
+def _unit_mixtures(shape: SourceShape) -> Mixtures:
     template = render(shape, shape.n_phases)
     radius = min(template.radius, math.ceil(6 * shape.fwhm))
     # The source on a pixel's centre and on its corner samples a narrow PSF well enough.
     stamps = resized(template.phases[[len(template.phases) // 2, -1]], radius, 2)
     pixels = lattice(range(-radius, radius + 1), 2)
-    offsets = np.concatenate([pixels, pixels - 0.5])
+    y, x = np.concatenate([pixels, pixels - 0.5]).T
+    moments = np.array([y * y, y * x, x * x])
     bands = np.moveaxis(stamps, 1, 0).reshape(stamps.shape[1], -1).astype(float)
-    cores = np.array([_core(band, offsets, shape.fwhm) for band in bands])
+    cores = np.array([_core(band, moments, shape.fwhm) for band in bands])
     totals = template.centred.sum(axis=(1, 2), dtype=float)
     for widths in (np.ones(1), _PSF_WIDTHS):
         each = zip(bands, cores, totals, strict=True)
-        fluxes, misses = zip(*(_fluxes(*one, offsets, widths) for one in each), strict=True)
+        fluxes, misses = zip(*(_fluxes(*one, moments, widths) for one in each), strict=True)
         if is_exact := max(misses) < _EXACT:
             break
-    weighted = np.array(fluxes) * bank.weights.reshape(-1, 1)
-    flat = np.ascontiguousarray(cores.reshape(-1, 4)[:, [0, 1, 3]])
-    return Mixtures(WIDTHS, profile_shares(), flat, widths, weighted, is_exact)
+    return Mixtures(WIDTHS, profile_shares(), cores, widths, np.array(fluxes), is_exact)
 
 
-def _unit_gaussian(offsets: Array, covariance: Array) -> Array:
-    squares = np.einsum("pi,ij,pj->p", offsets, np.linalg.inv(covariance), offsets)
-    return np.asarray(np.exp(-squares / 2) / (2 * math.pi * np.sqrt(np.linalg.det(covariance))))
+def _unit_gaussian(moments: Array, covariance: Array) -> Array:
+    """Return a Gaussian of unit flux at the offsets whose (yy, xy, xx) are ``moments``."""
+    yy, xy, xx = covariance.tolist()
+    area = yy * xx - xy**2
+    squares = np.einsum("m,mp->p", np.array([xx, -2 * xy, yy]) / (-2 * area), moments)
+    return np.asarray(np.exp(np.maximum(squares, -60)) / (2 * math.pi * math.sqrt(area)))
 
 
-def _core(values: Array, offsets: Array, fwhm: float) -> Array:
+def _core(values: Array, moments: Array, fwhm: float) -> Array:
     """Return the covariance of the Gaussian that fits a PSF best, by adaptive moments."""
-    near = np.abs(offsets).max(axis=1) < 2 * fwhm + 1
-    values, offsets = np.maximum(values[near], 0), offsets[near]
-    covariance = np.eye(2) * (fwhm / 2.355) ** 2
+    near = np.maximum(moments[0], moments[2]) < (2 * fwhm + 1) ** 2
+    values, moments = np.maximum(values[near], 0), moments.compress(near, 1)
+    covariance = np.array([1, 0, 1]) * (fwhm / 2.355) ** 2
     for _ in range(40):
-        weights = values * _unit_gaussian(offsets, covariance)
-        moments = 2 * np.einsum("p,pi,pj->ij", weights, offsets, offsets) / weights.sum()
+        weights = values * _unit_gaussian(moments, covariance)
+        yy, xy, xx = 2 * np.einsum("mp,p->m", moments, weights) / weights.sum()
         # The floor keeps a PSF of one pixel from shrinking to nothing.
-        variances, axes = np.linalg.eigh(moments)
-        covariance, former = axes * np.maximum(variances, 0.1) @ axes.T, covariance
+        variances, axes = np.linalg.eigh([[yy, xy], [xy, xx]])
+        covariance, former = (
+            (axes * np.maximum(variances, 0.1) @ axes.T).take([0, 1, 3]),
+            covariance,
+        )
         if np.abs(covariance - former).max() < 1e-4 * variances[-1]:
             break
     return covariance
 
 
 def _fluxes(
-    values: Array, core: Array, total: float, offsets: Array, widths: Array
+    values: Array, core: Array, total: float, moments: Array, widths: Array
 ) -> tuple[Array, float]:
     """Return the fluxes of a PSF's Gaussians, which sum to ``total``, and max|residual| / peak."""
-    basis = np.array([_unit_gaussian(offsets, width * core) for width in widths])
+    basis = np.array([_unit_gaussian(moments, width * core) for width in widths])
     normal = np.einsum("ap,bp->ab", basis, basis)
     firm = 1e4 * normal.max()
     fluxes = np.linalg.solve(normal + firm, np.einsum("ap,p->a", basis, values) + firm * total)

@@ -20,6 +20,9 @@ _NARROW_RADII = (1.3, 1.7, 2.2)
 # The broad part is applied to rows at most this share of its radius apart, and interpolated.
 _BROAD_STEP = 0.35
 
+# One FFT takes as long for each pixel as this many terms of a product.
+_FFT_TERMS = 130
+
 # A wide kernel is first decomposed in a subspace of this rank.
 _SMOOTH_RANK = 32
 
@@ -37,7 +40,7 @@ class Products:
 
 
 def separated(kernel: Kernel, solver: Solver, *, is_white: bool) -> list[Products]:
-    """Return one or two `Products` whose sum approximates a kernel."""
+    """Return one or two `Products` whose sum approximates a kernel, or none if an FFT is faster."""
     matrix = kernel.values.reshape(-1, kernel.values.shape[-1]).astype(float)
     skip = 2 ** int(math.log2(np.clip(_BROAD_STEP * kernel.radius / kernel.stride, 1, 8)))
     if is_white and skip > 1 and kernel.values.shape[:-2] == (1,):
@@ -48,7 +51,8 @@ def separated(kernel: Kernel, solver: Solver, *, is_white: bool) -> list[Product
                 return parts
     left, strengths, right = _decomposed(matrix) if is_white else np.linalg.svd(matrix, False)
     rank = _needed_rank(strengths, _ERROR**2 * np.sum(strengths**2))
-    while True:
+    terms = (len(matrix) + matrix.shape[1] / kernel.stride) / kernel.stride ** (kernel.ndim - 1)
+    while rank * terms < _FFT_TERMS * (1 + len(kernel.values)):
         across, along = (left[:, :rank] * strengths[:rank]).T, right[:rank]
         # No band may respond to a sky level.
         sums, bands = along.sum(axis=1), across.reshape(rank, len(kernel.values), -1)
@@ -62,6 +66,7 @@ def separated(kernel: Kernel, solver: Solver, *, is_white: bool) -> list[Product
         if variance < (_ERROR * kernel.noise) ** 2:
             return [_products(across, along)]
         rank = min(rank + 1 + rank // 4, len(strengths))
+    return []
 
 
 def _split(matrix: Array, radius: int, skip: int, stride: int) -> list[Products]:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy import ndimage
 
 from saf_photutils._arrays import (
     Array,
@@ -19,6 +18,8 @@ from saf_photutils._arrays import (
 from saf_photutils.engine.core.filters import filter_blocks, find_extrema
 from saf_photutils.engine.core.meshes import Mesh, block_sums, smoothed
 from saf_photutils.engine.data.patch import Patch
+from saf_photutils.engine.data.tiles import Region
+from saf_photutils.engine.data.windows import filtered_map
 from saf_photutils.engine.model.grids import cloud_power, white_variances
 from saf_photutils.engine.model.plan import Plan
 from saf_photutils.engine.model.separable import Products, separated
@@ -71,14 +72,28 @@ class ExcessRatios:
 
     def __init__(self, excess: Array, variances: Array, patch: Patch) -> None:
         self._excess, self._variances = excess, variances
-        self._depth, self.shape = patch.depth, patch.shape
+        self._depth = patch.depth
 
-    def __getitem__(self, pixels: tuple[Array | slice, ...]) -> Array:
-        ratios = self._excess[(slice(None), *pixels)].astype(np.float32)
-        if self._depth is not None:
-            ratios /= self._depth[(slice(None), *pixels)]
-        weights = 1 / (len(ratios) * self._variances)
-        return np.asarray(np.einsum("b,b...", weights.astype(np.float32), ratios))
+    def __getitem__(self, pixels: Region) -> Array:
+        total = np.zeros(1, np.float32)
+        for band, variance in enumerate(self._variances * len(self._variances)):
+            ratios = self._excess[band][pixels].astype(np.float32)
+            ratios *= np.float32(1 / variance)
+            if self._depth is not None:
+                ratios /= self._depth[band][pixels]
+            total = ratios + total if band else ratios
+        return total
+
+
+def with_excess(ratios: Array) -> Array:
+    """Turn `ExcessRatios` in place into factors on the variance, and NaN where they dominate.
+
+    The templates' errors are upper bounds, so half of the excess is expected to show.
+    """
+    ratios.put(np.flatnonzero(ratios > 1), np.nan)
+    ratios /= 2
+    ratios += 1
+    return np.maximum(ratios, 1, out=ratios)
 
 
 class FilteredMap:
@@ -133,26 +148,17 @@ class FilteredMap:
         first = np.minimum(first.astype(int), np.subtract(values.values.shape, 1))
         taken = values.values[tuple(slice(at, None, self.spacing) for at in first)]
         samples = Mesh(taken / np.float32(self.noise), values.origin + first * values.side, step)
+        axes = samples.axes
         if self.expected.values.size > 1:
-            variances = self.expected.on_grid(samples.axes)
-            variances[self.coverage.on_grid(samples.axes) < _LEAST_COVERAGE[0]] = np.nan
+            variances = self.expected.on_grid(axes)
+            variances[self.coverage.on_grid(axes) < _LEAST_COVERAGE[0]] = np.nan
             samples.values[...] /= np.sqrt(variances)
         absorbed = fitted["position"][:, -taken.ndim :]
         if excess is not None:
-            pixels = np.ix_(
-                *(
-                    np.rint(axis).astype(int).clip(0, n - 1)
-                    for axis, n in zip(samples.axes, excess.shape, strict=True)
-                )
-            )
-            added = excess[pixels] / np.square(self.levels.on_grid(samples.axes))
-            # The templates' errors are upper bounds, so half of the excess is expected to show.
-            samples.values[...] /= np.sqrt(
-                np.where(added < 1, 1 + np.maximum(added, 0) / 2, np.nan)
-            )
-        predicted = (
-            None if sky is None else predicted_levels(samples.values, sky.on_grid(samples.axes))
-        )
+            added = excess[samples.region]
+            added /= np.square(self.levels.on_grid(axes))
+            samples.values[...] /= np.sqrt(with_excess(added))
+        predicted = None if sky is None else predicted_levels(samples.values, sky.on_grid(axes))
         if predicted is not None:
             samples.values[...] /= predicted
         start, count = np.array(self._patch.tile.start), _CELL_SAMPLES[taken.ndim]
@@ -163,7 +169,7 @@ class FilteredMap:
         if predicted is None:
             return self._measured
         levels = without_peaks(samples.holding(predicted), _LEAST_CLOUD * self.fwhm, _LAW_LEAP)
-        return samples.holding(levels.values * self._measured.on_grid(samples.axes))
+        return samples.holding(levels.values * self._measured.on_grid(axes))
 
     def peaks(self, floors: tuple[float, ...]) -> tuple[Array, Array, Array]:
         """Return the positions, heights and S/N of the minima and maxima above two S/N floors."""
@@ -172,9 +178,11 @@ class FilteredMap:
         probes = [axis[:: _BLOCK // 4] for axis in values.axes]
         least = self.levels.on_grid(probes) * np.sqrt(np.maximum(self.expected.on_grid(probes), 0))
         least[self.coverage.on_grid(probes) < _LEAST_COVERAGE[1]] = np.inf
-        least = ndimage.minimum_filter(least, 3, mode="nearest")
         for axis in range(ndim):
-            least = np.minimum.reduceat(least, np.arange(0, least.shape[axis], 4), axis)
+            # A block's probes are its own four, and the next on either side.
+            starts = np.arange(0, least.shape[axis], 4)
+            indices = np.add.outer(np.arange(-1, 5), starts)
+            least = least.take(indices, axis, mode="clip").min(axis)
         limits = np.multiply.outer(floors, 0.85 * self.noise * least + 1e-30).astype(np.float32)
         found = find_extrema(padded_axes(values.values, ndim), padded_axes(limits, ndim), _BLOCK)
         positions = values.origin + values.side * found[:, 3 - ndim : 3]
@@ -186,13 +194,13 @@ class FilteredMap:
         """Return which peaks fall off in every direction, as those on a ridge or a step do not."""
         ndim, values = self._patch.ndim, self.values
         shifts = _RIDGE_TEST[0] * self.fwhm * self._directions
-        places = positions[:, np.newaxis, np.newaxis] + shifts
+        places = positions + shifts[:, :, np.newaxis]
         around = values.at(places.reshape(-1, ndim)).reshape(places.shape[:-1])
-        around /= values.at(positions)[:, np.newaxis, np.newaxis]
+        around /= values.at(positions)
         # An image that is too narrow in some direction cannot show a ridge along it.
         is_beyond = (places < self._patch.lower) | (places > self._patch.upper - 1)
-        around *= ~np.all(np.any(is_beyond, axis=3), axis=1, keepdims=True)
-        return np.asarray(around.clip(max=1.2).mean(axis=1).max(axis=1) < _RIDGE_TEST[1])
+        around *= ~np.all(is_beyond @ np.ones(ndim, bool), axis=0)
+        return np.asarray(np.minimum(around, 1.2).sum(axis=0).max(axis=0) < 2 * _RIDGE_TEST[1])
 
     def pulls(self, positions: Array) -> Array:
         """Return the map's value at positions, and its rise over a FWHM along each axis, in σ."""
@@ -257,7 +265,13 @@ class KernelMap(FilteredMap):
         return out
 
     def filter(self) -> None:  # noqa: D102
-        self._apply(self._design.parts, self._patch.residual, self.values)
+        kernel, residual, out = self.kernel, self._patch.residual, self.values
+        if self._design.parts:
+            self._apply(self._design.parts, residual, out)
+        else:
+            region = tuple(slice(part.start, part.stop) for part in out.region)
+            values = filtered_map(residual, kernel.transfer, kernel.radius, region)
+            out.values[...] = values[(slice(None, None, out.side),) * values.ndim]
 
     def weigh(self) -> None:  # noqa: D102
         patch, shares = self._patch, [self._design.shares]
@@ -293,7 +307,7 @@ class WideMap(FilteredMap):
 
     def _binned(self, planes: Array, weights: Array) -> Array:
         sums = block_sums(planes[trailing(self._patch.inside)], self._side, 2)
-        return np.asarray(np.einsum("b,b...", weights / np.float32(self._side**2), sums))
+        return np.asarray(sum(map(np.multiply, weights / np.float32(self._side**2), sums)))
 
     def _smoothed(self, plane: Array, sigma: float) -> Array:
         return smoothed(plane, gaussian_taps(sigma / self._side, _GAUSSIAN_REACH), 2)

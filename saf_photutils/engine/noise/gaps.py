@@ -42,8 +42,8 @@ _PLANE_BLOCKS, _PLANE_STRIDE = 16, 3
 # only takes more steps.
 RIM_TOLERANCE, ROUGH_TOLERANCE = 0.001, 0.05
 
-# The two block sizes that are tried for covering the gaps inside the image, in `Patch.margin`.
-_HOLE_BLOCKS = (5, 18)
+# The block sizes that are tried for covering the gaps inside the image, in `Patch.margin`.
+_HOLE_BLOCKS = (1, 5, 18)
 
 # A patch of fewer pixels than this may be filled as one box. A larger one takes too much memory.
 _LARGEST_BOX = 600_000
@@ -55,17 +55,18 @@ _NEARLY_WHITE = 20.0
 _Box = tuple[Region, Region]
 
 
-def fill_gaps(patch: Patch, bank: FilterBank | None, tolerance: float, *, afresh: bool) -> None:
-    """Fill the gaps of a patch's residual in place.
+def fill_gaps(
+    patch: Patch, bank: FilterBank | None = None, tolerance: float = 0, filled: Array | None = None
+) -> None:
+    """Fill the gaps of a patch's residual in place, apart from those far from any not ``filled``.
 
-    With ``afresh``, they are first filled by smooth interpolation, and otherwise start from their
-    current values. If there is a ``bank``, they are then optimised for its spectrum, until a step
-    gains less than ``tolerance`` in χ² per pixel of their perimeter.
+    They are first filled by smooth interpolation. If there is a ``bank``, they are then optimised
+    for its spectrum, until a step gains less than ``tolerance`` in χ² per pixel of their perimeter.
     """
     if patch.missing is None:
         return
     groups: dict[tuple[int, ...], list[_Box]] = {}
-    for box, owned in _boxes(patch, patch.missing):
+    for box, owned in _boxes(patch, patch.missing, filled):
         if not patch.missing[box].all():
             groups.setdefault(patch.missing[box].shape, []).append((box, owned))
     for shape, group in groups.items():
@@ -76,18 +77,22 @@ def fill_gaps(patch: Patch, bank: FilterBank | None, tolerance: float, *, afresh
             )
             planes = fitted_planes(values, missing)
             values -= planes
-            if afresh:
-                fill_smoothly(values, missing)
+            former = values.copy() if filled is not None else values
+            fill_smoothly(values, missing)
+            if filled is not None:
+                np.copyto(values, former, where=[filled[box] for box, _ in group[part]])
             if bank is not None:
                 axes = range(1, missing.ndim - 1)
                 rims = [sum(np.count_nonzero(np.diff(m, axis=a)) for a in axes) for m in missing]
                 fill_boxes(values, missing, bank.precision(shape[1:]), tolerance * np.array(rims))
             values += planes
-            for (box, owned), filled, where in zip(group[part], values, missing, strict=True):
-                np.copyto(patch.residual[box][owned], filled[owned], where=where[owned])
+            for (box, owned), own, where in zip(group[part], values, missing, strict=True):
+                np.copyto(patch.residual[box][owned], own[owned], where=where[owned])
 
 
-def fill_background(patch: Patch, bank: FilterBank, tolerance: float, *, afresh: bool) -> None:
+def fill_background(
+    patch: Patch, bank: FilterBank, tolerance: float, filled: Array | None = None
+) -> None:
     """Fill the gaps as `fill_gaps` does, but by a faster way if the spectrum is nearly white."""
     is_white = all(white_variances(bank, bank.scales[end]) is not None for end in (0, -1))
     if not is_white and len(patch.bands) == 1:
@@ -96,7 +101,7 @@ def fill_background(patch: Patch, bank: FilterBank, tolerance: float, *, afresh:
     if is_white:
         _fill_with_sky(patch)
     else:
-        fill_gaps(patch, bank, tolerance, afresh=afresh)
+        fill_gaps(patch, bank, tolerance, filled)
 
 
 def _fill_with_sky(patch: Patch) -> None:
@@ -130,8 +135,8 @@ def _fill_with_sky(patch: Patch) -> None:
             np.copyto(patch.residual[band][region], mesh.on_grid(axes), where=gaps[region])
 
 
-def _boxes(patch: Patch, missing: Array) -> list[_Box]:
-    """Return (box, owned) regions that cover every gap.
+def _boxes(patch: Patch, missing: Array, filled: Array | None) -> list[_Box]:
+    """Return (box, owned) regions that cover every gap that is not ``filled``.
 
     ``box`` indexes the patch. ``owned`` is the part of the box that is copied back, in which the
     periodic wrap-around does no harm.
@@ -142,7 +147,8 @@ def _boxes(patch: Patch, missing: Array) -> list[_Box]:
 
     whole = (slice(None),) * (patch.ndim + 1)
     boxes = []
-    for axis, side in patch.sides:
+    missing = missing if filled is None else missing & ~filled
+    for axis, side in patch.sides if filled is None else ():
         width = fft.next_fast_len(side.stop - side.start + patch.margin, real=True)
         across = slice(0, width) if side.start == 0 else slice(-width, None)
         boxes.append(((*whole[: axis + 1], across), whole))

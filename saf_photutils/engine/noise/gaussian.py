@@ -10,7 +10,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from saf_photutils._arrays import Array, trailing
+from saf_photutils._arrays import Array, sampled_median, trailing
 from saf_photutils.engine.core.levels import CLOUDLESS, LocalNoise
 from saf_photutils.engine.core.meshes import Mesh, smoothed
 from saf_photutils.engine.data.calibration import NOISE_FLOOR
@@ -19,7 +19,13 @@ from saf_photutils.engine.model.plan import Plan
 from saf_photutils.engine.model.tables import core_variances
 from saf_photutils.engine.noise import gaps
 from saf_photutils.engine.noise.brightness import local_sky
-from saf_photutils.engine.noise.filtered import ExcessRatios, FilteredMap, KernelMap, make_maps
+from saf_photutils.engine.noise.filtered import (
+    ExcessRatios,
+    FilteredMap,
+    KernelMap,
+    make_maps,
+    with_excess,
+)
 from saf_photutils.engine.noise.mesh import LEAP, gaussian_taps, measure_levels, uniform_mesh
 from saf_photutils.filters.bank import SHARP, FilterBank
 
@@ -68,6 +74,7 @@ class GaussianNoise:
         self.sharp: FilteredMap | None = None
         self._scatter: Mesh | None = None
         self._confusion: Mesh | None = None
+        self._filled: Array | None = None
         self._times_hidden, self._times_filled, self._n_measured = -1, -1, 0
         self._variances = core_variances(bank, bank.scales[0])
         #: The measured noise of the first map over the spectrum's.
@@ -100,8 +107,9 @@ class GaussianNoise:
         patch = self._patch
         if patch.times_hidden != self._times_filled:
             tolerance = gaps.RIM_TOLERANCE if is_cleared else gaps.ROUGH_TOLERANCE
-            gaps.fill_background(patch, self._plan.bank, tolerance, afresh=True)
-            self._times_filled = patch.times_hidden if is_cleared else -1
+            gaps.fill_background(patch, self._plan.bank, tolerance, self._filled)
+            if is_cleared and patch.missing is not None:
+                self._times_filled, self._filled = patch.times_hidden, patch.missing.copy()
 
     def refilter(self, *, are_wide: bool = True) -> None:
         """Bring the maps up to date, perhaps without the wide ones, and keep their noise."""
@@ -144,11 +152,11 @@ class GaussianNoise:
             return each.measure(None, sources[is_similar], None if self.maps[0].is_flat else sky)
 
         if not plan.measures_noise:
-            self.ratio = float(np.median(measured(self.maps[0]).values))
+            self.ratio = sampled_median(measured(self.maps[0]).values)
             return
         for each in maps:
             each.levels = measured(each)
-        self.ratio = float(np.median(self.maps[0].levels.values))
+        self.ratio = sampled_median(self.maps[0].levels.values)
         if len(patch.bands) == 1 and self._n_measured in (0, 1, 3):
             self._scatter = _measure_scatter(patch, plan.bank, ratios, self._scatter)
         first = self.maps[0].levels
@@ -158,7 +166,7 @@ class GaussianNoise:
         if self._scatter is not None and plan.seeks_points:
             level = np.square(scatter := self._scatter.on_grid(first.axes))
             # The scatter has far more samples, so a dip that it does not share is chance.
-            least = scatter * min(np.median(first.values / scatter), 1) / _SCATTER_ERROR
+            least = scatter * min(sampled_median(first.values / scatter), 1) / _SCATTER_ERROR
             self.maps[0].levels = first.holding(np.maximum(first.values, least))
             if not np.any(np.square(first.values) > CLOUDLESS * level):
                 self.sharp = None
@@ -219,7 +227,9 @@ class GaussianNoise:
     def local(self) -> LocalNoise:
         """The noise at any source, as of the last `update`."""
         directions = self._plan.bank.directions.reshape(-1, self._patch.ndim)
-        return LocalNoise(self.maps, directions, self._scatter, self.sharp)
+        local = LocalNoise(self.maps, directions, self._scatter, self.sharp)
+        local.holds_sources = self._n_measured == 0
+        return local
 
     def tail_snr(self, each: FilteredMap, positions: Array, ratios: Array) -> Array:  # noqa: ARG002
         """Return a map's ``ratios`` to its noise, which for Gaussian noise are the significance."""
@@ -255,10 +265,10 @@ def _measure_scatter(
     values = patch.residual[0][region]
     if min(values.shape) < 3:
         return None
-    variances = 1 + np.maximum(excess[region], 0) / 2 / (
-        1 if former is None else np.float32(np.median(former.values)) ** 2
-    )
-    variances[variances > 1.5] = np.nan
+    variances = excess[region]
+    if former is not None:
+        variances /= np.float32(sampled_median(former.values) ** 2)
+    variances = with_excess(variances)
     if patch.depth is not None:
         variances *= patch.depth[0][region]
     if patch.has_holes and patch.missing is not None:
@@ -270,7 +280,8 @@ def _measure_scatter(
         )
         values, variances = values[upper] - values[lower], variances[upper] + variances[lower]
     noise = bank.cached(("differences", lag), partial(_difference_noise, bank, lag))
-    values /= np.sqrt(variances * np.float32(noise**2 / 2 ** max(ndim, 2)))
+    variances *= np.float32(noise**2 / 2 ** max(ndim, 2))
+    values /= np.sqrt(variances, out=variances)
     samples = Mesh(values, np.array(firsts) + lag * (0.5 if ndim > 1 else 1), lag)
     start, none = np.array(patch.tile.start), np.empty((0, ndim))
     return measure_levels(samples, start, _SCATTER_SAMPLES[ndim], 1.5 ** max(ndim, 2), none, former)

@@ -10,7 +10,7 @@ from itertools import product
 
 import numpy as np
 
-from saf_photutils._arrays import Array, nan_median
+from saf_photutils._arrays import Array, sampled_median
 from saf_photutils.engine.core.meshes import Mesh, block_sums, smoothed
 
 # Levels are averaged over a triangle of half-width 3, in bins of this many cells, from coarse to
@@ -28,9 +28,6 @@ LEAP = 3.0
 # Samples are clipped at this many σ, so that undetected sources count for little. The mean of |x|
 # for a unit Gaussian is then the second value.
 _CLIP = (2.0, 0.7809)
-
-# About this many cells give the typical level, which is only a first guess.
-_N_TYPICAL = 2000
 
 
 def uniform_mesh(value: float, ndim: int) -> Mesh:
@@ -110,11 +107,8 @@ def measure_levels(
 
 
 def _typical(values: Array, counts: Array) -> float:
-    """Return the median over some of the cells that have samples, or 1 if none has."""
-    step = values.size // _N_TYPICAL | 1
-    chosen = values.ravel()[::step][counts.ravel()[::step] > 0]
-    chosen = chosen if len(chosen) else values[counts > 0]
-    return float(nan_median(chosen)) if len(chosen) else 1.0
+    """Return the median over the cells that have samples, or 1 if none has."""
+    return sampled_median(values[counts > 0]) if counts.any() else 1.0
 
 
 def gaussian_taps(sigma: float, reach: float) -> Array:

@@ -174,7 +174,7 @@ class _Sample:
             white = white_spectrum(calibration.noise**2)
             return self._plan(self._rough, white, "estimated", 1.0 if is_one_band else None)
         for patch in self._patches:
-            fill_gaps(patch, None, 0.0, afresh=True)
+            fill_gaps(patch)
         measured, origin = measured_spectrum(self._patches, self._sides, overlap=False)
         if calibration.is_noisy:
             measured, origin = _isotropic(measured), "estimated"
@@ -270,7 +270,7 @@ def _cleared(scene: Scene) -> Patch:
     if is_hidden.any():
         patch.hide((slice(None), is_hidden))
     if patch.has_holes:
-        fill_background(patch, bank, RIM_TOLERANCE, afresh=True)
+        fill_background(patch, bank, RIM_TOLERANCE)
     return patch
 
 

@@ -139,7 +139,7 @@ def open_blocks(
     def open_block(block: Block) -> Patch:
         patch = Patch(*block, calibration, margin)
         if fills and patch.has_holes:
-            fill_gaps(patch, None, 0.0, afresh=True)
+            fill_gaps(patch)
         return patch
 
     return scheduler.each(open_block, blocks)
