@@ -28,6 +28,7 @@ from saf_photutils.finders.base import Finder, prepare_job
 from saf_photutils.finders.job.job import Job
 from saf_photutils.finders.job.prepare import asked_scales
 from saf_photutils.finders.job.request import flux_per_amplitude, pixels_per_source
+from saf_photutils.finders.job.selection import found_rows
 from saf_photutils.finders.search import run_search
 from saf_photutils.finders.settings.validators import count
 from saf_photutils.finders.table.columns import amplitude_unit, in_unit
@@ -72,10 +73,11 @@ def estimate_completeness(
     """Measure the fraction of sources that a finder recovers, by adding them to an image.
 
     Sources of the finder's own shape are put at random on the usable pixels, a few at a time so
-    that they neither blend nor raise the noise, and the whole search is repeated each time. One
+    that they neither blend nor raise the noise, and the search is repeated each time. One
     is recovered if a new detection of its sign lies within its FWHM. A detection that was there
     before counts only if the source has doubled its height, so the result includes the sky that
-    is lost to brighter neighbours, gaps and edges. A PSF is learnt once, on the image as it is.
+    is lost to brighter neighbours, gaps and edges. The PSF and the spectrum are measured once, on
+    the image as it is.
 
     Parameters
     ----------
@@ -140,14 +142,12 @@ def estimate_completeness(
     sources = list(map(Source, positions, true_fluxes / factors, row_scales[rows]))
     templates = [template_at(job, source.scale, source.position) for source in sources]
 
-    found = np.full(len(rows), np.nan)
+    found, plan = np.full(len(rows), np.nan), before.usable_plan.for_other_pixels()
     for members in _rounds(positions, templates, area):
         batch = [sources[i] for i in members]
-        after = run_search(with_data(job, inject(job, batch, masks_constants, rng)))
+        after = found_rows(with_data(job, inject(job, batch, masks_constants, rng)), plan)[1]
         for i in members:
-            found[i] = _recovered_flux(
-                sources[i], templates[i], before.outcome.columns, after.outcome.columns
-            )
+            found[i] = _recovered_flux(sources[i], templates[i], before.outcome.columns, after)
 
     is_found = np.isfinite(found)
     n_found = np.bincount(rows[is_found], minlength=len(row_scales))

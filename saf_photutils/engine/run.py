@@ -24,6 +24,7 @@ from saf_photutils.engine.found import SEAM_SLACK, measure_found
 from saf_photutils.engine.measure import Columns, joined, take
 from saf_photutils.engine.model.plan import Plan
 from saf_photutils.engine.scale_errors import scale_nodes
+from saf_photutils.engine.scene import imported
 from saf_photutils.engine.search import LAST_PASSES, open_scene, refit, resumed, search
 
 # Two tiles' sources within this many FWHM are copies.
@@ -68,7 +69,7 @@ class _TileResult:
 def tiles_for(plan: Plan, shape: tuple[int, ...]) -> list[Tile]:
     """Return tiles whose halo holds the neighbours of every source in their core."""
     if plan.sample:
-        return [plan.sample[0].patch.tile]
+        return [plan.sample[0]]
     tiles = []
     for number, zone in enumerate(plan.zones):
         bank = zone.bank
@@ -101,13 +102,16 @@ def run(frame: Frame, task: Task, scheduler: Scheduler) -> Outcome:
 
 def _search_tile(tile: Tile, frame: Frame, task: Task) -> _TileResult:
     plan = task.plan.zones[tile.zone]
-    if plan.sample:
-        scene = resumed(*plan.sample, plan)
+    _, seeds, ledger = plan.sample or (None, None, None)
+    if ledger is not None and seeds is not None:
+        scene = resumed(ledger, seeds, plan)
     else:
         patch = Patch(tile, frame, plan.calibration, plan.bank.margin)
         if patch.is_empty:
             return _TileResult({}, [], math.nan, [])
         scene = open_scene(*set_defects_aside(patch, plan.bank, plan.signs), plan)
+        if seeds is not None:
+            scene.add(imported(seeds[seeds["core_radius"] == 0], patch, plan))
     is_settled = search(scene)
     if refit(scene, LAST_PASSES) or not is_settled:
         scene.noise.refilter(are_wide=False)

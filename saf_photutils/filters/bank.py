@@ -15,6 +15,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any, TypeVar
+from weakref import WeakValueDictionary
 
 import numpy as np
 from scipy import linalg, ndimage
@@ -28,7 +29,7 @@ from saf_photutils._arrays import (
 )
 from saf_photutils.filters.deprojection import Contaminants
 from saf_photutils.filters.kernels import Kernel
-from saf_photutils.filters.rungs import RUNG_STEP, Rung
+from saf_photutils.filters.rungs import RUNG_STEP, Rung, RungStamps
 from saf_photutils.filters.solver import KEPT_SNR, Background, Solver, mix_bands
 from saf_photutils.filters.templates import SourceShape, render
 from saf_photutils.spectra import Spectrum
@@ -69,6 +70,30 @@ _SOLVER_STEP = 1.2
 _LARGEST_KEPT = 72**2
 
 _Value = TypeVar("_Value")
+
+
+class _Store:
+    """Values that are made once each, even among threads. A pickled copy keeps only the kernels."""
+
+    def __init__(self, values: dict[Hashable, Any] | None = None) -> None:
+        self._values, self._lock = values or {}, threading.RLock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The rest is large, and quicker to make again than to send.
+        return _Store, ({k: v for k, v in self._values.copy().items() if isinstance(v, Kernel)},)
+
+    def get(self, key: Hashable, make: Callable[[], _Value]) -> _Value:
+        """Return ``make()``, or what that gave before."""
+        if key not in self._values:
+            with self._lock:
+                if key not in self._values:
+                    self._values[key] = make()
+        value: _Value = self._values[key]
+        return value
+
+
+# What the banks for one template share, for as long as any of them lives.
+_TEMPLATE_STORES = WeakValueDictionary[Hashable, _Store]()
 
 
 class FilterBank:
@@ -129,26 +154,11 @@ class FilterBank:
         self.rounding = template.rounding
         #: The longest pixel offset that has length 1 once `rounding` makes the template circular.
         self.elongation = float(1 / np.linalg.svd(self.rounding, compute_uv=False).min())
-        self._cache: dict[Hashable, Any] = {}
-        self._lock = threading.RLock()
-
-    def __getstate__(self) -> dict[str, Any]:
-        # The cache is large, and quicker to make again than to send.
-        state = {name: value for name, value in vars(self).items() if name != "_lock"}
-        kept = {key: value for key, value in self._cache.items() if isinstance(value, Kernel)}
-        return state | {"_cache": kept}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.RLock())
-
-    def cached(self, key: Hashable, make: Callable[[], _Value]) -> _Value:
-        """Return ``make()``, which is called only once for each key, even among threads."""
-        if key not in self._cache:
-            with self._lock:
-                if key not in self._cache:
-                    self._cache[key] = make()
-        value: _Value = self._cache[key]
-        return value
+        key = shape, scales[0], self.has_ladder, self.weights.round(9).tobytes()
+        #: ``cached(key, make)`` returns ``make()``, which is called only once for each key.
+        self.cached = _Store().get
+        #: The same for what depends on the template alone, and so serves any spectrum.
+        self.shared = _TEMPLATE_STORES.setdefault(key, _Store()).get
 
     @cached_property
     def kernels(self) -> list[Kernel]:
@@ -312,10 +322,12 @@ class FilterBank:
         """Return the `Rung` that fits scales near exp(index * RUNG_STEP) times the first."""
 
         def make() -> Rung:
-            scale = float(self.to_scales(index)) if index else self.scales[0]
-            shape, matched = self.shape.at_scale(scale), self.kernel(scale, MATCHED)
-            kept_snr = self.kept_snr if self.has_ladder else None
-            return Rung(shape, self.weights, matched, self.solver(shape.kernel_radius), kept_snr)
+            steps = (index - 1, index, index + 1) if self.has_ladder else (index,)
+            scales = [float(self.to_scales(step)) for step in steps]
+            stamps = self.shared(index, lambda: RungStamps(self.shape, scales, self.weights))
+            radius = self.shape.at_scale(stamps.scale).kernel_radius
+            matched = self.kernel(stamps.scale, MATCHED)
+            return Rung(stamps, matched, self.solver(radius), radius, self.kept_snr)
 
         return self.cached(index, make)
 

@@ -58,8 +58,6 @@ class Kernel:
 
         #: The filtered variance that one source of unit height in each pixel would give.
         self.confusion_area = float(np.sum(np.square(response)))
-        #: The greatest absolute response to the template at or beyond each integer radius.
-        self.envelope = radial_envelope(response, template)
         self._transfers: dict[tuple[str, tuple[int, ...]], Array] = {}
 
     def __getstate__(self) -> dict[str, object]:

@@ -9,51 +9,35 @@ from saf_photutils._arrays import Array, resized, serial_product
 from saf_photutils.filters import polynomials
 from saf_photutils.filters.kernels import Kernel, radial_envelope
 from saf_photutils.filters.solver import Solver, mix_bands
-from saf_photutils.filters.templates import SourceShape, Template, render
+from saf_photutils.filters.templates import SourceShape, render
 
 # The step in ln(scale) between rungs. Wider steps interpolate templates to worse than 0.1%;
 # narrower ones design more kernels.
 RUNG_STEP = 0.2
 
 
-class Rung:
-    """A template as a polynomial in sub-pixel offset and scale, and its matched kernel.
+class RungStamps:
+    """A template as a polynomial in sub-pixel offset and scale, which no spectrum changes.
 
-    On a ladder, the scale is fitted, in steps of `RUNG_STEP` from this rung. ``weights`` has each
-    band's factor on a template. ``kept_snr`` sets the radius of the kernels for `trade`, as in
-    `Solver.least_variance`, and is `None` if the scale is fixed.
+    ``scales`` holds the rung's own or, on a ladder, that between its neighbours'. The scale is then
+    fitted in steps of `RUNG_STEP`. ``weights`` has each band's factor on a template.
     """
 
-    def __init__(
-        self,
-        shape: SourceShape,
-        weights: Array,
-        matched: Kernel,
-        solver: Solver,
-        kept_snr: float | None,
-    ) -> None:
-        self.ndim = shape.ndim
-        self.scale = shape.leading.scale
-        steps = (0,) if kept_snr is None else (-1, 0, 1)
-        templates = [
-            render(shape.at_scale(self.scale * math.exp(step * RUNG_STEP)), shape.n_phases)
-            for step in steps
-        ]
-        self._describe(weights, templates, shape.n_phases)
-        self.matched = matched
-        self.fwhm = self.matched.fwhm
-        self._solver, self._radius, self._kept_snr = solver, shape.kernel_radius, kept_snr
-
-    def _describe(self, weights: Array, templates: list[Template], n_phases: int) -> None:
-        ndim, on_ladder = self.ndim, len(templates) > 1
+    def __init__(self, shape: SourceShape, scales: list[float], weights: Array) -> None:
+        ndim = shape.ndim
+        self.ndim, self.scale = ndim, scales[len(scales) // 2]
+        on_ladder, n_phases = len(scales) > 1, shape.at_scale(self.scale).n_phases
+        templates = [render(shape.at_scale(scale), n_phases) for scale in scales]
         self.stamp_radius = max(template.radius for template in templates)
         samples = np.stack([resized(t.phases, self.stamp_radius, ndim) for t in templates], axis=1)
         self.stamp_shape = samples.shape[2:]
         self.orders = (n_phases,) * ndim + (3,) * on_ladder
         matrix = polynomials.to_coefficients(self.orders, (0.5,) * ndim + (1.0,) * on_ladder)
-        weighted = (samples * weights).reshape(len(matrix), -1)
+        samples *= weights.astype(np.float32)
         #: ``monomials @ coefficients`` is the flattened (band, ...) stamp.
-        self.coefficients = serial_product(matrix, weighted).astype(np.float32)
+        self.coefficients = serial_product(
+            matrix.astype(np.float32), samples.reshape(len(matrix), -1)
+        )
         #: The centred template and, on a ladder, its derivative by scale.
         self.templates = self.coefficients[: 1 + on_ladder].reshape(-1, *self.stamp_shape)
         middle = templates[len(templates) // 2]
@@ -62,24 +46,6 @@ class Rung:
         logs = np.log([template.height for template in templates])
         #: The coefficients of ln(height / amplitude), as a quadratic in steps from this rung.
         self.log_height = polynomials.to_coefficients((3,), (1.0,)) @ np.resize(logs, 3)
-
-    @cached_property
-    def trade(self) -> tuple[float, float]:
-        """The degeneracy between scale and amplitude, per step of scale on a ladder.
-
-        The first value is the angle in radians through which the whitened template turns. The
-        second is the change in ln(amplitude) that best compensates for the step.
-        """
-        solver = self._solver
-        assert self._kept_snr is not None
-        # The second kernel has the response 0 to the template, and 1 to its derivative by scale.
-        kernels = solver.least_variance(self.templates, [[1], [0, 1]], self._radius, self._kept_snr)
-        transforms = solver.transform(kernels)
-        (own, shared), (_, stretch) = solver.products(
-            transforms, mix_bands(solver.power, transforms)
-        )
-        slope = shared / stretch - self.response(self.matched)[1] - self.log_height[1]
-        return math.sqrt(own / stretch), float(slope)
 
     def finely_sampled(self) -> Array:
         """Return a 2-D template on the fine sub-pixel grid, as (power of scale, band, y, x)."""
@@ -104,3 +70,35 @@ class Rung:
         )
         products = stamps * resized(kernel.values, radius, self.ndim)
         return np.pad(products.reshape(count, -1).sum(axis=1, dtype=float), (0, 3 - count))
+
+
+class Rung(RungStamps):
+    """A rung's stamps and its matched kernel.
+
+    ``radius`` and ``kept_snr`` set the size of the kernels for `trade`, as in
+    `Solver.least_variance`.
+    """
+
+    def __init__(
+        self, stamps: RungStamps, matched: Kernel, solver: Solver, radius: int, kept_snr: float
+    ) -> None:
+        vars(self).update(vars(stamps))
+        self.matched, self.fwhm = matched, matched.fwhm
+        self._solver, self._radius, self._kept_snr = solver, radius, kept_snr
+
+    @cached_property
+    def trade(self) -> tuple[float, float]:
+        """The degeneracy between scale and amplitude, per step of scale on a ladder.
+
+        The first value is the angle in radians through which the whitened template turns. The
+        second is the change in ln(amplitude) that best compensates for the step.
+        """
+        solver = self._solver
+        # The second kernel has the response 0 to the template, and 1 to its derivative by scale.
+        kernels = solver.least_variance(self.templates, [[1], [0, 1]], self._radius, self._kept_snr)
+        transforms = solver.transform(kernels)
+        (own, shared), (_, stretch) = solver.products(
+            transforms, mix_bands(solver.power, transforms)
+        )
+        slope = shared / stretch - self.response(self.matched)[1] - self.log_height[1]
+        return math.sqrt(own / stretch), float(slope)

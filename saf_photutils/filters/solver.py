@@ -6,7 +6,7 @@ correlation, so its response to a template is the sum of their product.
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import fft, optimize
@@ -17,6 +17,7 @@ from saf_photutils._arrays import (
     last_axes,
     magnitude,
     resized,
+    serial_product,
     stamp_transform,
     trailing,
     transformed,
@@ -48,6 +49,10 @@ KEPT_SNR = 0.993
 
 # A kernel is tapered to 0 over this outer fraction of its radius. A sharp cut leaks red noise in.
 TAPER = 0.35
+
+# The design grid reaches this many kernel radii from its centre. With less, the far sides of a kernel
+# wrap around to meet, and get the wrong covariance; more only takes time and memory.
+_GRID_REACH = 1.55
 
 # A wavelet is cut at this many of its widths, where all of `WAVELETS` have fallen below 1e-5.
 WAVELET_RADIUS = 7.0
@@ -110,10 +115,16 @@ class Background:
     def inverse(self, power: Array, extra: Array | float = 0.0) -> Array:
         """Return the inverse of the `floored` power."""
         matrices = self.floored(power, extra)
-        if self.n_bands == 1:
-            return np.asarray(1 / matrices)
-        inverse = np.linalg.inv(np.moveaxis(matrices, (0, 1), (-2, -1)))
-        return np.ascontiguousarray(np.moveaxis(inverse, (-2, -1), (0, 1)))
+        # Gauss-Jordan elimination on all modes at once. Positive definite matrices need no pivots.
+        for band in range(self.n_bands):
+            pivot = 1 / matrices[band, band]
+            matrices[band, band] = 1
+            matrices[band] *= pivot
+            for other in np.delete(np.arange(self.n_bands), band):
+                factor = matrices[other, band].copy()
+                matrices[other, band] = 0
+                matrices[other] -= factor * matrices[band]
+        return matrices
 
     def _spread(self, values: Array) -> Array:
         return values[(..., *[np.newaxis] * self.ndim)]
@@ -126,10 +137,14 @@ def mix_bands(matrices: Array, transforms: Array) -> Array:
     """Return (band, band, ...) matrices times (n, band, ...) transforms."""
     if len(matrices) == 1:
         return np.asarray(matrices[0] * transforms)
-    mixed = matrices[:, 0] * transforms[:, :1]
-    for band in range(1, len(matrices)):
-        mixed += matrices[:, band] * transforms[:, band : band + 1]
-    return np.asarray(mixed)
+    if np.iscomplexobj(matrices) or not np.iscomplexobj(transforms):
+        return np.asarray(np.einsum("ab...,nb...->na...", matrices, transforms))
+    # Two real products are several times faster than a complex one.
+    mixed = np.empty_like(transforms)
+    mixed.real, mixed.imag = (
+        mix_bands(matrices, x.copy()) for x in (transforms.real, transforms.imag)
+    )
+    return mixed
 
 
 class Solver:
@@ -144,7 +159,9 @@ class Solver:
         self, background: Background, radius: int, contaminants: Contaminants | None = None
     ) -> None:
         self.ndim, self._contaminants = background.ndim, contaminants
-        self.shape = (2 * fft.next_fast_len(2 * radius, real=True),) * self.ndim
+        self.shape = (
+            2 * fft.next_fast_len(math.ceil(_GRID_REACH * radius), real=True),
+        ) * self.ndim
         self._background = background
         self.power = background.power(self.shape)
         # Parseval weights: each mode of a real FFT counts twice, except 0 and Nyquist.
@@ -166,11 +183,11 @@ class Solver:
         return self.inverse - along_colours(self.inverse, points, mix_bands(self.inverse, points))
 
     @cached_property
-    def contaminants_power(self) -> Array | float:
-        """The cross spectra that model the contaminants as noise, ∝ F (Fᴴ P⁻¹ F)⁻¹ Fᴴ."""
+    def _total_power(self) -> Array:
+        """The cross spectra, plus those that model the contaminants as noise."""
         if self._contaminants is None:
-            return 0.0
-        return as_noise(self.inverse, self.transform(self._contaminants.points))
+            return self.power
+        return self.power + as_noise(self.inverse, self.transform(self._contaminants.points))
 
     def transform(self, stamps: Array) -> Array:
         """Return the transform of (n, band, ...) stamps on the design grid."""
@@ -265,9 +282,9 @@ class Solver:
         is_odd = np.abs(templates - np.flip(templates, last_axes(ndim))).max() > 1e-6
         if (key := (radius, n_sky, bool(is_odd))) not in self._domes:
             self._domes[key] = self._broad_basis(*key)
-        taper, broad, skies, transforms, among = self._domes[key]
+        taper, broad, skies, factors, among = self._domes[key]
         tapered = resized(ideal, radius, ndim) * taper
-        gram = self._covariances(among, transforms, self.transform(tapered))
+        gram = self._covariances(among, factors, n_sky, self.transform(tapered))
 
         # The basis is each broad shape in each band alone, and then the tapered kernels.
         flat = broad.reshape(len(broad), -1)
@@ -302,35 +319,54 @@ class Solver:
     def _broad_basis(self, radius: int, n_sky: int, is_odd: bool) -> tuple[Array, ...]:
         """Return the taper, broad shapes and skies of `_truncated`.
 
-        The last two arrays are the shapes' transforms, and their covariance in each band alone.
+        Each broad shape is a product of one factor for each axis. The last two arrays are those
+        factors' transforms, as (axis, shape, mode), and the shapes' covariance in each band alone.
         """
-        axes = np.ix_(*[np.arange(-radius, radius + 1) / (radius + 1)] * self.ndim)
-        taper = math.prod(fade((np.abs(x) - 1 + TAPER) / TAPER) for x in axes)
-        dome = np.asarray(math.prod(1 - x**2 for x in axes))
-        broad = np.array([dome**2, dome, dome**0][:n_sky] + [x * dome**2 for x in axes] * is_odd)
-        skies = np.array([dome**0] + [x * dome**0 for x in axes] * is_odd)
-        transforms, power = self.transform(broad), self.power + self.contaminants_power
-        n_shapes, n_bands = len(broad), len(power)
-        pairs = (transforms.conj()[:, None] * transforms).real * self._weights
-        among = np.einsum(
-            "sq,bq->sb", pairs.reshape(n_shapes**2, -1), power.reshape(n_bands**2, -1)
-        )
+        x, ndim = np.arange(-radius, radius + 1) / (radius + 1), self.ndim
+        taper, dome = fade((np.abs(x) - 1 + TAPER) / TAPER), 1 - x**2
+        slopes = np.where(np.eye(ndim, dtype=bool)[:, : ndim * is_odd, None], x, 1)
+        even = np.array([[dome**2, dome, dome**0][:n_sky]] * ndim)
+        factors = np.hstack([even, slopes * dome**2])
+        skies = np.hstack([np.ones((ndim, 1, len(x))), slopes])
+        # An even factor's transform is real, and an odd one's imaginary.
+        wrapped = np.roll(resized(factors, self.shape[0] // 2, 1)[..., :-1], self.shape[0] // 2, -1)
+        modes = fft.fft(wrapped)
+        modes = modes.real + modes.imag
+        n_shapes, n_bands = factors.shape[1], len(self.power)
+        pairs = (modes[:, :, None] * modes[:, None]).reshape(ndim, n_shapes**2, -1)
+        among = self._separable_sums(pairs, self._total_power).reshape(n_shapes, n_shapes, -1)
+        is_even = np.arange(n_shapes) < n_sky
+        among[is_even[:, None] != is_even] = 0
         among = among.reshape(n_shapes, n_shapes, n_bands, -1).transpose(0, 2, 1, 3)
-        return np.asarray(taper), broad, skies, transforms, among.reshape(n_shapes * n_bands, -1)
+        outer = [_outer(each) for each in (np.array([[taper]] * ndim), factors, skies)]
+        return *outer, modes, among.reshape(n_shapes * n_bands, -1)
 
-    def _covariances(self, among: Array, broad: Array, own: Array) -> Array:
+    def _separable_sums(self, factors: Array, planes: Array) -> Array:
+        """Return the Parseval sums of real ``planes`` times products of (axis, n, mode) factors."""
+        last = factors[-1, :, : len(self._weights)] * self._weights
+        sums = serial_product(planes.reshape(-1, len(self._weights)), np.ascontiguousarray(last.T))
+        for along in factors[-2::-1]:
+            sums = np.einsum("pqn,nq->pn", sums.reshape(-1, *along.shape[::-1]), along)
+        return sums.T
+
+    def _covariances(self, among: Array, factors: Array, n_even: int, own: Array) -> Array:
         """Return the noise covariance of the basis kernels of `_truncated`, from their transforms.
 
-        The basis is each ``broad`` shape in each band alone, whose covariance is ``among``, and
-        then the multiband kernels ``own``.
+        The basis is each broad shape in each band alone, whose covariance is ``among``, and then
+        the multiband kernels ``own``.
         """
-        n_shapes, n_bands = len(broad), len(self.power)
-        coloured = mix_bands(self.power + self.contaminants_power, own)
-        across = self.products(broad, coloured.reshape(-1, *broad.shape[1:]))
-        across = (
-            across.reshape(n_shapes, len(own), n_bands).transpose(0, 2, 1).reshape(-1, len(own))
-        )
+        n_shapes, n_bands = factors.shape[1], len(self.power)
+        coloured = mix_bands(self._total_power, own)
+        across = self._separable_sums(factors[:, :n_even], coloured.real)
+        if n_shapes > n_even:
+            across = np.vstack([across, self._separable_sums(factors[:, n_even:], coloured.imag)])
+        across = across.reshape(n_shapes, len(own), n_bands).swapaxes(1, 2).reshape(-1, len(own))
         return np.block([[among, across], [across.T, self.products(own, coloured)]])
+
+
+def _outer(factors: Array) -> Array:
+    """Return the (n, ...) stamps that are products of (axis, n, offset) factors."""
+    return np.array([reduce(np.multiply.outer, each) for each in factors.swapaxes(0, 1)])
 
 
 def _constrained_minimum(gram: Array, constraints: Array, targets: Array) -> Array:

@@ -174,7 +174,7 @@ class SourceShape:
     def kernel_radius(self) -> int:
         """The greatest radius of a kernel for this shape."""
         least = LEAST_RADIUS[self.ndim]
-        room = max(least, self.image_size // 2, math.ceil(2 * self.fwhm))
+        room = max(least, self.image_size // 2, min(math.ceil(2 * self.fwhm), self.image_size))
         wanted = max(least // 2, math.ceil(KERNEL_REACH[self.ndim] * self.slimness * self.size))
         return min(wanted, room, GREATEST_RADIUS[self.ndim])
 

@@ -9,9 +9,8 @@ from scenes import noise
 from scipy import ndimage
 
 from saf_photutils.engine.core.filters import filter_blocks, find_extrema
-from saf_photutils.engine.core.meshes import clipped_sums
+from saf_photutils.engine.core.meshes import Mesh, block_sums, smoothed
 from saf_photutils.engine.model.separable import Products
-from saf_photutils.engine.noise.mesh import Mesh
 
 sides = st.integers(12, 70)
 
@@ -48,10 +47,32 @@ def test_extrema_are_those_of_a_maximum_filter(height, width, seed):
 def test_clipped_sums_skip_gaps(side, seed):
     samples = noise((1, 6 * side, 4 * side), seed).astype(np.float32)
     samples[samples > 1.5] = np.nan
-    sums, counts = clipped_sums(samples, np.full((1, 6, 4), 0.8), (0, 0, 0), side)
+    sums, counts = block_sums(samples, side, 3, limits=np.full((1, 6, 4), 0.8, np.float32))
     cells = np.minimum(np.abs(samples), 0.8).reshape(6, side, 4, side)
     assert_allclose(sums[0], np.nansum(cells, axis=(1, 3)), atol=1e-4)
     assert_array_equal(counts[0], np.isfinite(cells).sum(axis=(1, 3)))
+
+
+shapes = st.lists(st.integers(1, 9), min_size=1, max_size=3)
+
+
+@given(shapes, st.integers(1, 4), st.integers(0, 3))
+def test_block_sums_are_numpys(shape, side, skipped):
+    planes = expected = noise((2, *shape))
+    for axis, size in enumerate(shape, 1):
+        starts = np.arange(-(skipped % side), size, side).clip(0)
+        expected = np.add.reduceat(expected, starts, axis)
+    found = block_sums(planes, side, len(shape), [skipped % side] * len(shape))
+    assert_allclose(found, expected, atol=1e-4)
+
+
+@given(shapes, st.integers(0, 6), st.booleans())
+def test_smoothing_is_a_correlation_along_each_axis(shape, radius, repeats_edges):
+    planes = expected = noise((2, *shape))
+    taps, mode = noise((2 * radius + 1,), 1) / 3, "nearest" if repeats_edges else "constant"
+    for axis in range(len(shape)):
+        expected = ndimage.correlate1d(expected, taps, axis + 1, mode=mode)
+    assert_allclose(smoothed(planes, taps, len(shape), repeats_edges), expected, atol=1e-4)
 
 
 @given(st.lists(st.integers(1, 6), min_size=1, max_size=3), st.integers(0, 99))

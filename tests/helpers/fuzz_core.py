@@ -140,19 +140,19 @@ def border(rng, _, note):
             array((9,), "i8"),
             *(number() for _ in range(5)),
         ),
-        "levels": lambda: meshes.shrunk_levels(
-            array((1, 5, 6)), array((1, 5, 6)), number(), [number()], number(), number()
-        ),
+        "smoothed": lambda: meshes.smoothed(array((2, 5, 6)), array((3,)), number(), True),
         "extrema": lambda: filters.find_extrema(
             array((1, 9, 9), "f4"), array((2, 1, 1, 1), "f4"), number()
         ),
-        "sums": lambda: meshes.clipped_sums(
-            array((1, 8, 8), "f4"), array((1, 4, 4)), (0, 0, number()), number()
+        "sums": lambda: meshes.block_sums(
+            array((1, 8, 8), "f4"),
+            rng.choice([-1, 0, 1, 2, 2, 64, 2**31 - 1]),
+            3,
+            (0, 0, rng.choice([0, number()])),
+            rng.choice([None, array((1, 4, 4), "f4")]),
         ),
-        "interpolate": lambda: meshes.interpolate(
-            array((4, 5), "f4"), array((2,)), number(), array((6, 2))
-        ),
-        "resample": lambda: meshes.resample(array((2, 5, 3), "f4"), array((7,))),
+        "at": lambda: meshes.Mesh(array((4, 5)), array((2,)), number()).at(array((6, 2))),
+        "on_grid": lambda: meshes.Mesh(array((4, 5)), array((2,)), 2).on_grid(array((2, 7))),
         "spread": lambda: gridding.spread_samples(
             array((2, 9, 9)), array((5, 2)), array((2, 5)), number()
         ),

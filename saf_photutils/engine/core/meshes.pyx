@@ -147,8 +147,8 @@ def block_sums(planes, int side, int ndim, skipped=(0, 0, 0), limits=None):
     The first block along each lacks `skipped` values. Given each block's `limits`, the result is
     the sums of min(|x|, limit) and the counts of the values that are not NaN, stacked.
     """
-    if not 1 <= ndim <= min(planes.ndim, 3) or side < 1 or min(skipped) < 0:
-        raise TypeError("blocks need one to three axes, a positive side and a start")
+    if not (1 <= ndim <= min(planes.ndim, 3) and 0 <= min(skipped) <= max(skipped) < side < 2**24):
+        raise TypeError("blocks need one to three axes, and a side above what is skipped")
     if planes.dtype != np.float32 or planes.strides[planes.ndim - 1] != 4:
         planes = planes.astype(np.float32, order="C")
     outer, inner = planes.shape[: planes.ndim - ndim], planes.shape[planes.ndim - ndim :]

@@ -1,15 +1,15 @@
 """The PSF and Sérsic profiles as sums of Gaussians, whose convolution has a closed form."""
 
 import math
-from dataclasses import dataclass, replace
-from functools import cache, lru_cache
+from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy import optimize, special
 
 from saf_photutils._arrays import Array, lattice, resized
 from saf_photutils.filters.bank import FilterBank
-from saf_photutils.filters.templates import SourceShape, render
+from saf_photutils.filters.templates import render
 
 #: The Sérsic indices that are tabulated after the Gaussian. Profiles between them are blends.
 #: They go beyond an elliptical galaxy's 4, since a bound there would bias its flux.
@@ -66,12 +66,7 @@ def profile_shares() -> Array:
 
 def make_mixtures(bank: FilterBank) -> Mixtures:
     """Return the Gaussians for the template of a point search, in the engine's units."""
-    unit = _unit_mixtures(bank.shape.at_scale(bank.scales[0]))
-    return replace(unit, psf_fluxes=unit.psf_fluxes * bank.weights.reshape(-1, 1))
-
-
-@lru_cache(maxsize=8)
-def _unit_mixtures(shape: SourceShape) -> Mixtures:
+    shape = bank.shape.at_scale(bank.scales[0])
     template = render(shape, shape.n_phases)
     radius = min(template.radius, math.ceil(6 * shape.fwhm))
     # The source on a pixel's centre and on its corner samples a narrow PSF well enough.
@@ -87,7 +82,8 @@ def _unit_mixtures(shape: SourceShape) -> Mixtures:
         fluxes, misses = zip(*(_fluxes(*one, moments, widths) for one in each), strict=True)
         if is_exact := max(misses) < _EXACT:
             break
-    return Mixtures(WIDTHS, profile_shares(), cores, widths, np.array(fluxes), is_exact)
+    weighted = np.array(fluxes) * bank.weights.reshape(-1, 1)
+    return Mixtures(WIDTHS, profile_shares(), cores, widths, weighted, is_exact)
 
 
 def _unit_gaussian(moments: Array, covariance: Array) -> Array:

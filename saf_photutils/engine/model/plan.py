@@ -1,13 +1,13 @@
 """What a search is asked for, and the frozen plan that every tile then shares."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from saf_photutils._arrays import Array
 from saf_photutils.engine.data.calibration import Calibration
-from saf_photutils.engine.data.tiles import Region
+from saf_photutils.engine.data.tiles import Region, Tile
 from saf_photutils.engine.defects.ledger import Ledger
 from saf_photutils.engine.model.tables import ModelErrors, Tables
 from saf_photutils.filters.bank import FilterBank
@@ -55,8 +55,8 @@ class Plan:
     #: As in `Request`.
     seeks_points: bool
     lists_bands: bool
-    #: If the sample is the whole image: its patch without defects, and the sources that it showed.
-    sample: tuple[Ledger, Array] | None = None
+    #: If the sample is the whole image: its tile, its sources, and its patch without defects.
+    sample: tuple[Tile, Array, Ledger | None] | None = None
     #: The part of a wide image that this plan serves, and the plans of the other parts. A part
     #: with no data has one too.
     region: Region | None = None
@@ -81,6 +81,10 @@ class Plan:
     def fits_colours(self) -> bool:
         """Whether a source may have other colours than the SED's."""
         return self.seeks_points and len(self.bank.weights) > 1 and self.bank.contaminants is None
+
+    def for_other_pixels(self) -> "Plan":
+        """Return the plan for a copy of its image to which a few sources have been added."""
+        return replace(self, sample=self.sample and (*self.sample[:2], None))
 
     def seeks(self, heights: Array) -> Array:
         """Return which heights have a sign that is wanted."""

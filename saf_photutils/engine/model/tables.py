@@ -95,7 +95,7 @@ class Tables:
     @cached_property
     def mixtures(self) -> Mixtures:
         """The Gaussians of which extended sources are made."""
-        return self.bank.cached("mixtures", partial(make_mixtures, self.bank))
+        return self.bank.shared("mixtures", partial(make_mixtures, self.bank))
 
     @cached_property
     def foreign(self) -> RungTable:
@@ -160,8 +160,10 @@ def _rung_table(bank: FilterBank, index: int) -> RungTable:
         stamps,
         np.ascontiguousarray(resized(stamps, radius, ndim)),
         np.interp(KNOTS * rung.fwhm, np.arange(len(rung.light)), rung.light),
-        _omitted_wings(bank, index),
-        band_variations(bank, index) if bank.shape.varies else [],
+        bank.shared(("wings", index), partial(_omitted_wings, bank, index)),
+        bank.shared(("variations", index), partial(band_variations, bank, index))
+        if bank.shape.varies
+        else [],
     )
 
 

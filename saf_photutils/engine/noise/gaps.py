@@ -11,7 +11,14 @@ from functools import lru_cache, partial
 import numpy as np
 from scipy import fft
 
-from saf_photutils._arrays import Array, inverse_transform, last_axes, magnitude, trailing
+from saf_photutils._arrays import (
+    Array,
+    inverse_transform,
+    last_axes,
+    magnitude,
+    serial_product,
+    trailing,
+)
 from saf_photutils.engine.core.meshes import Mesh, block_sums, smoothed
 from saf_photutils.engine.data.cutouts import batches
 from saf_photutils.engine.data.patch import Patch
@@ -195,7 +202,10 @@ def fill_boxes(values: Array, missing: Array, precision: Array, tolerance: Array
     mixing = np.linalg.inv(precision.reshape(*precision.shape[:2], -1).mean(axis=2))
 
     def balance(boxes: Array, gaps: Array) -> Array:
-        return boxes if len(mixing) == 1 else np.einsum("ab,nb...->na...", mixing, boxes) * gaps
+        if len(mixing) == 1:
+            return boxes
+        flat = boxes.reshape(*boxes.shape[:2], -1)
+        return np.array([serial_product(mixing, box) for box in flat]).reshape(gaps.shape) * gaps
 
     def dot(first: Array, second: Array) -> Array:
         products = np.einsum(
@@ -217,17 +227,19 @@ def fill_boxes(values: Array, missing: Array, precision: Array, tolerance: Array
         change *= step
         descent -= change
         del change  # or it would still be held during the next transform
-        previous, size = size, dot(descent, balance(descent, missing))
+        balanced = balance(descent, missing)
+        previous, size = size, dot(descent, balanced)
         gain = step * np.minimum(previous, _STEP_GROWTH * size)
         unfinished = gain.ravel() > tolerances[rows]
         if not unfinished.any():
             return
         if not unfinished.all():
-            rows, missing, descent, direction, size, previous = (
-                part[unfinished] for part in (rows, missing, descent, direction, size, previous)
+            parts = rows, missing, descent, balanced, direction, size, previous
+            rows, missing, descent, balanced, direction, size, previous = (
+                p[unfinished] for p in parts
             )
         direction *= size / previous
-        direction += balance(descent, missing)
+        direction += balanced
 
 
 def fitted_planes(values: Array, missing: Array) -> Array:

@@ -74,7 +74,8 @@ class GaussianNoise:
         self.sharp: FilteredMap | None = None
         self._scatter: Mesh | None = None
         self._confusion: Mesh | None = None
-        self._filled: Array | None = None
+        #: The gaps that have been filled from the residual.
+        self.filled: Array | None = None
         self._times_hidden, self._times_filled, self._n_measured = -1, -1, 0
         self._variances = core_variances(bank, bank.scales[0])
         #: The measured noise of the first map over the spectrum's.
@@ -107,9 +108,9 @@ class GaussianNoise:
         patch = self._patch
         if patch.times_hidden != self._times_filled:
             tolerance = gaps.RIM_TOLERANCE if is_cleared else gaps.ROUGH_TOLERANCE
-            gaps.fill_background(patch, self._plan.bank, tolerance, self._filled)
+            gaps.fill_background(patch, self._plan.bank, tolerance, self.filled)
             if is_cleared and patch.missing is not None:
-                self._times_filled, self._filled = patch.times_hidden, patch.missing.copy()
+                self._times_filled, self.filled = patch.times_hidden, patch.missing.copy()
 
     def refilter(self, *, are_wide: bool = True) -> None:
         """Bring the maps up to date, perhaps without the wide ones, and keep their noise."""

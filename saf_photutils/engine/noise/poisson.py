@@ -43,7 +43,7 @@ class PoissonNoise:
     The background's rate is subtracted from the patch's residual, so that gaps can hold 0.
     """
 
-    sharp, ratio, confusion = None, math.nan, 0.0
+    sharp, filled, ratio, confusion = None, None, math.nan, 0.0
 
     def __init__(self, patch: Patch, plan: Plan) -> None:
         self._patch, self._bank, pixels = patch, plan.bank, patch.bands[0]

@@ -110,7 +110,8 @@ def _plan_zone(
     plan = sample.final_plan(spectrum, origin)
     is_whole = len(blocks) == 1 and region is None and blocks[0][1].shape == frame.shape
     is_whole &= margin == plan.bank.margin
-    return replace(plan, sample=sample.results()[0]) if is_whole else plan
+    ledger, sources = sample.results()[0]
+    return replace(plan, sample=(ledger.patch.tile, sources, ledger)) if is_whole else plan
 
 
 class _Sample:
@@ -270,7 +271,7 @@ def _cleared(scene: Scene) -> Patch:
     if is_hidden.any():
         patch.hide((slice(None), is_hidden))
     if patch.has_holes:
-        fill_background(patch, bank, RIM_TOLERANCE)
+        fill_background(patch, bank, RIM_TOLERANCE, scene.noise.filled)
     return patch
 
 
