@@ -29,17 +29,16 @@ class RungStamps:
         on_ladder, n_phases = len(scales) > 1, shape.at_scale(self.scale).n_phases
         templates = [render(shape.at_scale(scale), n_phases) for scale in scales]
         self.stamp_radius = max(template.radius for template in templates)
-        samples = np.stack([resized(t.phases, self.stamp_radius, ndim) for t in templates], axis=1)
-        self.stamp_shape = samples.shape[2:]
-        self.orders = (n_phases,) * ndim + (3,) * on_ladder
-        matrix = polynomials.to_coefficients(self.orders, (0.5,) * ndim + (1.0,) * on_ladder)
+        samples = np.stack([resized(t.phases, self.stamp_radius, ndim) for t in templates])
         samples *= weights.astype(np.float32)
-        #: ``monomials @ coefficients`` is the flattened (band, ...) stamp.
-        self.coefficients = serial_product(
-            matrix.astype(np.float32), samples.reshape(len(matrix), -1)
-        )
+        self.stamp_shape, self.n_phases = samples.shape[2:], n_phases
+        if on_ladder:
+            matrix = polynomials.to_coefficients((3,), (1.0,)).astype(np.float32)
+            samples = serial_product(matrix, samples.reshape(3, -1)).reshape(samples.shape)
+        #: The stamps, as (power of the scale, sub-pixel offset, band, ...).
+        self._powers = samples
         #: The centred template and, on a ladder, its derivative by scale.
-        self.templates = self.coefficients[: 1 + on_ladder].reshape(-1, *self.stamp_shape)
+        self.templates = samples[:2, samples.shape[1] // 2].copy()
         middle = templates[len(templates) // 2]
         #: The first band's greatest template value at or beyond each integer radius.
         self.light = radial_envelope(middle.centred[0], middle)
@@ -47,16 +46,23 @@ class RungStamps:
         #: The coefficients of ln(height / amplitude), as a quadratic in steps from this rung.
         self.log_height = polynomials.to_coefficients((3,), (1.0,)) @ np.resize(logs, 3)
 
+    def coefficients(self) -> Array:
+        """Return the (term, band, ...) coefficients of the `polynomials.monomials`."""
+        n_powers, n_offsets = self._powers.shape[:2]
+        matrix = polynomials.to_coefficients((self.n_phases,) * self.ndim, (0.5,) * self.ndim)
+        samples = self._powers.swapaxes(0, 1).reshape(n_offsets, -1)
+        terms = serial_product(matrix.astype(np.float32), samples)
+        return terms.reshape(n_offsets * n_powers, *self.stamp_shape)
+
     def finely_sampled(self) -> Array:
         """Return a 2-D template on the fine sub-pixel grid, as (power of scale, band, y, x)."""
-        steps = self.orders[0] - 1
-        powers = np.vander(np.linspace(0.5, -0.5, steps + 1), steps + 1, increasing=True)
-        terms = self.coefficients.reshape(steps + 1, steps + 1, -1, *self.stamp_shape)
-        # A source offset by +d samples the template at -d, so the offsets above run downwards.
-        offsets = powers[:-1].astype(np.float32)
-        fine = np.einsum("ip,jq,pqsbyx->sbyixj", offsets, offsets, terms, optimize=True)
-        side = self.stamp_shape[-1] * steps
-        return np.asarray(fine.reshape(*fine.shape[:2], side, side)[..., 1:, 1:])
+        steps, side = self.n_phases - 1, self.stamp_shape[-1] * (self.n_phases - 1)
+        phases = self._powers.reshape(-1, steps + 1, steps + 1, *self.stamp_shape)
+        fine = np.empty((len(phases), self.stamp_shape[0], side, side), np.float32)
+        # A source offset by +d samples the template at -d.
+        for y, x in np.ndindex(steps, steps):
+            fine[..., y::steps, x::steps] = phases[:, steps - y, steps - x]
+        return fine[..., 1:, 1:]
 
     def response(self, kernel: Kernel) -> Array:
         """Return a kernel's response to the centred template, as a quadratic in steps of scale.
@@ -64,10 +70,8 @@ class RungStamps:
         The three coefficients start with the constant.
         """
         radius = min(kernel.radius, self.stamp_radius)
-        count = 3 if len(self.orders) > self.ndim else 1
-        stamps = resized(
-            self.coefficients[:count].reshape(-1, *self.stamp_shape), radius, self.ndim
-        )
+        count, middle = len(self._powers), self._powers.shape[1] // 2
+        stamps = resized(self._powers[:, middle], radius, self.ndim)
         products = stamps * resized(kernel.values, radius, self.ndim)
         return np.pad(products.reshape(count, -1).sum(axis=1, dtype=float), (0, 3 - count))
 

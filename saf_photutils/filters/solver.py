@@ -50,7 +50,7 @@ KEPT_SNR = 0.993
 # A kernel is tapered to 0 over this outer fraction of its radius. A sharp cut leaks red noise in.
 TAPER = 0.35
 
-# The design grid reaches this many kernel radii from its centre. With less, the far sides of a kernel
+# The design grid reaches this many kernel radii from its centre. With less, a kernel's far sides
 # wrap around to meet, and get the wrong covariance; more only takes time and memory.
 _GRID_REACH = 1.55
 

@@ -11,7 +11,6 @@ cdef struct Noise:
 
 
 cdef class LocalNoise:
-    cdef public bint holds_sources  # whether it was measured before any was subtracted
     cdef list kept
     cdef void **maps
     cdef const double[::1] log_widths, responses

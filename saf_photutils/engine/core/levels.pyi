@@ -5,7 +5,6 @@ from saf_photutils.engine.noise.filtered import FilteredMap
 CLOUDLESS: float
 
 class LocalNoise:
-    holds_sources: bool
     def __init__(
         self,
         maps: list[FilteredMap],

@@ -130,8 +130,7 @@ cdef class Catalogue:
         source = self.source(move.new[0])
         cdef Noise own = noise.noise_at(source.position, source.fwhm)
         move.level, move.cloud = own.level, own.cloud
-        # Until the sources are subtracted, each looks like a small cloud.
-        if own.cloud > 0 and (sigma > 0 or noise.holds_sources):
+        if own.cloud > 0 and sigma > 0:
             own = noise.noise_around(source.position, source.fwhm, sigma)
             move.cloud = min(move.cloud, own.cloud)
         # A grid must hold each extended source of the move, and some sky.
@@ -273,7 +272,7 @@ cdef class Catalogue:
             move.gain /= 1 + excess / MISFIT_FREEDOM
         return 0
 
-    cdef bint is_reweighted(self, const Move *move, const Model *new) except -1 nogil:
+    cdef bint is_reweighted(self, const Move *move, Model *new) except -1 nogil:
         """Return whether another fit could move a new source, with its own noise in the weights."""
         cdef const Source *own = new.parts
         cdef double variance = square(own.height * self.templates.rung(own).envelope[0])

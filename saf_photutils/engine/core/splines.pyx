@@ -17,9 +17,9 @@ import numpy as np
 
 
 cdef extern from "splines.h" nogil:
-    void saf_spline_weights(float t, float *weights, float *slopes)
-    int saf_spline_place(float at, int side, float *t)
-    void saf_spline_at(const float *knots, int side, float ty, float tx, float *out)
+    void saf_spline_weights(double t, double *weights, double *slopes)
+    int saf_spline_place(double at, int side, double *t)
+    void saf_spline_at(const float *knots, int side, double ty, double tx, double *out)
 
 
 cdef enum:
@@ -64,8 +64,8 @@ cdef Model read_model(terms, knots, double spacing) except *:
 cdef inline void model_at(const Model *model, double y, double x, double *out) noexcept nogil:
     """Write the value, its derivatives in y, x and the three terms, and the position v."""
     cdef double square = y * y + x * x, value, slope, s, t, wing, shrink, radial
-    cdef float spline[3]
-    cdef float ty, tx
+    cdef double spline[3]
+    cdef double ty, tx
     cdef int first
     # The floor on the exponent avoids subnormal numbers, whose arithmetic is slow.
     if model.beta:
@@ -200,11 +200,10 @@ def spline_equations(knots, ptrdiff_t n_stars, owners, points, residuals, weight
     cdef double[:, :, ::1] normal = arrays[0]
     cdef double[::1] pull = arrays[1]
     cdef double[:, ::1] pulls = arrays[2], totals = arrays[3]
-    cdef float down[4]
-    cdef float along[4]
-    cdef float slopes[4]
-    cdef float ty, tx
-    cdef double target, share
+    cdef double down[4]
+    cdef double along[4]
+    cdef double slopes[4]
+    cdef double ty, tx, target, share
     cdef ptrdiff_t cell
     with nogil:
         for cell in range(owner.shape[0]):

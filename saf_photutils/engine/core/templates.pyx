@@ -70,16 +70,17 @@ cdef class Templates:
         rung.faint_height = given.faint_height
         rung.radius, rung.core_radius = given.stamps.shape[2] // 2, given.cores.shape[2] // 2
         terms = (given.n_phases**self.ndim * rung.n_powers, self.n_bands)
-        shape = terms + (2 * rung.radius + 1,) * self.ndim
-        rung.stamps = <const float *>self.pointer(given.stamps, "stamps", np.float32, shape)
-        shape = terms + (2 * rung.core_radius + 1,) * self.ndim
-        rung.cores = <const float *>self.pointer(given.cores, "cores", np.float32, shape)
-        rung.light = <const double *>self.pointer(given.light, "light", float, (N_KNOTS,))
-        rung.envelope = <const double *>self.pointer(given.envelope, "envelope", float, (N_KNOTS,))
-        if self.varying is not None:
+        if self.varying is None:
+            shape = terms + (2 * rung.radius + 1,) * self.ndim
+            rung.stamps = <const float *>self.pointer(given.stamps, "stamps", np.float32, shape)
+            shape = terms + (2 * rung.core_radius + 1,) * self.ndim
+            rung.cores = <const float *>self.pointer(given.cores, "cores", np.float32, shape)
+        else:
             varying = VaryingPSF(given.variations, self.n_bands, self.start)
             self.kept.append(varying)
             rung.varying = <void *>varying
+        rung.light = <const double *>self.pointer(given.light, "light", float, (N_KNOTS,))
+        rung.envelope = <const double *>self.pointer(given.envelope, "envelope", float, (N_KNOTS,))
         rung.n_terms = terms[0]
         return 0
 

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
-from scipy import sparse
 
 from saf_photutils._arrays import Array, lattice, magnitude, resized, serial_product
 from saf_photutils.filters.bank import MATCHED, FilterBank
@@ -181,7 +180,7 @@ def _cells(bank: FilterBank, ends: Array, white: Array | None) -> Cells:
 
 def _merged(cells: Cells, ends: Array) -> Cells:
     """Join the thin cells along each ring's sides, up to about the size of its corners."""
-    ndim, n_bands, starts = cells.labels.ndim, len(cells.white), np.append(0, ends[:-1])
+    ndim, starts = cells.labels.ndim, np.append(0, ends[:-1])
     steps = lattice(range(1 - len(ends), len(ends)), ndim)
     rings = np.abs(steps).max(axis=1, keepdims=True)
     places = np.rint(1.001 * cells.centres[-ndim:].T / (ends - starts)[rings]).astype(int)
@@ -191,22 +190,29 @@ def _merged(cells: Cells, ends: Array) -> Cells:
     # Empty cells make the count a multiple of 4, for which the algebra is fastest.
     count = -(-len(firsts) // 4) * 4
     areas = np.bincount(labels, cells.areas, count) + 1e-30
-    shares = sparse.csr_array(
-        (cells.areas / areas[labels], (labels, np.arange(len(labels)))), (count, len(labels))
-    )
-    centres = cells.centres.astype(float) @ shares.T
-    variances = (cells.variances + np.square(cells.centres - centres[:, labels])) @ shares.T
+    order, shares = np.argsort(labels, kind="stable"), cells.areas / areas[labels]
+    bounds = np.searchsorted(labels[order], np.arange(len(firsts)))
+
+    def means(values: Array) -> Array:
+        """Average the last axis, of bands' cells, over each merged cell."""
+        terms = (values.reshape(-1, len(labels)) * shares).take(order, 1)
+        sums = np.zeros((len(terms), count))
+        sums[:, : len(firsts)] = np.add.reduceat(terms, bounds, 1)
+        return sums.reshape(*values.shape[:-1], -1)
+
+    centres = means(cells.centres)
+    variances = means(cells.variances + np.square(cells.centres - centres[:, labels]))
     distances = np.full(count, ends[-1], np.float32)
     distances[: len(firsts)] = starts[rings[firsts, 0]]
-    labels = labels.astype(np.intc).reshape(cells.labels.shape)
-    moments = (np.ascontiguousarray(each, np.float32) for each in (centres, variances))
-    layout = cells.intervals, labels, distances, *moments, areas, cells.white
-    if cells.correlated is None:
-        return Cells(*layout, np.zeros(n_bands * count))
-    shares = sparse.block_diag([shares] * n_bands, "csr") if n_bands > 1 else shares
-    correlated, cloud = (shares @ (shares @ each).T for each in (cells.correlated, cells.cloud))
-    roughness = shares @ (cells.roughness + np.diag(cells.correlated)) - np.diag(correlated)
-    return Cells(*layout, np.maximum(roughness, 0), correlated, cloud)
+    layout = cells.intervals, labels.astype(np.intc).reshape(cells.labels.shape), distances
+    geometry = *layout, centres.astype(np.float32), variances.astype(np.float32), areas
+    if cells.correlated is None or cells.cloud is None:
+        return Cells(*geometry, cells.white, np.zeros(len(cells.white) * count))
+    correlated = cloud = means(means(cells.correlated).T)
+    if cells.cloud is not cells.correlated:
+        cloud = means(means(cells.cloud).T)
+    roughness = means(cells.roughness + np.diag(cells.correlated)) - np.diag(correlated)
+    return Cells(*geometry, cells.white, np.maximum(roughness, 0), correlated, cloud)
 
 
 def _quadrature(radius: int, side: int, ndim: int) -> tuple[list[Array], list[Array]]:

@@ -144,13 +144,16 @@ class Tables:
 
 def _rung_table(bank: FilterBank, index: int) -> RungTable:
     rung, ndim = bank.rung(index), bank.ndim
-    stamps = rung.coefficients.reshape(-1, *rung.stamp_shape)
+    # A template that varies is drawn from its splines, and its stamps only give their size.
+    stamps = (
+        rung.templates if bank.shape.varies else bank.shared(("terms", index), rung.coefficients)
+    )
     template = np.abs(rung.templates[0]).max(axis=0)
     offsets = np.argwhere(template > _FAINTEST_FITTED * template.max()) - rung.stamp_radius
     radius = min(int(np.abs(offsets).max()) + 1, rung.stamp_radius)
     area = float(np.sum(np.square(template / template.max())))
     return RungTable(
-        rung.orders[0],
+        rung.n_phases,
         rung.fwhm,
         # The error of an undersampled template is still coherent over a few pixels.
         max(area, 2.5**ndim),

@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
 
 from saf_photutils._arrays import Array, resized
+from saf_photutils.engine.core.meshes import smoothed
 from saf_photutils.filters.bank import FilterBank
 from saf_photutils.filters.templates import SourceShape, finely_sampled, render
 
@@ -37,11 +37,8 @@ def _warped_variations(bank: FilterBank, index: int) -> list[BandVariation]:
     assert warp is not None
     areas = np.linalg.det(warp.matrices)
     nodes = np.dstack([warp.matrices.reshape(*areas.shape, 4), areas, areas**-0.5])
-    steps, cubic = rung.orders[0] - 1, _CUBIC_RADIUS * rung.fwhm * bank.elongation
-    splines = rung.finely_sampled()
-    for axis in (-2, -1):
-        splines = ndimage.spline_filter1d(splines, axis=axis, output=np.float32)
-    splines = np.ascontiguousarray(resized(splines, splines.shape[-1] // 2 + 3, 2).swapaxes(0, 1))
+    steps, cubic = rung.n_phases - 1, _CUBIC_RADIUS * rung.fwhm * bank.elongation
+    splines = _splines(rung.finely_sampled().swapaxes(0, 1))
     return [
         BandVariation(warp.ys, warp.xs, nodes, band[np.newaxis], steps, math.ceil(cubic * steps))
         for band in splines
@@ -66,10 +63,17 @@ def _psf_variations(bank: FilterBank) -> list[BandVariation]:
             nodes = np.dstack([varying.warps.reshape(len(ys), len(xs), 4), *ratios])
         samples = [finely_sampled(replace(shape, beams=(b,)), steps, shape)[0] for b in beams]
         factor = bank.weights.ravel()[band] / template.height
-        splines = [[np.pad(ndimage.spline_filter(factor * each), 3)] for each in samples]
+        splines = _splines(factor * np.array(samples)[:, np.newaxis])
         cubic = math.ceil(_CUBIC_RADIUS * beam.fwhm * steps)
-        bands.append(BandVariation(ys, xs, nodes, np.array(splines, np.float32), steps, cubic))
+        bands.append(BandVariation(ys, xs, nodes, splines, steps, cubic))
     return bands
+
+
+def _splines(samples: Array) -> Array:
+    """Return the cubic B-splines through (..., y, x) samples, with a border of three zeros."""
+    # The inverse of the spline's (1, 4, 1) / 6 is √3·(√3 - 2)^|k|, here to a part in a million.
+    taps = 3**0.5 * (3**0.5 - 2) ** np.abs(np.arange(-10, 11))
+    return resized(smoothed(samples, taps, 2, repeats_edges=True), samples.shape[-1] // 2 + 3, 2)
 
 
 def relative_areas(shape: SourceShape, positions: Array) -> Array:

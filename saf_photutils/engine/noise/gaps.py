@@ -30,7 +30,7 @@ from saf_photutils.filters.solver import mix_bands
 
 # The most conjugate-gradient steps. Fewer leave seams in very red backgrounds; more are wasted on
 # the interiors of large gaps, which no kernel reaches.
-MAX_STEPS = 30
+MAX_STEPS = 10
 
 # To predict the next step's Δχ², its length is assumed to be at most this many times the last
 # one's. Less stops early in large gaps; more spends a step on confirming convergence.
@@ -197,15 +197,18 @@ def fill_boxes(values: Array, missing: Array, precision: Array, tolerance: Array
         weighted *= gaps
         return weighted
 
-    # Precondition with the inverse of the mean band-by-band precision. A foreground common to the
-    # bands makes the system ill-conditioned, which would stall the iteration.
+    # The preconditioner is the inverse of the mean band-by-band precision, since a foreground common
+    # to the bands would stall the iteration. It is weighted by the root of each wave's power, which
+    # is halfway between what is best for a wide gap and for a single pixel.
     mixing = np.linalg.inv(precision.reshape(*precision.shape[:2], -1).mean(axis=2))
+    stiffness = np.einsum("ab,ab...->...", mixing, precision)
+    roots = np.maximum(stiffness, 1e-3 * np.median(stiffness))[np.newaxis, np.newaxis] ** -0.5
 
     def balance(boxes: Array, gaps: Array) -> Array:
-        if len(mixing) == 1:
-            return boxes
-        flat = boxes.reshape(*boxes.shape[:2], -1)
-        return np.array([serial_product(mixing, box) for box in flat]).reshape(gaps.shape) * gaps
+        if len(mixing) > 1:
+            flat = boxes.reshape(*boxes.shape[:2], -1)
+            boxes = np.array([serial_product(mixing, box) for box in flat]).reshape(gaps.shape)
+        return np.asarray(_convolved(boxes, roots) * gaps)
 
     def dot(first: Array, second: Array) -> Array:
         products = np.einsum(
@@ -215,15 +218,17 @@ def fill_boxes(values: Array, missing: Array, precision: Array, tolerance: Array
 
     rows, tolerances = np.arange(len(values)), np.broadcast_to(tolerance, len(values))
     descent = -weigh(values, missing)
-    direction = balance(descent, missing).copy()
+    direction = balance(descent, missing)
     size = dot(descent, direction)
     tiny = np.finfo(np.float32).tiny
-    for _ in range(MAX_STEPS):
+    for n_left in reversed(range(MAX_STEPS)):
         checkpoint()
         change = weigh(direction, missing)
         curvature = dot(direction, change)
         step = np.where(curvature > tiny, size / np.maximum(curvature, tiny), 0)
         values[slice(None) if len(rows) == len(values) else rows] += step * direction
+        if not n_left:
+            return
         change *= step
         descent -= change
         del change  # or it would still be held during the next transform

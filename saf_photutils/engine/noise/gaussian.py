@@ -169,7 +169,8 @@ class GaussianNoise:
             # The scatter has far more samples, so a dip that it does not share is chance.
             least = scatter * min(sampled_median(first.values / scatter), 1) / _SCATTER_ERROR
             self.maps[0].levels = first.holding(np.maximum(first.values, least))
-            if not np.any(np.square(first.values) > CLOUDLESS * level):
+            # Until the sources are subtracted, each looks like a cloud.
+            if is_first or not np.any(np.square(first.values) > CLOUDLESS * level):
                 self.sharp = None
             elif self.sharp is None:
                 self.sharp = KernelMap(patch, plan.bank, plan.bank.scales[0], SHARP)
@@ -228,9 +229,7 @@ class GaussianNoise:
     def local(self) -> LocalNoise:
         """The noise at any source, as of the last `update`."""
         directions = self._plan.bank.directions.reshape(-1, self._patch.ndim)
-        local = LocalNoise(self.maps, directions, self._scatter, self.sharp)
-        local.holds_sources = self._n_measured == 0
-        return local
+        return LocalNoise(self.maps, directions, self._scatter, self.sharp)
 
     def tail_snr(self, each: FilteredMap, positions: Array, ratios: Array) -> Array:  # noqa: ARG002
         """Return a map's ``ratios`` to its noise, which for Gaussian noise are the significance."""
