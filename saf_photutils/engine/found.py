@@ -81,6 +81,7 @@ def _rows(scene: Scene, indices: Array, snr: float, dipoles: Array, hosts: Array
 def _add_faint(scene: Scene, snr: float) -> Array:
     """Subtract the lone peaks that may pass the cuts, and return their indices."""
     plan, found = scene.plan, []
+    scene.noise.refilter(are_wide=False)
     for each in scene.noise.maps[: len(plan.bank.swept)]:
         noises = each.noise * each.levels.values.max() * np.sqrt(each.expected.values.max())
         least = _FAINT_SHARE * max(snr, 0.7 * _least_height(scene) / noises)

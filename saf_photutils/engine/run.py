@@ -112,9 +112,8 @@ def _search_tile(tile: Tile, frame: Frame, task: Task) -> _TileResult:
         scene = open_scene(*set_defects_aside(patch, plan.bank, plan.signs), plan)
         if seeds is not None:
             scene.add(imported(seeds[seeds["core_radius"] == 0], patch, plan))
-    is_settled = search(scene)
-    if refit(scene, LAST_PASSES) or not is_settled:
-        scene.noise.refilter(are_wide=False)
+    search(scene)
+    refit(scene, LAST_PASSES)
     allow_for_misfits(scene)
     list_foreign(scene)
     parts = (

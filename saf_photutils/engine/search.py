@@ -35,11 +35,8 @@ _ROUND_PASSES, LAST_PASSES = 2, 4
 _NOTABLE_PULL, _NOTABLE_NOISE = 0.5, 0.25
 
 
-def search(scene: Scene, rounds: int = MAX_ROUNDS, least_shaped: float = 0.0) -> bool:
-    """Find a scene's sources, and return whether its last round changed nothing.
-
-    Sources below the S/N ``least_shaped`` stay points.
-    """
+def search(scene: Scene, rounds: int = MAX_ROUNDS, least_shaped: float = 0.0) -> None:
+    """Find a scene's sources. Those below the S/N ``least_shaped`` stay points."""
     detector, is_quiet = Detector(scene), False
     n_harmless = int(
         scene.patch.residual[0].size / scene.plan.tables.fwhm**scene.patch.ndim / _ROOM
@@ -68,8 +65,7 @@ def search(scene: Scene, rounds: int = MAX_ROUNDS, least_shaped: float = 0.0) ->
     for _ in range(_ROUND_PASSES):
         is_new = scene.sources["chosen_noise"] == 0
         scene.sources["chosen_noise"][is_new] = scene.sources["fitted_noise"][is_new]
-        changes += reshape(scene, is_new, max(least_shaped, RESOLVED_SNR))
-    return changes + n_points == 0
+        reshape(scene, is_new, max(least_shaped, RESOLVED_SNR))
 
 
 def reshape(scene: Scene, is_due: Array, least_snr: float) -> int:

@@ -29,6 +29,7 @@ cdef struct Rung:
     double fwhm, area, noise, faint_height
     const float *stamps  # (term, band, ...)
     const float *cores  # `stamps`, cropped to the part that matters to a fit
+    const float *bounds  # (2, term): the greatest |value| of `cores`, and of `stamps` beyond them
     const double *light  # (knot): the template over its height
     const double *envelope  # (knot): its error over its height
     void *varying  # a `VaryingPSF`, or NULL if the template is the same everywhere

@@ -5,14 +5,14 @@ of an extended source are both sums of Gaussians, so their convolution has a clo
 """
 
 cimport cython
-from libc.math cimport INFINITY, ceil, sqrt
+from libc.math cimport INFINITY, ceil, fabs, sqrt
 from libc.stddef cimport ptrdiff_t
 from libc.stdlib cimport calloc, free
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
 from saf_photutils.engine.core.algebra cimport (address, box_around, clipped, combine, determinant,
                                                 eigenvalue, minor_projection, nearest, reserve,
-                                                saf_combine, square, volume)
+                                                row_start, saf_combine, square, volume)
 
 import numpy as np
 
@@ -21,6 +21,14 @@ from saf_photutils.engine.core.records import source_dtype
 
 cdef enum:
     MAX_TERMS = 375  # of a template's polynomial: 5 in each axis's offset, and 3 in scale
+
+# A template leaves out the terms below these shares of its height: in its core, in its slopes, and
+# in the wings of a source at `faint_height`. More passes `LEAST_TEMPLATE_ERROR`; less takes time.
+cdef double LEAST_TERM = 5e-6, LEAST_SLOPE_TERM = 1e-4, LEAST_WING_TERM = 1e-4
+
+# A PSF's Gaussians merge below this share of a profile's variance, which changes the light by about
+# a tenth of its square. More leaves steps in a bright galaxy's χ²; less only takes time.
+cdef double MERGED_VARIANCE = 0.2
 
 
 @cython.final
@@ -69,12 +77,15 @@ cdef class Templates:
         rung.fwhm, rung.area, rung.noise = given.fwhm, given.area, given.noise
         rung.faint_height = given.faint_height
         rung.radius, rung.core_radius = given.stamps.shape[2] // 2, given.cores.shape[2] // 2
+        if rung.core_radius > rung.radius:
+            raise TypeError("a template's core must lie within its stamp")
         terms = (given.n_phases**self.ndim * rung.n_powers, self.n_bands)
         if self.varying is None:
             shape = terms + (2 * rung.radius + 1,) * self.ndim
             rung.stamps = <const float *>self.pointer(given.stamps, "stamps", np.float32, shape)
             shape = terms + (2 * rung.core_radius + 1,) * self.ndim
             rung.cores = <const float *>self.pointer(given.cores, "cores", np.float32, shape)
+            rung.bounds = <const float *>self.pointer(given.bounds, "bounds", "f4", (2, terms[0]))
         else:
             varying = VaryingPSF(given.variations, self.n_bands, self.start)
             self.kept.append(varying)
@@ -188,22 +199,35 @@ cdef class Templates:
     ) except -1 nogil:
         """List the Gaussians of an extended source, or of its PSF, and return their number."""
         cdef double core[3]
-        cdef double weight = 1, trend = 0, flux, scale = 1
-        cdef int term, k, count = 0
+        cdef double weight = 1, trend = 0, flux, scale = 1, growth, total, moment
+        cdef const double *fluxes
+        cdef int term, k, first, count = 0
         self.psf_core(source, band, core)
+        cdef double size = eigenvalue(source.spread, -1) / eigenvalue(core, 1)
+        fluxes = self.psf_fluxes + band * self.n_psf_terms
         if self.varying is not None:
             scale /= self.varying.peak(source.position)
         for k in range(1 if is_point else N_WIDTHS):
             if not is_point:
                 weight = flux_share(self, source.sersic, k, &trend)
                 trend *= source.has_sersic
-            for term in range(self.n_psf_terms if weight > 0 or trend != 0 else 0):
-                flux = scale * self.psf_fluxes[band * self.n_psf_terms + term]
+            growth, first, total, moment = 0 if is_point else self.widths[k], 0, 0, 0
+            # Under a far wider Gaussian, the PSF's inner terms act as one of their mean variance.
+            while first < self.n_psf_terms and (
+                self.psf_widths[first] < MERGED_VARIANCE * growth * size
+            ):
+                total += fluxes[first]
+                moment += fluxes[first] * self.psf_widths[first]
+                first += 1
+            if first < 2 or not 0 < moment / total < self.psf_widths[first - 1]:
+                first = 0
+            for term in range(max(first - 1, 0), self.n_psf_terms if weight or trend else 0):
+                flux = scale * (total if term < first else fluxes[term])
                 out[count].flux, out[count].trend = flux * weight, flux * trend
-                out[count].growth = 0 if is_point else self.widths[k]
+                out[count].growth = growth
                 combine(
-                    self.psf_widths[term], core, out[count].growth, source.spread,
-                    out[count].covariance,
+                    moment / total if term < first else self.psf_widths[term], core, growth,
+                    source.spread, out[count].covariance,
                 )
                 count += 1
         return count
@@ -229,10 +253,11 @@ cdef class Templates:
     ) except NULL nogil:
         """Return a point of unit height in the SED's colours, as (plane, band, ...) at `box`.
 
-        Planes after the first are the derivatives by each coordinate, and then by the scale.
+        Planes after the first are the derivatives by each coordinate, and then by the scale. They are
+        only given without `is_whole`, which adds the wings that a fit leaves out.
         """
         cdef Rung *rung = self.rung(source)
-        cdef int plane, radius = rung.radius if is_whole else rung.core_radius
+        cdef int plane, band, z, y, radius = rung.radius if is_whole else rung.core_radius
         cdef double steps = 0
         if rung.n_powers > 1:
             steps = source.steps - nearest(clipped(source.steps, self.first_rung, self.last_rung))
@@ -245,11 +270,27 @@ cdef class Templates:
             memset(out, 0, (4 if n_planes > 1 else 1) * size * sizeof(float))
             (<VaryingPSF>rung.varying).paint(source.position, steps, box, n_planes > 1, out)
             return out
+        cdef Box core = box_around(source.position, rung.core_radius, self.ndim)
+        cdef float *inner = out + size if is_whole else out
+        cdef ptrdiff_t count = self.n_bands * volume(&core)
         for plane in range(n_planes):
             evaluate(
-                rung, rung.stamps if is_whole else rung.cores, source.position, steps, self.ndim,
-                plane, size, out + plane * size,
+                rung, False, LEAST_SLOPE_TERM if plane else LEAST_TERM, source.position, steps,
+                self.ndim, plane, count, inner + plane * count,
             )
+        if not is_whole:
+            return out
+        evaluate(
+            rung, True, LEAST_WING_TERM * rung.faint_height / fabs(source.height), source.position,
+            steps, self.ndim, 0, size, out,
+        )
+        for band in range(self.n_bands):
+            for z in range(core.width[0]):
+                for y in range(core.width[1]):
+                    memcpy(
+                        out + row_start(box, &core, band, z, y),
+                        inner + row_start(&core, &core, band, z, y), core.width[2] * sizeof(float),
+                    )
         return out
 
 
@@ -262,10 +303,13 @@ cdef inline double flux_share(Templates self, double sersic, int k, double *tren
 
 
 cdef void evaluate(
-    const Rung *rung, const float *table, const double *position, double steps, int ndim,
+    const Rung *rung, bint is_wings, double least, const double *position, double steps, int ndim,
     int plane, ptrdiff_t size, float *out,
 ) noexcept nogil:
-    """Write to `out` a table's polynomial or, for a `plane` above 0, one of its derivatives."""
+    """Write the core's or the wings' polynomial or, for a `plane` above 0, one of its derivatives.
+
+    Terms that are nowhere above `least` are left out.
+    """
     cdef float terms[MAX_TERMS]
     cdef ptrdiff_t offsets[MAX_TERMS]
     cdef double powers[5]
@@ -290,5 +334,5 @@ cdef void evaluate(
     count = 0
     for k in range(rung.n_terms):
         terms[count], offsets[count] = terms[k], k * size
-        count += terms[k] != 0
-    saf_combine(out, table, offsets, terms, count, size)
+        count += fabs(terms[k]) * rung.bounds[is_wings * rung.n_terms + k] > least
+    saf_combine(out, rung.stamps if is_wings else rung.cores, offsets, terms, count, size)

@@ -40,9 +40,9 @@ N_SAMPLES = 10_000
 def sampled(values: Array) -> Array:
     """Return about `N_SAMPLES` finite values from all over an image, and from all its columns."""
     step = values.size // N_SAMPLES + 1
-    while math.gcd(step, values.shape[-1]) > 1:
+    while math.gcd(step, values.size) > 1:
         step += 1
-    sample = values.flat[::step]
+    sample = values.ravel("K")[::step]
     return np.asarray(sample[np.isfinite(sample)])
 
 

@@ -18,6 +18,10 @@ from saf_photutils.engine.defects.robust import (
 # takes galaxies and filaments; narrower leaves the trails of satellites, which are out of focus.
 WIDEST_TRAIL = 2.2
 
+# A streak is at least this many times as long as its own width and the FWHM. Shorter takes close
+# pairs and galaxies; longer leaves streaks that give a row of false sources.
+MIN_LENGTH = 4.0
+
 # From this length in FWHM a line is hardly a galaxy, and so may curve and vary. Shorter takes
 # large edge-on galaxies; longer leaves such trails in small images.
 LONG_LINE = 50.0
@@ -134,7 +138,7 @@ def traced(image: Array, track: Track, fwhm: float, noise: float) -> Track | Non
         first, last = _ends(strip.rows, heights / height, error / height)
         is_settled = step > 1 and abs(first - track.first) + abs(last - track.last) <= 2
         track = replace(track, path=track.path + change, first=first, last=last)
-        if track.cosine < 1 / 2:
+        if track.cosine < 1 / 2 or (step > 0 and track.length < MIN_LENGTH * fwhm * 3 / 4):
             return None
         if is_settled and np.abs(np.polyval(change, [first, last])).max() < 2 * fwhm / min(
             snr, 300

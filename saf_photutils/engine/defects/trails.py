@@ -24,6 +24,7 @@ from saf_photutils.engine.defects.robust import (
 )
 from saf_photutils.engine.defects.tracks import (
     LONG_LINE,
+    MIN_LENGTH,
     WIDEST_TRAIL,
     Strip,
     Track,
@@ -34,10 +35,6 @@ from saf_photutils.engine.defects.tracks import (
 # The number of slopes that are tried within 45° of each axis. Fewer miss faint trails, which leave
 # a straight run of bins sooner; more cost time.
 _N_SLOPES = 25
-
-# A streak is at least this many times as long as its own width and the FWHM. Shorter takes close
-# pairs and galaxies; longer leaves streaks that give a row of false sources.
-_MIN_LENGTH = 4.0
 
 
 @dataclass(frozen=True)
@@ -79,7 +76,7 @@ def _candidates(image: Array, fwhm: float, noise: float) -> Array:
     side = max(2, int(fwhm))
     height, width = (size // side * side for size in image.shape)
     found = [np.empty((0, 5))]
-    if min(height, width) < 2 * _MIN_LENGTH * side:
+    if min(height, width) < 2 * MIN_LENGTH * side:
         return np.empty((0, 2, 2))
     binned = np.sum([image[i:height:side, :width] for i in range(side)], axis=0)
     binned = np.sum([binned[:, i::side] for i in range(side)], axis=0)
@@ -115,7 +112,7 @@ def _lie_on(points: Array, track: Track, fwhm: float) -> Array:
 
 def _fitted(image: Array, track: Track, fwhm: float, noise: float) -> Trail | None:
     """Return the model of the trail on a track, or `None` if it fails the tests for a trail."""
-    if track.length < _MIN_LENGTH * fwhm:
+    if track.length < MIN_LENGTH * fwhm:
         return None
     strip = Strip.along(image, track, fwhm, int(min(track.length, LONG_LINE * fwhm) / 4 + 2 * fwhm))
     if not (snr := trail_snr(strip, track, fwhm, noise)):
@@ -128,7 +125,7 @@ def _fitted(image: Array, track: Track, fwhm: float, noise: float) -> Trail | No
     width = np.ptp(knots) * np.mean(np.interp(fine, knots, profile) > peak / 2)
     # A short line that is much narrower than the PSF is left to the search for cosmic rays.
     least = 0 if track.length > LONG_LINE * fwhm else min(fwhm * 2 / 3, 2)
-    if not least < width < min(WIDEST_TRAIL * fwhm, track.length / _MIN_LENGTH):
+    if not least < width < min(WIDEST_TRAIL * fwhm, track.length / MIN_LENGTH):
         return None
     across = np.interp(strip.distances, knots, profile, 0, 0)
     taper = _taper(strip, track, width, len(image))

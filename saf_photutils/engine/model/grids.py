@@ -118,7 +118,7 @@ def point_cells(bank: FilterBank, scale: float, white: Array | None) -> Cells:
             break
     strips = _cells(bank, ends, white)
     merged = _merged(strips, ends)
-    if white is not None or len(bank.weights) > 1:
+    if white_variances(bank, scale) is not None or white is not None or len(bank.weights) > 1:
         return merged
     loss = merged.clean_variance(kernel.stamp) / strips.clean_variance(kernel.stamp)
     return merged if loss < _MERGING_PENALTY else strips

@@ -65,6 +65,7 @@ class RungTable:
     faint_height: float
     stamps: Array
     cores: Array
+    bounds: Array
     light: Array
     envelope: Array
     variations: list[BandVariation]
@@ -152,6 +153,8 @@ def _rung_table(bank: FilterBank, index: int) -> RungTable:
     offsets = np.argwhere(template > _FAINTEST_FITTED * template.max()) - rung.stamp_radius
     radius = min(int(np.abs(offsets).max()) + 1, rung.stamp_radius)
     area = float(np.sum(np.square(template / template.max())))
+    cores, wings = np.ascontiguousarray(resized(stamps, radius, ndim)), np.abs(stamps)
+    resized(wings, radius, ndim)[...] = 0
     return RungTable(
         rung.n_phases,
         rung.fwhm,
@@ -161,7 +164,8 @@ def _rung_table(bank: FilterBank, index: int) -> RungTable:
         # Below this height, the wings that a fit leaves out are under 3% of a pixel's noise.
         0.03 * rung.matched.noise * math.sqrt(area) / _FAINTEST_FITTED,
         stamps,
-        np.ascontiguousarray(resized(stamps, radius, ndim)),
+        cores,
+        np.array([each.reshape(len(stamps), -1).max(axis=1) for each in (np.abs(cores), wings)]),
         np.interp(KNOTS * rung.fwhm, np.arange(len(rung.light)), rung.light),
         bank.shared(("wings", index), partial(_omitted_wings, bank, index)),
         bank.shared(("variations", index), partial(band_variations, bank, index))

@@ -197,8 +197,8 @@ def fill_boxes(values: Array, missing: Array, precision: Array, tolerance: Array
         weighted *= gaps
         return weighted
 
-    # The preconditioner is the inverse of the mean band-by-band precision, since a foreground common
-    # to the bands would stall the iteration. It is weighted by the root of each wave's power, which
+    # The preconditioner is the inverse of the mean band-by-band precision, since a foreground in
+    # all bands would stall the iteration. It is weighted by the root of each wave's power, which
     # is halfway between what is best for a wide gap and for a single pixel.
     mixing = np.linalg.inv(precision.reshape(*precision.shape[:2], -1).mean(axis=2))
     stiffness = np.einsum("ab,ab...->...", mixing, precision)

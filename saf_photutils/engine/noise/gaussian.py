@@ -10,11 +10,13 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from saf_photutils._arrays import Array, sampled_median, trailing
+from saf_photutils._arrays import Array, sampled_median
 from saf_photutils.engine.core.levels import CLOUDLESS, LocalNoise
 from saf_photutils.engine.core.meshes import Mesh, smoothed
 from saf_photutils.engine.data.calibration import NOISE_FLOOR
+from saf_photutils.engine.data.cutouts import batches
 from saf_photutils.engine.data.patch import Patch
+from saf_photutils.engine.data.tiles import Region
 from saf_photutils.engine.model.plan import Plan
 from saf_photutils.engine.model.tables import core_variances
 from saf_photutils.engine.noise import gaps
@@ -169,8 +171,7 @@ class GaussianNoise:
             # The scatter has far more samples, so a dip that it does not share is chance.
             least = scatter * min(sampled_median(first.values / scatter), 1) / _SCATTER_ERROR
             self.maps[0].levels = first.holding(np.maximum(first.values, least))
-            # Until the sources are subtracted, each looks like a cloud.
-            if is_first or not np.any(np.square(first.values) > CLOUDLESS * level):
+            if not np.any(np.square(first.values) > CLOUDLESS * level):
                 self.sharp = None
             elif self.sharp is None:
                 self.sharp = KernelMap(patch, plan.bank, plan.bank.scales[0], SHARP)
@@ -247,6 +248,20 @@ def _difference_noise(bank: FilterBank, lag: int) -> float:
     return math.sqrt(solver.products(transform, solver.power[0] * transform)[0, 0])
 
 
+def _differences(patch: Patch, region: Region, variances: Array) -> Array:
+    """Return the mixed differences in a region, over their σ if the pixels were independent."""
+    values = patch.residual[0][region]
+    if patch.depth is not None:
+        variances *= patch.depth[0][region]
+    if patch.has_holes and patch.missing is not None:
+        variances[patch.missing[0][region]] = np.nan
+    for axis in range(patch.ndim) if patch.ndim > 1 else (0, 0):
+        lower, upper = ((*[slice(None)] * axis, part) for part in (slice(-1), slice(1, None)))
+        values, variances = values[upper] - values[lower], variances[upper] + variances[lower]
+    values /= np.sqrt(variances, out=variances)
+    return np.asarray(values)
+
+
 def _measure_scatter(
     patch: Patch, bank: FilterBank, excess: ExcessRatios, former: Mesh | None
 ) -> Mesh | None:
@@ -262,26 +277,18 @@ def _measure_scatter(
     region = tuple(
         slice(first, side.stop, lag) for first, side in zip(firsts, patch.inside, strict=True)
     )
-    values = patch.residual[0][region]
-    if min(values.shape) < 3:
+    shape, order = np.array(patch.residual[0][region].shape), 1 + (ndim == 1)
+    if shape.min() < 3:
         return None
-    variances = excess[region]
-    if former is not None:
-        variances /= np.float32(sampled_median(former.values) ** 2)
-    variances = with_excess(variances)
-    if patch.depth is not None:
-        variances *= patch.depth[0][region]
-    if patch.has_holes and patch.missing is not None:
-        variances[patch.missing[0][region]] = np.nan
-    for axis in range(ndim) if ndim > 1 else (0, 0):
-        lower, upper = (
-            trailing([part, *[slice(None)] * (ndim - 1 - axis)])
-            for part in (slice(-1), slice(1, None))
-        )
-        values, variances = values[upper] - values[lower], variances[upper] + variances[lower]
+    level = 1 if former is None else sampled_median(former.values) ** 2
     noise = bank.cached(("differences", lag), partial(_difference_noise, bank, lag))
-    variances *= np.float32(noise**2 / 2 ** max(ndim, 2))
-    values /= np.sqrt(variances, out=variances)
+    values = np.empty(shape - order, np.float32)
+    # Four planes of a strip stay in the cache.
+    for rows in batches(len(values), 4 * values[0].size):
+        first, last = region[0].start + lag * np.array([rows.start, rows.stop + order])
+        strip = slice(first, min(last, region[0].stop), lag), *region[1:]
+        values[rows] = _differences(patch, strip, with_excess(excess[strip] / np.float32(level)))
+    values *= np.float32(2 ** (max(ndim, 2) / 2) / noise)
     samples = Mesh(values, np.array(firsts) + lag * (0.5 if ndim > 1 else 1), lag)
     start, none = np.array(patch.tile.start), np.empty((0, ndim))
     return measure_levels(samples, start, _SCATTER_SAMPLES[ndim], 1.5 ** max(ndim, 2), none, former)
