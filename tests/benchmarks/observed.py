@@ -3,13 +3,12 @@
 With --quick, the six Planck bands, the second X-ray observation and the larger images are left out.
 """
 
-import os
 import sys
 from pathlib import Path
 
 import numpy as np
 from photutils.detection import DAOStarFinder
-from reporting import Report, parser
+from reporting import Report, observed_folder, parser
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "helpers"))
 
@@ -74,13 +73,11 @@ def untuned_rows(folder, quick):
     labels = untuned.labels(folder)
     labels = labels[: len(labels) // 3] if quick else labels
     figures = [untuned.judged(label) for label in labels]
-    plausible, moved, costs = np.transpose([list(each.values()) for each in figures])
+    plausible, moved = np.transpose([list(each.values()) for each in figures])
     values = {
         "Images": len(labels),
         "With a plausible number of rows": int(plausible.sum()),
         "With at most 5% of the strong rows changed": int(np.sum(moved <= 0.05)),
-        "CPU time over DAOStarFinder's, geometric mean": f"{np.exp(np.log(costs).mean()):.0f}",
-        "The same, worst image": f"{costs.max():.0f}",
     }
     return [{"Measure": name, "Value": value} for name, value in values.items()]
 
@@ -88,9 +85,7 @@ def untuned_rows(folder, quick):
 def main():
     arguments = parser(__doc__)
     options = arguments.parse_args()
-    if not os.environ.get("SAF_TEST_DATA"):
-        arguments.error("set SAF_TEST_DATA to the folder of observed images")
-    folder = Path(os.environ["SAF_TEST_DATA"])
+    folder = observed_folder(arguments)
     report = Report("observed", options)
     report.table("spitzer", spitzer_rows(folder))
     report.table("m67", m67_rows(folder))

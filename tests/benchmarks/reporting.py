@@ -6,6 +6,7 @@ import os
 import platform
 import sys
 import time
+import tracemalloc
 from concurrent.futures import ProcessPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
@@ -14,6 +15,7 @@ RESULTS = Path(__file__).resolve().parents[2] / "docs" / "results"
 PACKAGES = ("saf_photutils", "photutils", "sep", "astropy", "numpy", "scipy")
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 MISSING = "–"
+MIB = 2**20
 
 
 def parser(description):
@@ -22,6 +24,33 @@ def parser(description):
     options.add_argument("--quick", action="store_true", help="a small run, to check the script")
     options.add_argument("--write", action="store_true", help="write the tables in docs/results")
     return options
+
+
+def observed_folder(arguments):
+    """Return the folder of observed images, or exit through the parser ``arguments``."""
+    if not os.environ.get("SAF_TEST_DATA"):
+        arguments.error("set SAF_TEST_DATA to the folder of observed images")
+    return Path(os.environ["SAF_TEST_DATA"])
+
+
+def best_time(call, budget):
+    """Return the shortest time of a call, and what it returns."""
+    times = []
+    while not times or sum(times) < budget:
+        start = time.perf_counter()
+        found = call()
+        times.append(time.perf_counter() - start)
+    return min(times), found
+
+
+def peak_memory(call):
+    """Return the most MiB that a call holds at once, beyond what existed before it."""
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1] / MIB
+    finally:
+        tracemalloc.stop()
 
 
 def in_parallel(function, jobs):

@@ -1,18 +1,17 @@
 """Time and peak memory of whole calls, beside DAOStarFinder and sep."""
 
 import tempfile
-import time
-import tracemalloc
 from dataclasses import dataclass, replace
 from functools import partial
 from multiprocessing import get_context
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
 import sep
 from astropy.io import fits
 from photutils.detection import DAOStarFinder
-from reporting import Report, parser
+from reporting import MIB, Report, best_time, parser, peak_memory
 
 from saf_photutils import GaussianProfile, MatchedFinder, ScaleAdaptiveFinder, datasets, open_image
 
@@ -21,9 +20,8 @@ PEERS = ("DAO default", "DAO min_separation=0", "sep")
 PIXELS_PER_STAR = 4096**2 / 10_000
 # In each round, every call is repeated until this many seconds are spent. With fewer rounds, a busy
 # minute on the machine spoils some ratios; more lengthen the run in proportion.
-ROUNDS, SECONDS_PER_CALL = 4, 0.5
+ROUNDS, SECONDS_PER_CALL = 2, 0.5
 EXTRAPOLATED_SIDE = 100_000
-MIB = 2**20
 
 
 @dataclass(frozen=True)
@@ -99,26 +97,6 @@ def make_calls(case):
     return calls
 
 
-def best_time(call, budget):
-    """Return the shortest time of a call, and the number of rows that it returns."""
-    times = []
-    while not times or sum(times) < budget:
-        start = time.perf_counter()
-        found = call()
-        times.append(time.perf_counter() - start)
-    return min(times), len(found)
-
-
-def peak_memory(call):
-    """Return the most MiB that a call holds at once, beyond what existed before it."""
-    tracemalloc.start()
-    try:
-        call()
-        return tracemalloc.get_traced_memory()[1] / MIB
-    finally:
-        tracemalloc.stop()
-
-
 def ratio_rows(times):
     standard, tenth, cutout = (times[n] for n in ("Standard", "Tenth of the pixels", "256² cutout"))
     crowded = times["Crowded"]
@@ -143,8 +121,6 @@ def ratio_rows(times):
 def shape_rows(image, budget):
     """Time the ways to state the stars' shape, in turns."""
     calls = {
-        "``DAOStarFinder(5.0, 3.0, min_separation=0)``": DAOStarFinder(5.0, 3.0, min_separation=0),
-        "``MatchedFinder(5.0, 3.0)``": MatchedFinder(5.0, 3.0),
         "``MatchedFinder(fwhm=3.0, refine_psf=False)``": MatchedFinder(fwhm=3.0, refine_psf=False),
         "``MatchedFinder(fwhm=3.0)``": MatchedFinder(fwhm=3.0),
         "``MatchedFinder()``": MatchedFinder(),
@@ -166,9 +142,13 @@ def compare(report, cases, budget):
     ]
     for name, case in cases.items():
         calls = every[name]
-        results = {label: min(each[name, label] for each in rounds) for label in calls}
+        results = {
+            label: min((each[name, label] for each in rounds), key=itemgetter(0)) for label in calls
+        }
         times[name] = {label: seconds for label, (seconds, _) in results.items()}
-        counts.append({"Case": name} | {k: results[k][1] for k in (*PEERS, *FINDERS) if k in calls})
+        counts.append(
+            {"Case": name} | {k: len(results[k][1]) for k in (*PEERS, *FINDERS) if k in calls}
+        )
         # tracemalloc cannot see what sep allocates in C.
         traced = [label for label in ("DAO min_separation=0", "Matched") if label in calls]
         memory.append(
@@ -196,9 +176,9 @@ def write_mosaic(path, field, repeats):
 
 def search_file(path):
     """Return a search's time, its rows, and the most MiB that its whole process held."""
-    seconds, count = best_time(lambda: MatchedFinder(fwhm=3.0)(open_image(path)), 0)
+    seconds, table = best_time(lambda: MatchedFinder(fwhm=3.0)(open_image(path)), 0)
     status = Path("/proc/self/status").read_text()
-    return seconds, count, int(status.split("VmHWM:")[1].split()[0]) / 1024
+    return seconds, len(table), int(status.split("VmHWM:")[1].split()[0]) / 1024
 
 
 def mosaic_rows(field):

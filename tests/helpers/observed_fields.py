@@ -21,6 +21,7 @@ from saf_photutils.io.catalog_table import Catalog
 FINDERS = (saf.MatchedFinder, saf.ScaleAdaptiveFinder, saf.WaveletFinder)
 HFI_GHZ = (100, 143, 217, 353, 545, 857)
 HFI_BEAMS = [9.66, 7.27, 5.01, 4.86, 4.84, 4.63] * u.arcmin
+YMAP_BEAM = 10 * u.arcmin
 CLUSTER_SCALES = np.geomspace(2, 32, 9) * u.arcmin
 COMA = SkyCoord(194.93, 27.95, unit="deg")
 ABELL_907 = SkyCoord(149.5923, -11.0597, unit="deg")
@@ -132,7 +133,7 @@ def cluster_finder(**settings):
 def ymap(folder):
     """PSZ2 clusters in the Planck y map, at S/N 5 and within 3 pixels."""
     image = saf.open_image(folder / "planck" / "ymap.fits")
-    return against_psz2(folder, cluster_finder(psf=10 * u.arcmin)(image), image.wcs)
+    return against_psz2(folder, cluster_finder(psf=YMAP_BEAM)(image), image.wcs)
 
 
 def six_bands(folder):

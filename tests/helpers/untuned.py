@@ -5,13 +5,10 @@ Those labels are model-labelled, and the finder does not get them.
 """
 
 import csv
-import time
 import warnings
 
 import numpy as np
 from astropy.nddata import NDData
-from astropy.stats import sigma_clipped_stats
-from photutils.detection import DAOStarFinder
 from scenes import nearest, xy
 
 from saf_photutils import MatchedFinder, open_image
@@ -28,10 +25,10 @@ def labels(folder):
     return sorted(rows, key=lambda row: row["path"].stat().st_size)
 
 
-def turned(image):
+def turned(image, trim=TRIM):
     """Return an image without its first rows and columns, and turned by 180°."""
     part = NDData(image.data, image.uncertainty, image.mask, meta=image.meta, unit=image.unit)
-    view = np.s_[: TRIM - 1 : -1, : TRIM - 1 : -1]
+    view = (slice(None, trim - 1 if trim else None, -1),) * 2
     mask = None if part.mask is None else np.asarray(part.mask)[view]
     errors = None if part.uncertainty is None else part.uncertainty[view]
     return NDData(np.asarray(part.data)[view], errors, mask, image.wcs, part.meta, part.unit)
@@ -59,18 +56,12 @@ def judged(label):
     """Return the figures of one image. Its values must be finite, and its errors positive."""
     image, finder = open_image(label["path"]), MatchedFinder(workers=1)
     with warnings.catch_warnings(action="ignore"):
-        start = time.process_time()
         table = finder(image)
-        middle = time.process_time()
-        pixels = np.nan_to_num(np.asarray(image.data, float))
-        _, sky, deviation = sigma_clipped_stats(pixels)
-        DAOStarFinder(5 * (deviation or pixels.std()), max(float(label["fwhm"]), 1.5))(pixels - sky)
-        cost = (middle - start) / (time.process_time() - middle)
         moved = 0.0
         if table is not None:
             assert np.isfinite([table[n].value for n in ("x_centroid", "flux", "flux_err")]).all()
             assert table["flux_err"].min() > 0
-            moved = moved_share(table, finder(turned(image)), pixels.shape)
+            moved = moved_share(table, finder(turned(image)), image.data.shape)
     count = 0 if table is None else len(table)
     is_plausible = int(label["least_rows"]) <= count <= float(label["most_rows"] or "inf")
-    return {"is_plausible": is_plausible, "moved": moved, "cost": cost}
+    return {"is_plausible": is_plausible, "moved": moved}
