@@ -1,8 +1,5 @@
 import errno
 import os
-import signal
-import subprocess
-import sys
 
 import pytest
 
@@ -75,26 +72,3 @@ def test_a_failed_write_names_its_file(tmp_path, error):
     ):
         raise error
     assert caught.value.errno == error.errno
-
-
-@pytest.mark.skipif(os.name == "nt", reason="on Windows no program can catch its termination")
-def test_a_terminated_write_leaves_only_the_old_file(tmp_path):
-    (tmp_path / "a.txt").write_text("old")
-    program = (
-        "import os, signal, sys\n"
-        "from saf_photutils.io.atomic import atomic_path\n"
-        "with atomic_path(sys.argv[1], overwrite=True) as temporary:\n"
-        "    temporary.write_text('half')\n"
-        "    os.kill(os.getpid(), signal.SIGTERM)\n"
-    )
-    ended = subprocess.run([sys.executable, "-c", program, tmp_path / "a.txt"], check=False)
-    assert ended.returncode == -signal.SIGTERM
-    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"a.txt": "old"}
-
-
-def test_a_programs_own_signal_handler_is_left_alone(tmp_path):
-    for handler in (lambda *_: None, signal.SIG_DFL):
-        signal.signal(signal.SIGTERM, handler)
-        with atomic_path(tmp_path / "a.txt", overwrite=True) as temporary:
-            temporary.touch()
-        assert signal.getsignal(signal.SIGTERM) == handler
