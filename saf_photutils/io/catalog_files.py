@@ -1,15 +1,23 @@
 """Catalogues to and from files."""
 
+import re
 from pathlib import Path
 
 from astropy.table import Table
 
-from saf_photutils.io import table_formats
 from saf_photutils.io.atomic import PathLike, atomic_path, expanded
 from saf_photutils.io.catalog_table import Catalog
 from saf_photutils.io.description import CATALOG_FORMAT_VERSION, VERSION_KEY, check_version
 from saf_photutils.io.ecsv import read_ecsv, write_ecsv
 from saf_photutils.io.headers import quietly
+from saf_photutils.io.table_formats import (
+    read_csv,
+    read_fits,
+    read_votable,
+    write_csv,
+    write_fits,
+    write_votable,
+)
 
 SUFFIXES = {
     "ecsv": (".ecsv",),
@@ -17,22 +25,14 @@ SUFFIXES = {
     "votable": (".vot", ".xml", ".votable"),
     "csv": (".csv",),
 }
-_WRITERS = {
-    "ecsv": write_ecsv,
-    "fits": table_formats.write_fits,
-    "votable": table_formats.write_votable,
-    "csv": table_formats.write_csv,
-}
-_READERS = {
-    "ecsv": read_ecsv,
-    "fits": table_formats.read_fits,
-    "votable": table_formats.read_votable,
-    "csv": table_formats.read_csv,
-}
+_WRITERS = {"ecsv": write_ecsv, "fits": write_fits, "votable": write_votable, "csv": write_csv}
+_READERS = {"ecsv": read_ecsv, "fits": read_fits, "votable": read_votable, "csv": read_csv}
+# How the first line of each format starts. Only our own CSV can be told.
 _SIGNATURES = {
-    "ecsv": (b"# %ECSV",),
-    "fits": (b"SIMPLE  =", b"\x1f\x8b"),
-    "votable": (b"<?xml", b"<VOTABLE"),
+    "ecsv": rb"# %ECSV",
+    "fits": rb"SIMPLE  =|\x1f\x8b",
+    "votable": rb"<\?xml|<VOTABLE",
+    "csv": rb".*,saf_photutils FORMATV",
 }
 
 
@@ -123,17 +123,17 @@ def read_catalog(path: PathLike, *, format: str | None = None) -> Catalog:
 def format_of_suffix(path: PathLike) -> str:
     """The catalogue format that a file's name stands for."""
     for name, suffixes in SUFFIXES.items():
-        if Path(path).name.lower().endswith(suffixes):
+        if str(path).lower().endswith(suffixes):
             return name
     known = ", ".join(suffix for suffixes in SUFFIXES.values() for suffix in suffixes)
     raise ValueError(f"cannot tell the format of {path}: give the format, or end it in {known}")
 
 
 def format_of_content(path: Path) -> str | None:
-    """The format that a file's first bytes identify, or `None`, as for CSV and plain text."""
+    """The format that a file's first bytes identify, or `None`, as for plain text."""
     with path.open("rb") as file:
-        start = file.read(64).removeprefix(b"\xef\xbb\xbf").lstrip()
-    return next((name for name, starts in _SIGNATURES.items() if start.startswith(starts)), None)
+        start = file.read(2**16).removeprefix(b"\xef\xbb\xbf").lstrip()
+    return next((name for name, sign in _SIGNATURES.items() if re.match(sign, start)), None)
 
 
 def _named_format(format: str) -> str:

@@ -7,6 +7,7 @@ one line of percent-encoded YAML.
 
 import re
 import string
+from contextlib import suppress
 from typing import Any
 from urllib.parse import quote, unquote
 
@@ -57,26 +58,30 @@ def from_text(text: str) -> Description | None:
     return yaml.load(unquote(match[2].replace("|", ",")))
 
 
-def take_apart(table: Table, *, keep_mixins: bool) -> tuple[Table, Description]:
+def take_apart(table: Table, standard: str | None) -> tuple[Table, Description]:
     """Split a table into bare columns and the description that `put_together` needs.
 
-    With ``keep_mixins``, objects such as `~astropy.coordinates.SkyCoord` stay as they are.
+    A column keeps its unit if the ``standard``, "fits" or "vounit", can spell it. For FITS, objects
+    such as `~astropy.coordinates.SkyCoord` stay whole, since astropy stores those.
     """
     bare = Table()
     description: Description = {"meta": dict(table.meta), "columns": {}, "sky": {}}
     for name, column in table.columns.items():
-        if isinstance(column, np.ndarray):
-            bare[name], description["columns"][name] = _strip(column)
-        elif keep_mixins:
-            bare[name] = column
+        parts = {name: column}
+        if not isinstance(column, np.ndarray) and standard == "fits":
+            bare[name], parts = column, {}
         elif isinstance(column, SkyCoord):
-            angles, description["sky"][name] = _split_sky(name, column)
-            for part, angle in angles.items():
-                bare[part], description["columns"][part] = _strip(angle)
-        else:
+            parts, description["sky"][name] = _split_sky(name, column)
+        elif not isinstance(column, np.ndarray):
             raise ValueError(
                 f"column {name!r} is a {type(column).__name__}, which only ECSV and FITS can hold"
             )
+        for key, part in parts.items():
+            bare[key], description["columns"][key] = _strip(part)
+            if standard and (unit := part.info.unit) is not None:
+                with suppress(ValueError, u.UnitsError):
+                    if u.Unit(unit.to_string(standard), format=standard) == unit != u.one:
+                        bare[key].unit = unit
     return bare, description
 
 

@@ -1,7 +1,6 @@
-"""Writers and readers of FITS, VOTable and CSV catalogues.
+"""FITS, VOTable and CSV catalogues, which astropy writes.
 
-Each file carries a description (see ``description.py``): one line of text with the types, units,
-frames and ``meta`` that the format itself may lose.
+What a format cannot hold goes into one line of text, the description (see ``description.py``).
 """
 
 import csv
@@ -10,13 +9,12 @@ import re
 from pathlib import Path
 from typing import Any
 
-import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
-from astropy.io import fits, votable
+from astropy.io import fits
 from astropy.table import MaskedColumn, Table
 
-from saf_photutils.io.description import Description, from_text, put_together, take_apart, to_text
+from saf_photutils.io.description import from_text, put_together, take_apart, to_text
 from saf_photutils.io.frames import COLUMN_FRAME_KEY, coosys_attributes, frame_cards
 from saf_photutils.io.headers import with_inherited
 
@@ -36,44 +34,35 @@ _UCDS = {
 }
 # A spreadsheet takes a cell that starts with one of these for a formula, so an apostrophe is put
 # before it. A leading apostrophe is escaped too, since reading removes one.
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+_FORMULA = re.compile(r"^(?=[-=+@\t\r'])")
 
 
 def write_fits(table: Table, path: Path) -> None:
     """A binary table with ``meta`` as cards, and the description in the primary header."""
-    bare, description = take_apart(table, keep_mixins=True)
-    _label_units(bare, description, "fits")
-    for column in bare.itercols():
-        if isinstance(column, np.ndarray) and column.dtype.kind == "U":
-            _check_ascii(column)
+    bare, description = take_apart(table, "fits")
+    for name, facts in list(description["columns"].items()):
+        if facts["type"] == "str" and not all(map(str.isascii, np.asarray(bare[name]).flat)):
+            raise ValueError(f"column {name!r} has special letters, and FITS takes only ASCII")
+        held = {"type"} if bare[name].unit is None else {"type", "unit"}
+        if set(facts) == held and facts["type"] not in ("int8", "float16", "str"):
+            del description["columns"][name]
+    for key, value in table.meta.items():
+        if (card := _card(key, value)) is not None:
+            bare.meta[key] = card.value
+            if type(card.value) is type(value) and card.value == value:
+                del description["meta"][key]
+    # The frame's cards are for other programs: reading takes them out again.
+    names = sorted(table.colnames, key=lambda name: name != "sky_centroid")
+    skies = [table[name] for name in names if isinstance(table[name], SkyCoord)]
+    frame = frame_cards(skies[0].frame) if skies else {}
+    description["meta"] |= {key: table.meta[key] for key in frame if key in table.meta}
+    description["frame_cards"] = list(frame)
+    bare.meta |= frame
     buffer = io.BytesIO()
     bare.write(buffer, format="fits", serialize_method={MaskedColumn: "data_mask"})
-    buffer.seek(0)
-    with fits.open(buffer) as hdulist:
-        for key, value in table.meta.items():
-            if (card := _card(key, value)) is not None:
-                hdulist[1].header.append(card)
-                if type(card.value) is type(value) and card.value == value:
-                    del description["meta"][key]
-        frame = frame_cards(sky.frame) if (sky := _main_positions(table)) is not None else {}
-        # These cards are for other programs: reading takes them out again.
-        description["meta"] |= {key: table.meta[key] for key in frame if key in table.meta}
-        description["frame_cards"] = list(frame)
-        hdulist[1].header.update(frame)
-        hdulist[0].header[_DESCRIPTION_KEY] = to_text(description)
-        hdulist.writeto(path)
-
-
-def _main_positions(table: Table) -> SkyCoord | None:
-    """The column whose frame a FITS header is to state: ``sky_centroid``, or else the first."""
-    names = sorted(table.colnames, key=lambda name: name != "sky_centroid")
-    return next((table[name] for name in names if isinstance(table[name], SkyCoord)), None)
-
-
-def _check_ascii(column: Any) -> None:
-    for text in map(str, np.asarray(column).flat):
-        if not text.isascii():
-            raise ValueError(f"column {column.name!r} holds {text!r}, and FITS takes only ASCII")
+    hdulist = fits.HDUList.fromstring(buffer.getvalue())
+    hdulist[0].header[_DESCRIPTION_KEY] = to_text(description)
+    hdulist.writeto(path)
 
 
 def _card(key: Any, value: Any) -> fits.Card | None:
@@ -118,8 +107,9 @@ def read_fits(path: Path) -> Table:
 
 def write_votable(table: Table, path: Path) -> None:
     """A VOTable with the description in an ``INFO`` element."""
-    bare, description = take_apart(table, keep_mixins=False)
-    _label_units(bare, description, "vounit")
+    from astropy.io import votable
+
+    bare, description = take_apart(table, "vounit")
     for name, column in list(bare.columns.items()):
         # VOTable has no int8, and no unsigned integer wider than a byte.
         if column.dtype.kind in "iu" and (column.dtype.kind == "u") != (column.dtype.itemsize == 1):
@@ -140,6 +130,8 @@ def write_votable(table: Table, path: Path) -> None:
 
 def read_votable(path: Path) -> Table:
     """Read the first table of a VOTable."""
+    from astropy.io import votable
+
     document = votable.parse(str(path), verify="ignore")
     texts = [info.value for info in document.infos if info.name == _DESCRIPTION_KEY]
     description = from_text(texts[0]) if texts else None
@@ -163,38 +155,19 @@ def read_votable(path: Path) -> Table:
     return table
 
 
-def _label_units(bare: Table, description: Description, standard: str) -> None:
-    """Set each column's unit in ``bare``, for other programs, if ``standard`` can express it."""
-    for name, facts in description["columns"].items():
-        try:
-            unit = u.Unit(facts.get("unit", ""))
-            spelled = u.Unit(unit.to_string(standard), format=standard)
-        except (ValueError, u.UnitsError):
-            continue
-        if "unit" in facts and spelled == unit:
-            bare[name].unit = unit
-
-
 def write_csv(table: Table, path: Path) -> None:
     """Plain CSV. It has no comments, so the description is the heading of an empty last column."""
-    bare, description = take_apart(table, keep_mixins=False)
-    columns = [_cells(column) for column in bare.itercols()]
+    bare, description = take_apart(table, None)
+    for name, column in bare.columns.items():
+        if column.ndim > 1:
+            raise ValueError(f"column {name!r} has shape {column.shape}, which CSV cannot hold")
+        if column.dtype.kind == "U":
+            texts = [_FORMULA.sub("'", text) for text in np.asarray(column).tolist()]
+            bare[name] = MaskedColumn(texts, mask=np.ma.getmaskarray(column), dtype=str)
+    bare[to_text(description)] = MaskedColumn(np.zeros(len(bare)), mask=True)
+    names = [_FORMULA.sub("'", name) for name in bare.colnames]
     with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow([*map(_as_text, bare.colnames), to_text(description)])
-        writer.writerows((*row, "") for row in zip(*columns, strict=True))
-
-
-def _cells(column: Any) -> list[str]:
-    if column.ndim > 1:
-        raise ValueError(f"column {column.name!r} has shape {column.shape}, which CSV cannot hold")
-    cells = np.asarray(column).astype(str)
-    cells[np.ma.getmaskarray(column)] = ""
-    return [_as_text(cell) for cell in cells] if column.dtype.kind == "U" else cells.tolist()
-
-
-def _as_text(cell: str) -> str:
-    return f"'{cell}" if cell.startswith(_FORMULA_STARTS) else cell
+        bare.write(file, format="ascii.csv", names=names, strip_whitespace=False)
 
 
 def read_csv(path: Path) -> Table:
