@@ -36,7 +36,7 @@ _UNIT_WORDS = {
         "mag": "mag mags magnitude magnitudes",
         "nm": "nm",
         "ph": "ph photon photons",
-        "pix": "pix pixel pixels",
+        "pix": "pix px pixel pixels",
         "s": "s sec second seconds",
         "sr": "sr ster steradian",
         "uJy": "ujy microjy",

@@ -1,15 +1,16 @@
-"""Positions, profiles and spectra from the tables that users bring."""
+"""Positions, profiles and spectra from users' tables: which column is which, its unit and frame."""
 
+import csv
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.coordinates import SkyCoord
+from astropy.coordinates import Angle, SkyCoord
 from astropy.table import Table
 from astropy.utils.exceptions import AstropyUserWarning
 from numpy.typing import NDArray
@@ -17,77 +18,53 @@ from numpy.typing import NDArray
 from saf_photutils.io.atomic import PathLike, expanded
 from saf_photutils.io.catalog_files import format_of_content, read_catalog
 from saf_photutils.io.frames import COLUMN_FRAME_KEY, stated_frame
-from saf_photutils.io.typed_text import (
-    Cells,
-    Layout,
-    Line,
-    bare_rows,
-    cells_under_header,
-    find_columns,
-    first_layout,
-    no_such_columns,
-    read_lines,
-)
-from saf_photutils.io.typed_values import SEXAGESIMAL, Values, parse_angles, parse_numbers
+from saf_photutils.io.headers import quietly
+from saf_photutils.io.text_tables import split_table
+from saf_photutils.io.units import parse_unit
 
+#: Each column wanted, with the other headings that it may have.
+Layout = Mapping[str, Sequence[str]]
+
+# fmt: off
 _EQUATORIAL: Layout = {
-    "ra": (
-        "raj2000",
-        "ra_icrs",
-        "radeg",
-        "right_ascension",
-        "alpha_j2000",
-        "alphawin_j2000",
-        "alpha",
-        "α",
-    ),
-    "dec": (
-        "dej2000",
-        "decj2000",
-        "de_icrs",
-        "dedeg",
-        "de",
-        "declination",
-        "delta_j2000",
-        "deltawin_j2000",
-        "delta",
-        "δ",
-    ),
+    "ra": ("raj2000", "ra_icrs", "radeg", "right_ascension", "alpha_j2000", "alphawin_j2000",
+           "alpha", "α"),
+    "dec": ("dej2000", "decj2000", "de_icrs", "dedeg", "de", "declination", "delta_j2000",
+            "deltawin_j2000", "delta", "δ"),
 }
-_GALACTIC: Layout = {"l": ("glon",), "b": ("glat",)}
-_PIXEL: Layout = {
-    "x": ("x_centroid", "x_fit", "x_0", "x_init", "xpos"),
-    "y": ("y_centroid", "y_fit", "y_0", "y_init", "ypos"),
-}
-_VOXEL: Layout = {**_PIXEL, "z": ("z_centroid", "zpos")}
-# Source Extractor's pixel coordinates start at 1.
+# fmt: on
+_SKY: list[Layout] = [_EQUATORIAL, {"l": ("glon",), "b": ("glat",)}]
+_ENDINGS = ("centroid", "fit", "0", "init", "pos", "center", "centre", "peak")
+_VOXEL: Layout = {axis: [axis + ending for ending in _ENDINGS] for axis in "xyz"}
 _SOURCE_EXTRACTOR: Layout = {
-    f"{axis}_image": tuple(f"{axis}{kind}_image" for kind in ("win", "psf", "model", "peak"))
+    f"{axis}_image": [f"{axis}{kind}_image" for kind in ("win", "psf", "model", "peak")]
     for axis in "xy"
 }
+_PIXELS: list[Layout] = [{axis: _VOXEL[axis] for axis in "xy"}, _SOURCE_EXTRACTOR]
 
-# A heading such as RAJ2000 or RA_ICRS is read as ICRS, whatever frame the table's meta states.
-_MODERN_HEADING = re.compile(r"2000|icrs", re.IGNORECASE)
+# The formats of text that astropy reads, and how each starts.
+_TEXT_FORMATS = {
+    "ascii.sextractor": r"#\s+1 [A-Z]\w+.*\n#\s+\d+ [A-Z]",
+    "ascii.daophot": r"#[KN] \w.*\n#[KU] ",
+    "ascii.ipac": r"(\\.*\n|\n)*(\|.*\n){1,4}[^|\n]",
+}
+_UNIT_IN_HEADING = re.compile(
+    r"(.+?)(?:\s*[(\[](.*)[)\]]|[_ /.]+(deg|degrees|arcmin|arcsec|px|pix|pixels?)\.?)",
+    re.IGNORECASE,
+)
+_SEXAGESIMAL = re.compile(r"\d\s*[:hd°]|\d\s+\d", re.IGNORECASE)
+_SEXAGESIMAL_UNIT = re.compile(r'"?[hd]+\W?m+\W?[s.]+"?', re.IGNORECASE)
+_SIGNS = str.maketrans("−–—º’”,", "---°'\".")
 
-_OLD_FRAME = re.compile(r"\b(B1950|FK4)\b|\bequinox\W*19\d\d", re.IGNORECASE)
-_STATE_IT = "To state another frame, use ECSV, FITS or VOTable."
 
+def read_columns(path: PathLike, columns: Layout) -> dict[str, Any]:
+    """Read columns of finite numbers, each a `~astropy.units.Quantity` if it has a unit.
 
-def read_columns(path: PathLike, columns: Layout) -> dict[str, Values]:
-    """Read columns of finite numbers from a text, ECSV, FITS or VOTable file.
-
-    ``columns`` maps each name wanted to the other headings that it may have; case and punctuation
-    do not matter. A text table with no headings must hold just these columns, in this order.
-    A column with a unit comes back as a `~astropy.units.Quantity`.
+    Case and punctuation do not matter in a heading. A table with no headings must hold just these
+    columns, in this order.
     """
-    path = expanded(path)
-    table = _read_structured(path)
-    with _naming(path):
-        if table is not None:
-            return _table_columns(table, [columns])
-        lines = read_lines(path)
-        cells = cells_under_header(lines, [columns]) or _unnamed_cells(lines, [columns])
-        return {key: parse_numbers(key, cells) for key in columns}
+    with _opened(expanded(path), [columns]) as table:
+        return _values(table, [columns])
 
 
 def read_positions(
@@ -98,133 +75,202 @@ def read_positions(
     ``prefer_sky`` chooses between them if a table has both. With ``ndim`` of 1 or 3, only pixel
     positions are read.
     """
-    if ndim != 2:
-        return _positions(read_columns(path, dict(list(_VOXEL.items())[:ndim])))
-    path = expanded(path)
-    sky, pixel = [_EQUATORIAL, _GALACTIC], [_PIXEL, _SOURCE_EXTRACTOR]
-    layouts = sky + pixel if prefer_sky else pixel + sky
-    table = _read_structured(path)
-    with _naming(path):
-        if table is None:
-            lines = read_lines(path)
-            columns = _typed_positions(path, lines, layouts)
-            if "ra" in columns and (
-                old := _OLD_FRAME.search(" ".join(line.text for line in lines))
-            ):
-                message = (
-                    f"{path} mentions {old[0]}, but its positions are taken as ICRS. {_STATE_IT}"
-                )
-                warnings.warn(message, AstropyUserWarning, stacklevel=2)
-            return _positions(columns)
+    layouts = _SKY + _PIXELS if prefer_sky else _PIXELS + _SKY
+    layouts = layouts if ndim == 2 else [{axis: _VOXEL[axis] for axis in "xyz"[:ndim]}]
+    with _opened(expanded(path), layouts) as table:
         coordinates = [column for column in table.itercols() if isinstance(column, SkyCoord)]
-        has_pixels = any(find_columns(table.colnames, layout) for layout in pixel)
-        if coordinates and (prefer_sky or not has_pixels):
+        if coordinates and ndim == 2 and (prefer_sky or not find_columns(table.colnames, _PIXELS)):
             return coordinates[0]
-        return _positions(_table_columns(table, layouts), table)
+        return _positions(table, layouts)
 
 
-def sky_positions(table: Table) -> SkyCoord | None:
-    """Return the positions in a table's equatorial or Galactic columns, if it has any."""
-    layouts = [_EQUATORIAL, _GALACTIC]
-    if not any(find_columns(table.colnames, layout) for layout in layouts):
-        return None
-    return SkyCoord(_positions(_table_columns(table, layouts), table))
+def sky_positions(table: Table) -> Any:
+    """Return the positions in a table's equatorial or Galactic columns, or `None`."""
+    return _positions(table, _SKY) if find_columns(table.colnames, _SKY) else None
 
 
-def source_extractor_positions(table: Table) -> NDArray[np.float64] | None:
-    """Return the zero-based (x, y) of a table with Source Extractor's columns, if it has them."""
-    if find_columns(table.colnames, _SOURCE_EXTRACTOR) is None:
-        return None
-    return np.asarray(_positions(_table_columns(table, [_SOURCE_EXTRACTOR])))
+def pixel_positions(table: Table) -> Any:
+    """Return the zero-based (x, y) in a table's pixel columns, or `None`."""
+    return _positions(table, _PIXELS) if find_columns(table.colnames, _PIXELS) else None
+
+
+def first_pixel(table: Table) -> int:
+    """Return 1 for a table from IRAF or astrometry.net, which count pixels from 1, or else 0."""
+    return int(not {"IRAF", "IMAGEW"}.isdisjoint([*table.meta, *table.meta.get("keywords", ())]))
+
+
+def find_columns(names: Sequence[str], layouts: Sequence[Layout]) -> dict[str, int]:
+    """The position of each column of the first layout that ``names`` has whole, if any does."""
+    readings = [{_plain(name), _plain(_name_and_unit(name)[0])} for name in names]
+    for layout in layouts:
+        matches = {}
+        for key, others in layout.items():
+            hits = (
+                [n for n, own in enumerate(readings) if _plain(a) in own] for a in (key, *others)
+            )
+            found = next(filter(None, hits), [])
+            matches[key] = [n for n in found if names[n] in (key, *others)] or found
+        if all(matches.values()):
+            if twice := [key for key, found in matches.items() if len(found) > 1]:
+                raise ValueError(f"more than one of its columns could be {twice[0]!r}")
+            return {key: found[0] for key, found in matches.items()}
+    return {}
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\W_]", "", name).casefold()
+
+
+def _name_and_unit(heading: str) -> tuple[str, str]:
+    match = _UNIT_IN_HEADING.fullmatch(heading)
+    return (match[1], (match[3] or match[2]).strip()) if match else (heading, "")
 
 
 @contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def _opened(path: Path, layouts: Sequence[Layout]) -> Iterator[Table]:
+    """Yield a file's table, and put the file's name into any error about it."""
+    table = read_catalog(path) if format_of_content(path) else None
     try:
-        yield
-    except ValueError as error:
+        yield _read_text(path, layouts) if table is None else table
+    except (ValueError, csv.Error) as error:
         raise ValueError(f"cannot read {path}: {error}") from None
 
 
-def _read_structured(path: Path) -> Table | None:
-    """Read a FITS, ECSV or VOTable file, or a CSV from `write_catalog`; else return `None`."""
-    if format_of_content(path):
-        return read_catalog(path)
-    with path.open("rb") as file:
-        is_own_csv = b",saf_photutils FORMATV" in file.readline()
-    return read_catalog(path, format="csv") if is_own_csv else None
+def _read_text(path: Path, layouts: Sequence[Layout]) -> Table:
+    """Return a text file's table. In plain text, ``meta["lines"]`` has the rows' line numbers."""
+    text = path.read_text(encoding="utf-8-sig", errors="replace")
+    if "\0" in text:
+        raise ValueError("it is not a text table in UTF-8: save a spreadsheet as CSV in UTF-8")
+    for format, start in _TEXT_FORMATS.items():
+        if re.match(start, text):
+            table = Table.read(text.split("\n"), format=format, guess=False)
+            table.meta |= {key: own["value"] for key, own in table.meta.pop("keywords", {}).items()}
+            return table
+    names, rows = split_table(text.split("\n"), lambda row: [*find_columns(row, layouts).values()])
+    names, first = names or _assumed_headings(path, layouts, rows), rows[min(rows)]
+    places = find_columns(names, layouts)
+    units = {at: first[at].strip("()[]-") for at in places.values() if first[at].strip("-")}
+    if units and len(rows) > 1 and all(map(_is_unit, units.values())):
+        del rows[min(rows)]
+        names = [f"{name} [{units[at]}]" if at in units else name for at, name in enumerate(names)]
+    old = re.search(r"(?i)\b(B1950|FK4)\b|\bequinox\W*19\d\d", text)
+    if old and "ra" in places and old[0] not in names[places["ra"]]:
+        message = f"{path} mentions {old[0]}, but its positions are taken as ICRS. To give another "
+        warnings.warn(f"{message}frame, use ECSV, FITS or VOTable.", AstropyUserWarning, 2)
+    table = Table(meta={"lines": list(rows)})
+    table.add_columns(list(np.array(list(rows.values())).T), names=names, rename_duplicate=True)
+    return table
 
 
-def _table_columns(table: Table, layouts: Sequence[Layout]) -> dict[str, Values]:
-    places = first_layout(table.colnames, layouts)
-    if len(table) == 0:
-        raise ValueError("it holds no rows")
-    cells = {}
-    for key, (index, unit) in places.items():
-        column = table.columns[index]
-        texts = np.where(getattr(column, "mask", False), "", np.asarray(column).astype(str))
-        label = unit if column.unit is None else str(column.unit)
-        cells[key] = Cells(texts.tolist(), [f"row {n + 1}" for n in range(len(table))], label)
-    return _parsed(cells)
+def _is_unit(text: str) -> bool:
+    return not text[:1].isdigit() and bool(_SEXAGESIMAL_UNIT.fullmatch(text) or parse_unit(text))
 
 
-def _unnamed_cells(lines: list[Line], layouts: Sequence[Layout]) -> dict[str, Cells]:
-    """The cells of a table with no headings, under the names of the first layout."""
-    rows, keys = bare_rows(lines), list(layouts[0])
-    if rows is None:
-        first = next(i for i, line in enumerate(lines) if not line.is_comment)
-        start = " / ".join(line.text[:80] for line in lines[max(first - 1, 0) : first + 1])
-        raise no_such_columns(layouts, f"starts with {start!r}")
-    if "ra" in keys and all(len(row) == 6 for _, row in rows):
-        rows = [(number, [" ".join(row[:3]), " ".join(row[3:])]) for number, row in rows]
-    for number, row in rows:
-        if len(row) != len(keys):
-            found = f"has no such headings, and {len(row)} values on line {number}"
-            raise no_such_columns(layouts, found)
-    places = [f"line {number}" for number, _ in rows]
-    return {key: Cells([row[at] for _, row in rows], places, "") for at, key in enumerate(keys)}
+def _assumed_headings(path: Path, layouts: Sequence[Layout], rows: dict[int, Any]) -> list[str]:
+    names, first = list(layouts[0]), rows[min(rows)]
+    if len(first) != len(names):
+        raise _lacking(layouts, f"none, and {len(first)} values on line {min(rows)}")
+    if _EQUATORIAL not in layouts:
+        return names
+    if _SEXAGESIMAL.search(first[0]):
+        return ["ra", "dec"]
+    message = f"{path} has no headings, so its columns are taken as x and y in pixels. For degrees,"
+    warnings.warn(f"{message} add the line 'ra dec' at its top.", AstropyUserWarning, stacklevel=2)
+    return ["x", "y"]
 
 
-def _typed_positions(path: Path, lines: list[Line], layouts: Sequence[Layout]) -> dict[str, Values]:
-    if (cells := cells_under_header(lines, layouts)) is not None:
-        return _parsed(cells)
-    cells = _unnamed_cells(lines, [_EQUATORIAL, _GALACTIC, _PIXEL])
-    if all(SEXAGESIMAL.search(text) for text in cells["ra"].texts):
-        return _parsed(cells)
-    pixels = _parsed({"x": cells["ra"], "y": cells["dec"]})
-    warnings.warn(
-        f"{path} has no headings, so its columns are taken as x and y in pixels. "
-        "For degrees, add the line 'ra dec' at its top.",
-        AstropyUserWarning,
-        stacklevel=3,
-    )
-    return pixels
+def _lacking(layouts: Sequence[Layout], found: str) -> ValueError:
+    wanted = ", or ".join(" and ".join(layout) for layout in layouts)
+    return ValueError(f"it needs columns headed {wanted}, but has {found}")
 
 
-def _parsed(cells: dict[str, Cells]) -> dict[str, Values]:
-    is_sky = set(cells) in (set(_EQUATORIAL), set(_GALACTIC))
-    return {key: (parse_angles if is_sky else parse_numbers)(key, cells) for key in cells}
-
-
-def _equatorial_frame(table: Table) -> Any:
-    """The frame that a table states for its right ascensions, which is ICRS if it states none."""
-    heading = table.colnames[first_layout(table.colnames, [_EQUATORIAL])["ra"][0]]
-    own = stated_frame((table[heading].info.meta or {}).get(COLUMN_FRAME_KEY, {}))
-    if own is None and not _MODERN_HEADING.search(heading):
-        own = stated_frame(table.meta)
-    return "icrs" if own is None else own
-
-
-def _positions(
-    columns: dict[str, Any], table: Table | None = None
-) -> SkyCoord | NDArray[np.float64]:
+def _positions(table: Table, layouts: Sequence[Layout]) -> Any:
+    columns = _values(table, layouts)
     if "l" in columns:
         return SkyCoord(**columns, frame="galactic")
     if "ra" in columns:
-        frame = "icrs" if table is None else _equatorial_frame(table)
-        return SkyCoord(columns["ra"], columns["dec"], frame=frame)
+        column = table.columns[find_columns(table.colnames, layouts)["ra"]].info
+        frame = stated_frame((column.meta or {}).get(COLUMN_FRAME_KEY, {}))
+        # A heading such as RAJ2000 or RA_ICRS overrides the frame of the whole table.
+        if frame is None and not re.search(r"(?i)2000|icrs", column.name):
+            frame = stated_frame(table.meta)
+        return SkyCoord(*columns.values(), frame="icrs" if frame is None else frame)
     for key, values in columns.items():
         if getattr(values, "unit", u.pix) != u.pix:
             raise ValueError(f"{key} must be in pixels, not {values.unit}")
-    first_pixel = 1 if "x_image" in columns else 0
-    return np.column_stack([np.asarray(values) for values in columns.values()]) - first_pixel
+    origin = 1 if "x_image" in columns else first_pixel(table)
+    return np.column_stack([np.asarray(values) for values in columns.values()]) - origin
+
+
+def _values(table: Table, layouts: Sequence[Layout]) -> dict[str, Any]:
+    """Return the columns of the first layout that the table has, as numbers or angles."""
+    if not (places := find_columns(table.colnames, layouts)):
+        raise _lacking(layouts, ", ".join(table.colnames))
+    if len(table) == 0:
+        raise ValueError("it holds no rows")
+    columns = {key: table.columns[at] for key, at in places.items()}
+    texts = [str(cell) for each in columns.values() if each.dtype.kind in "SUO" for cell in each]
+    has_decimal_commas = any(re.search(r",(?!\d{3}\b)\d|\b0,|\d{4},", text) for text in texts)
+    is_sky, result = any(places.keys() == layout.keys() for layout in _SKY), {}
+    for key, column in columns.items():
+        label = str(column.unit or _name_and_unit(column.info.name)[1])
+        # In "P(k)", the bracket holds the name of the other column, and no unit.
+        label = "" if label in [_name_and_unit(name)[0] for name in table.colnames] else label
+        unit = _angle_unit(key, label) if is_sky else _unit(key, label)
+        if column.dtype.kind in "SUO":
+            values = np.array(
+                [_number(str(cell), key, unit, has_decimal_commas) for cell in column]
+            )
+        else:
+            values = np.where(getattr(column, "mask", False), np.nan, np.asarray(column, float))
+        values = (values * (unit or u.deg)).to(u.deg) if is_sky else values * (unit or 1)
+        limit = np.inf if not is_sky else 90.001 if key in ("dec", "b") else 360.001
+        for row in np.flatnonzero(~(np.abs(np.asarray(values)) < limit))[:1]:
+            place = (
+                f"line {table.meta['lines'][row]}" if "lines" in table.meta else f"row {row + 1}"
+            )
+            wanted = "a valid angle, or is off the sky" if is_sky else "a finite number"
+            hint = ": write decimal points, and no commas" * any("," in text for text in texts)
+            raise ValueError(
+                f"{key} on {place} is {str(column[row])!r}, which is not {wanted}{hint}"
+            )
+        result[key] = values
+    return result
+
+
+def _unit(key: str, label: str) -> Any:
+    unit = parse_unit(label)
+    if unit is None and label.strip("-"):
+        message = f"{key} is read without a unit, since {label!r} is none that astropy knows"
+        warnings.warn(message, AstropyUserWarning, stacklevel=2)
+    return None if unit == u.one else unit
+
+
+def _angle_unit(key: str, label: str) -> Any:
+    if _SEXAGESIMAL_UNIT.fullmatch(label) or re.fullmatch(r"(?i)h|hr|hours?", label):
+        return u.Unit("hourangle" if "h" in label.lower() else "deg")
+    if re.fullmatch(r"(?i)-*|J?2000(\.0)?|ICRS", label):
+        return None
+    # Refuse an equinox such as B1950, which astropy would parse as a power of bytes.
+    unit = None if re.match(r"[BJ]\d{4}", label) else parse_unit(label)
+    if unit is None or not unit.is_equivalent("deg"):
+        raise ValueError(f"{key} is in {label!r}: give J2000 or Galactic angles, such as degrees")
+    return unit
+
+
+def _number(text: str, key: str, unit: Any, has_decimal_commas: bool) -> float:
+    """Return a cell's number, or its sexagesimal angle in ``unit``. It is NaN if that fails."""
+    text = text.partition(" #")[0]
+    if ("." if has_decimal_commas else ",") in text:  # it may group thousands
+        return np.nan
+    text = text.translate(_SIGNS)
+    try:
+        if key not in ("ra", "dec", "l", "b") or not _SEXAGESIMAL.search(text):
+            return float(re.sub(r"[dD](?=[-+]?\d)", "e", text))  # Fortran's exponents have a D
+        # A capital S at the end means south, except after a capital M.
+        text = text.lower() if "M" in text else text
+        with quietly():
+            angle = Angle(text.replace("''", '"'), unit or ("hourangle" if key == "ra" else "deg"))
+        return float(angle.to_value(unit or u.deg))
+    except (ValueError, OverflowError, u.UnitsError):
+        return np.nan

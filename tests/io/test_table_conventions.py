@@ -174,9 +174,8 @@ def test_an_ecsv_that_astropy_wrote_keeps_its_rows_and_loses_its_comments(tmp_pa
         (["#1 1 9", "#2 2 9"], [1, 2], None),
         (['"#1" 1 9', "b 2 9", '"%c" 3 9'], [1, 2, 3], None),
         (["# a 1 9", "b 2 9", "% a remark", "#remark"], [2], None),
-        (["#1 1 9", "b 2 9"], [1, 2], "line 2 starts with a comment sign, and is taken for a row"),
-        (["%a 1 9", "b 2 9", "#c 3 9"], [2], r"line 2 \(and 1 more\).*a comment: put its name in"),
-        (["1 1 9", "#2 2 9"], [1], "line 3 .* is taken for a comment"),
+        (["#1 1 9", "b 2 9"], [2], "line 2 is taken for a comment: to keep it, put its name in"),
+        (["1 1 9", "%2 2 9"], [1], "line 3 is taken for a comment"),
     ],
 )
 @pytest.mark.parametrize("separator", [" ", ",", "\t"])
@@ -193,3 +192,41 @@ def test_a_bad_value_does_not_turn_a_numbered_row_into_a_comment(tmp_path):
     (tmp_path / "a.txt").write_text("name,x,y\n#1,n/a,9\n#2,2,9\n")
     with pytest.raises(ValueError, match="x on line 2 is 'n/a'"):
         read_positions(tmp_path / "a.txt")
+
+
+@pytest.mark.parametrize(
+    "names", [("xcenter", "ycenter"), ("x_center", "y_center"), ("X_PEAK", "Y_PEAK")]
+)
+@pytest.mark.parametrize("format", ["ascii.ipac", "ascii.csv", "ascii.ecsv", "ascii.fixed_width"])
+def test_photutils_own_tables_are_positions(tmp_path, names, format):
+    table = QTable([[1, 2], [11.5, 20] * u.pix, [7, 30.25] * u.pix], names=["id", *names])
+    table.write(tmp_path / "a.tbl", format=format)
+    assert_array_equal(read_positions(tmp_path / "a.tbl"), [[11.5, 7], [20, 30.25]])
+    if format == "ascii.ipac":
+        assert MatchedFinder(fwhm=3).measure(noise((40, 40)), table)["x_centroid"][0] == 11.5
+
+
+def test_an_ipac_table_gives_its_units_and_its_equinox(tmp_path):
+    table = angles_in(FK4_1950)
+    table["ra"], table.meta["keywords"] = table["ra"].to("rad"), {"EQUINOX": {"value": "B1950"}}
+    table.write(tmp_path / "a.tbl", format="ascii.ipac")
+    assert_at_place(read_positions(tmp_path / "a.tbl"))
+
+
+DAOPHOT = """\
+#K IRAF       = NOAO/IRAFV2.12          version    %-23s
+#K TASK       = daofind                 name       %-23s
+#
+#N XCENTER   YCENTER   ID    \\
+#U pixels    pixels    #     \\
+#F %-13.3f   %-10.3f   %-6d  \\
+#
+   11.000    21.500    1
+"""
+
+
+def test_irafs_pixels_count_from_1(tmp_path):
+    (tmp_path / "a.coo").write_text(DAOPHOT)
+    assert_array_equal(read_positions(tmp_path / "a.coo"), [[10, 20.5]])
+    table = Table.read(tmp_path / "a.coo", format="ascii.daophot")
+    assert MatchedFinder(fwhm=3).measure(noise((40, 40)), table)["x_centroid"][0] == 10

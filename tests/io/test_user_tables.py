@@ -35,10 +35,16 @@ def typed(tmp_path):
         'name,"r","value"\nStar #1,"0","1"\nb,"1,5","-0,25"\n',
         "0 1\n1.5 -0.25\n",
         "0,0 1\n1,5 -0,25\n",
+        '"r" "value"\n"1" 0 1\n"2" 1.5 -0.25\n',
+        '"","r","value"\n"1",0,1\n"7",1.5,-0.25\n',
+        '"";"r";"value"\n"1";0;1\n"2";1,5;-0,25\n',
+        'r,note,value\n0,"one\n# two, 3",1\n1.5,b,-0.25\n',
+        '# r value\n0,1\n# the 12" mirror\n1.5,-0.25\n',
+        "\\fixlen = T\n|   r|  value|\n|real|   real|\n  0.0     1.0\n  1.5   -0.25\n",
         "My measured beam profile\n0,1\n1.5,-0.25\n",
     ],
 )
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
 def test_spellings_of_one_table(typed, text, encoding):
     columns = read_columns(typed(text, encoding), PROFILE)
     assert {key: list(values) for key, values in columns.items()} == {
@@ -74,17 +80,21 @@ def test_numbers_are_exact(tmp_path_factory, rows, separator):
     [
         ("", "no rows"),
         ("r,value\n", "no rows"),
-        ("r,value\narcmin,Jy\n", "no rows below its headings and their units"),
-        ("#  1 RADIUS\n#  99999 VALUE\n1 2\n", "line 3 has 2 values for 99999 columns"),
-        ("size,height\n1,2\n", "headed radius and value.*size,height"),
+        ("r,value\narcmin,Jy\n", "radius on line 2 is 'arcmin'"),
+        ("#  1 RADIUS\n#  2 VALUE\n1 2\n1\n", "inconsistent"),
+        ("size,height\n1,2\n", "headed radius and value.*size, height"),
         ("1 2 3\n", "3 values on line 1"),
         ("r,value\n1,2\n2,abc\n", "value on line 3 is 'abc'"),
         ("r,value\n1,nan\n", "not a finite number"),
         ("r,value\n1,5,0,25\n", "line 2 has 4 values"),
         ("r value error\n1 2 3\n1 2\n", "line 3 has 2 values"),
-        ("r;value\n1,234;2\n", r"1\.234 or 1234"),
+        ("r;value\n1,234;2\n", "'1,234'.*write decimal points"),
+        ("r;value\n1.234;2,5\n", "'1.234'.*write decimal points"),
+        ("r;value\n0;1 250,5\n", "value on line 2 is '1 250,5'"),
+        ("r,value\n0,1\n".encode("utf-16-le").decode(), "in UTF-8"),
+        ('r,value,note\n0,1,"a\n1,2,b\n', "line 2 opens a quote"),
         ("r,r,value\n1,2,3\n", "more than one"),
-        ("PK\x03\x04", "spreadsheet"),
+        ("PK\x03\x04\x14\0", "spreadsheet"),
         ("\0\1\2", "not a text table"),
     ],
 )
@@ -151,12 +161,9 @@ def test_catalogues_serve_as_tables(tmp_path, suffix):
         read_columns(path, {"q": ()})
 
 
-@pytest.mark.parametrize(
-    "text",
-    ["```csv\nradius,value\n0,1250.5\n2,1\n```\n", "radius;value\n0;1 250,5\n2;1\n"],
-)
-def test_fenced_tables_and_spaced_thousands(typed, text):
-    assert_array_equal(read_columns(typed(text), PROFILE)["value"], [1250.5, 1])
+def test_a_fenced_table_with_a_title_in_another_encoding(typed):
+    path = typed("Étoile\n```csv\nradius,value\n0,1250.5\n2,1\n```\n", "cp1252")
+    assert_array_equal(read_columns(path, PROFILE)["value"], [1250.5, 1])
 
 
 @pytest.mark.parametrize(
@@ -180,7 +187,7 @@ def test_hemispheres(typed, text, degrees):
 
 
 def test_a_unit_in_unknown_commented_headings_is_not_lost(typed):
-    with pytest.raises(ValueError, match=r"radius and value.*r\[arcsec\] SB"):
+    with pytest.raises(ValueError, match=r"radius and value.*r\[arcsec\], SB"):
         read_columns(typed("# r[arcsec] SB\n0 1\n2 0.5\n"), PROFILE)
 
 

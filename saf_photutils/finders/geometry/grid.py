@@ -20,7 +20,7 @@ from saf_photutils.finders.geometry.celestial import (
     find_celestial,
     unit_vectors,
 )
-from saf_photutils.io.user_tables import sky_positions, source_extractor_positions
+from saf_photutils.io.user_tables import first_pixel, pixel_positions, sky_positions
 
 # Pixels this close to square count as square. Tighter, and rounding in a header makes round
 # templates needlessly elliptical; looser, and wide templates are visibly wrong.
@@ -259,11 +259,10 @@ class Geometry:
         for pattern in _COLUMN_PATTERNS:
             wanted = [pattern.format(axis) for axis in axes]
             if all(column in columns for column in wanted):
-                return np.column_stack([_pixel_values(columns[key], name) for key in wanted])
+                pixels = np.column_stack([_pixel_values(columns[key], name) for key in wanted])
+                return pixels - first_pixel(table)
         sky = sky if has_coords else sky_positions(table)
-        if (sky is None or not self.has_sky) and (
-            pixels := source_extractor_positions(table)
-        ) is not None:
+        if (sky is None or not self.has_sky) and (pixels := pixel_positions(table)) is not None:
             return pixels
         if sky is not None:
             return sky
