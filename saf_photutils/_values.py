@@ -4,6 +4,7 @@ import functools
 import inspect
 import math
 import numbers
+import sys
 from collections.abc import Hashable
 from typing import Any, Self
 
@@ -108,6 +109,12 @@ def _brief(value: object) -> str:
     if isinstance(value, np.ndarray) and value.ndim:
         return f"<{value.size} values>"
     return repr(value)
+
+
+def is_instance(value: object, module: str, *classes: str) -> bool:
+    """Return whether ``value`` is of one of a module's classes, without importing the module."""
+    loaded = sys.modules.get(module)
+    return any(isinstance(value, getattr(loaded, name, ())) for name in classes)
 
 
 def as_number(
