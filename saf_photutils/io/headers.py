@@ -30,6 +30,8 @@ _NEVER_INHERITED = re.compile(
     r"SIMPLE|BITPIX|NAXIS\d*|EXTEND|NEXTEND|GROUPS|[PG]COUNT|COMMENT|HISTORY|BSCALE|BZERO|BLANK"
     r"|DATAMIN|DATAMAX|CHECKSUM|DATASUM|EXTNAME|EXTVER|"
 )
+#: The cards that name a celestial frame.
+FRAME_KEYS = ("RADESYS", "RADECSYS", "EQUINOX")
 _MATRIX_KEY = re.compile(r"(CD|PC)\d+_\d+|CROTA\d")
 
 _WARNINGS_LOCK = threading.RLock()
@@ -83,18 +85,21 @@ def with_inherited(header: fits.Header, primary: fits.Header) -> fits.Header:
     """A repaired copy of an extension's header, plus the cards inherited from ``primary``.
 
     With ``INHERIT = T`` it inherits every card that it lacks, except commentary, storage cards and
-    a second form of the WCS matrix. Otherwise it inherits only ``_WHOLE_FILE_KEYS``.
+    a second form of the WCS matrix. Otherwise it inherits only ``_WHOLE_FILE_KEYS`` and, unless it
+    names a frame itself or has ``INHERIT = F``, the frame.
     """
     header = repaired_header(header)
     inherits = header.get("INHERIT") is True
     # wcslib prefers PC to CD to CROTA, so an inherited form could override the extension's own.
     has_matrix = any(map(_MATRIX_KEY.fullmatch, header))
+    takes_frame = header.get("INHERIT") is not False and not {*FRAME_KEYS, "EPOCH"} & set(header)
+    always = _WHOLE_FILE_KEYS + FRAME_KEYS * takes_frame
 
     def is_taken(key: str) -> bool:
         if key in header or _NEVER_INHERITED.fullmatch(key):
             return False
         is_rival = has_matrix and _MATRIX_KEY.fullmatch(key)
-        return key in _WHOLE_FILE_KEYS or (inherits and not is_rival)
+        return key in always or (inherits and not is_rival)
 
     with quietly():
         taken = fits.Header([card for card in primary.cards if is_taken(card.keyword)])
@@ -115,7 +120,7 @@ def full_header(hdu: Any) -> fits.Header:
         with quietly():
             return with_inherited(header, fits.getheader(hdu.fileinfo()["file"].name, 0))
     except (OSError, TypeError, ValueError):  # it was made in memory, or its file has gone
-        lacks_frame = "CTYPE1" in header and not {"RADESYS", "RADECSYS", "EQUINOX"} & set(header)
+        lacks_frame = "CTYPE1" in header and not set(FRAME_KEYS) & set(header)
         if card_value(header, "INHERIT") is True and lacks_frame:
             warnings.warn(
                 f"The HDU {hdu.name!r} has INHERIT = T, but its primary header is out of reach, so "

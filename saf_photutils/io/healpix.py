@@ -83,16 +83,33 @@ def stored_map(hdu: Any, name: str) -> StoredMap:
     if words["ORDERING"] not in order:
         raise ValueError(f"{name} has ORDERING = {words['ORDERING']!r}, not RING or NESTED")
     nside, blank = card_value(header, "NSIDE"), card_value(header, "BAD_DATA")
+    values, nside = np.asarray(values), nside if isinstance(nside, int) else None
+    if pixels is None and (pixels := _consecutive(header, nside, values.size, name)) is not None:
+        values = values.ravel()[: len(pixels)]  # the last row may be padded
     return StoredMap(
-        np.asarray(values),
+        values,
         pixels,
-        nside if isinstance(nside, int) else None,
+        nside,
         order[words["ORDERING"]],
         _frame(words["COORDSYS"], name),
         unit,
         blank if isinstance(blank, int | float) else None,
         header,
     )
+
+
+def _consecutive(header: fits.Header, nside: int | None, size: int, name: str) -> Any:
+    """The indices from ``FIRSTPIX`` to ``LASTPIX``, or `None` for a map of the whole sky."""
+    first, last = (card_value(header, key) for key in ("FIRSTPIX", "LASTPIX"))
+    first = first if isinstance(first, int) else None
+    # Some programs count the pixels of a whole map from 1.
+    if first in (None, 0, 1) if nside is None else size == 12 * nside**2:
+        return None
+    count = last - first + 1 if first is not None and isinstance(last, int) else size
+    if first is None or not 0 < count <= size:
+        cards = f"NSIDE = {nside}, FIRSTPIX = {first} and LASTPIX = {last}"
+        raise ValueError(f"{name} has {size} values, which contradicts {cards}")
+    return first + np.arange(count)
 
 
 def _is_unlabelled_map(hdu: Any) -> bool:

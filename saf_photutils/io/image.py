@@ -1,6 +1,7 @@
 """FITS images as `~astropy.nddata.NDData`."""
 
 import math
+import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -8,9 +9,8 @@ from typing import Any
 
 import numpy as np
 from astropy.io import fits
-from astropy.nddata import (
-    NDData,
-)
+from astropy.nddata import NDData
+from astropy.utils.exceptions import AstropyUserWarning
 from astropy.wcs import WCS
 
 from saf_photutils.io.atomic import PathLike, expanded
@@ -22,11 +22,12 @@ from saf_photutils.io.companions import (
     as_uncertainty,
     default_bad_bits,
     find_companion,
-    is_companion,
+    role,
+    science_images,
 )
-from saf_photutils.io.fits_files import describe_other, open_fits
+from saf_photutils.io.fits_files import describe_other, is_healpix, open_fits
 from saf_photutils.io.headers import card_value, quietly, with_inherited
-from saf_photutils.io.pixels import CompressedPixels, Encoding, LazyPixels, PlainPixels
+from saf_photutils.io.pixels import CompressedPixels, Encoding, LazyPixels, PlainPixels, asinh_scale
 from saf_photutils.io.units import header_unit
 from saf_photutils.io.wcs import header_wcs
 
@@ -40,7 +41,7 @@ _STORED_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8
 # Many files put these cards in an empty primary header and mean them for the image, with no
 # INHERIT.
 _USUALLY_INHERITED = ("BUNIT", "BMAJ", "BMIN", "BPA")
-_STORAGE_KEYS = ("BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM")
+_STORAGE_KEYS = ("BSCALE", "BZERO", "BLANK", "BSOFTEN", "BOFFSET", "CHECKSUM", "DATASUM")
 
 
 class NoImageError(ValueError):
@@ -58,17 +59,18 @@ def open_image(
         A FITS file, which may be gzipped or tile-compressed.
     hdu : int, str or (str, int), optional
         The HDU's number, name, or name and version. The default is the first ``SCI`` extension,
-        or else the first image.
+        or else the first image, with a warning if the file has other science images.
     bad_bits : int or sequence of int, optional
-        The flags of the ``DQ`` or ``MASK`` extension that mask a pixel, such as ``[4, 256]``, or
+        The flags of the data quality extension that mask a pixel, such as ``[4, 256]``, or
         ``~64`` for all but one. The default depends on the instrument: see :doc:`/inputs`.
 
     Returns
     -------
     `~astropy.nddata.NDData`
-        With the header as ``meta``, and length-1 axes beyond two dropped. The mask comes from a
-        ``DQ`` or ``MASK`` extension, and the uncertainty from one such as ``ERR``, ``VAR``,
-        ``STAT`` or ``WHT``. The unit and WCS are `None` where the header has no usable one.
+        With the header as ``meta``, and length-1 axes beyond two dropped. The mask comes from an
+        extension such as ``DQ`` or ``MASK``, the uncertainty from one such as ``ERR``, ``VAR`` or
+        ``WHT``, and the ``psf`` from `~astropy.nddata.CCDData`'s ``PSFIMAGE``. The unit and WCS are
+        `None` where the header has no usable one.
 
         Above 64 MiB the pixels stay on disk, unless the whole file is gzipped. ``data``, ``mask``
         and ``uncertainty.array`` then read what is sliced from them, and `numpy.asarray` loads
@@ -104,7 +106,7 @@ def open_image(
             unit = header_unit(header)
             lazy = math.prod(science.shape) * abs(header["BITPIX"]) // 8 > LAZY_ABOVE_BYTES
             data = _pixels(path, hdulist, science, _encoding(path, science), lazy)
-            mask = uncertainty = None
+            mask = uncertainty = psf = None
             if (flags := find_companion(images, science, MASK_NAMES)) is not None:
                 bits = default_bad_bits(header, flags) if bits is None else bits
                 encoding = replace(_encoding(path, flags), bad_bits=bits)
@@ -114,8 +116,33 @@ def open_image(
             if (errors := find_companion(images, science, UNCERTAINTY_NAMES)) is not None:
                 values = _pixels(path, hdulist, errors, _encoding(path, errors), lazy)
                 uncertainty = as_uncertainty(errors, values, unit)
+            for stored in images:
+                if (stored.name, stored.ver) == ("PSFIMAGE", science.ver) and stored is not science:
+                    psf = _pixels(path, hdulist, stored, _encoding(path, stored), lazy=False)
+        if hdu is None and len(chips := science_images(images)) > 1:
+            warnings.warn(
+                f"{path} has {len(chips)} science images, and only the first is read: choose one "
+                f"with hdu=, from {_listed(hdulist, chips)}.",
+                AstropyUserWarning,
+                stacklevel=2,
+            )
         wcs = _wcs_of_kept_axes(header_wcs(header, hdulist), science.shape)
-    return NDData(data, mask=mask, uncertainty=uncertainty, unit=unit, wcs=wcs, meta=header)
+    return NDData(data, uncertainty, mask, wcs, header, unit, psf=psf)
+
+
+def image_hdus(path: Path, name: str | None = None) -> list[int]:
+    """The indices of a file's science images, or else of all its images of one name or role."""
+    with open_fits(path) as hdulist, quietly():
+        images = [hdu for hdu in hdulist if _is_image(hdu) and not is_healpix(hdu)]
+        if name is not None:
+            images = [hdu for hdu in images if name.upper() in (hdu.name, role(hdu)[0])]
+        elif images:
+            images = science_images(images)
+        return [hdulist.index(hdu) for hdu in images]
+
+
+def _listed(hdulist: fits.HDUList, hdus: list[Any]) -> str:
+    return ", ".join(f"{hdulist.index(hdu)} ({hdu.name or 'unnamed'})" for hdu in hdus)
 
 
 def _is_image(hdu: Any) -> bool:
@@ -132,8 +159,8 @@ def _choose_hdu(path: Path, hdulist: fits.HDUList, images: list[Any], key: HDUKe
         ]
         raise NoImageError(f"{path} holds no image{[*others, ', only headers'][0]}")
     if key is None:
-        return min(images, key=lambda hdu: (hdu.name != "SCI", is_companion(hdu)))
-    choices = ", ".join(f"{hdulist.index(hdu)} ({hdu.name or 'unnamed'})" for hdu in images)
+        return science_images(images)[0]
+    choices = _listed(hdulist, images)
     try:
         chosen = hdulist[key]
     except (KeyError, IndexError, TypeError):
@@ -171,7 +198,9 @@ def _encoding(path: Path, hdu: Any) -> Encoding:
         raise OSError(f"{path} is damaged: BSCALE = {scale!r} and BZERO = {zero!r} must be numbers")
     blank = card_value(hdu.header, "BLANK")
     has_blank = bitpix > 0 and isinstance(blank, int | float)
-    return Encoding(np.dtype(_STORED_TYPES[bitpix]), scale, zero, blank if has_blank else None)
+    plain = Encoding(np.dtype(_STORED_TYPES[bitpix]), scale, zero, blank if has_blank else None)
+    asinh = asinh_scale(hdu.header, hdu.shape, lambda box: plain.decode(hdu.section[box]))
+    return replace(plain, asinh=asinh)
 
 
 def _kept_axes(shape: tuple[int, ...]) -> list[int]:
@@ -199,11 +228,9 @@ def _pixels(path: Path, hdulist: fits.HDUList, hdu: Any, encoding: Encoding, laz
 def _wcs_of_kept_axes(wcs: WCS | None, shape: tuple[int, ...]) -> WCS | None:
     # FITS counts axes from 1, and from the last array axis.
     numbers = sorted(len(shape) - axis for axis in _kept_axes(shape))
-    if wcs is None or numbers[-1] > wcs.naxis:
+    if wcs is None or not (numbers := [number for number in numbers if number <= wcs.naxis]):
         return None
-    if len(numbers) == wcs.naxis:
-        return wcs
     try:
-        return wcs.sub(numbers)
+        return wcs if len(numbers) == wcs.naxis else wcs.sub(numbers)
     except ValueError:  # the dropped axis is one of a celestial pair
         return None

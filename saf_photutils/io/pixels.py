@@ -4,6 +4,7 @@ import math
 import operator
 import threading
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,13 +13,31 @@ import numpy as np
 from astropy.io import fits
 from numpy.typing import DTypeLike, NDArray
 
-from saf_photutils.io.headers import quietly
+from saf_photutils.io.headers import card_value, quietly
 
 # The number of decompressed strips that are cached. With one, two threads on adjacent rows of tiles
 # evict each other's strip; more only hold memory.
 _STRIPS_KEPT = 2
 
+# Pan-STARRS's asinh of a flux is below this, even at 10¹⁰ times the noise. Larger values show that
+# the pixels have been made linear, and that the cards were left behind.
+_LARGEST_ASINH = 25.0
+
 Box = tuple[slice, ...]
+
+
+def asinh_scale(header: Any, shape: tuple[int, ...], read: Callable[[Box], Any]) -> Any:
+    """Return ``BSOFTEN`` and ``BOFFSET`` if the pixels are stored as asinh, or else `None`."""
+    scale = card_value(header, "BSOFTEN"), card_value(header, "BOFFSET") or 0
+    if not (scale[0] and all(isinstance(number, int | float) for number in scale)):
+        return None
+    middle = read(tuple(slice(max(size // 2 - 256, 0), size // 2 + 256) for size in shape))
+    return None if np.any(np.abs(np.asarray(middle)) > _LARGEST_ASINH) else scale
+
+
+def from_asinh(scale: tuple[float, float], stored: NDArray[Any]) -> NDArray[Any]:
+    """Return Pan-STARRS's flux: BOFFSET + BSOFTEN · 2 sinh(stored · ln(10) / 2.5)."""
+    return np.asarray(scale[1] + scale[0] * 2 * np.sinh(stored * (math.log(10) / 2.5)))
 
 
 @dataclass(frozen=True)
@@ -33,12 +52,13 @@ class Encoding:
     zero: float = 0
     blank: int | None = None
     bad_bits: int | None = None
+    asinh: tuple[float, float] | None = None
 
     def decode(self, stored: NDArray[Any]) -> NDArray[Any]:
         """Return the scaled values, or the mask, as a new array in native byte order."""
         values = self._values(stored)
         if self.bad_bits is None:
-            return values
+            return values if self.asinh is None else from_asinh(self.asinh, values)
         if values.dtype.kind == "f":
             if self.blank is None and self.bad_bits == -1:
                 return values != 0

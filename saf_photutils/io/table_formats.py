@@ -16,7 +16,7 @@ from astropy.table import MaskedColumn, Table
 
 from saf_photutils.io.description import from_text, put_together, take_apart, to_text
 from saf_photutils.io.frames import COLUMN_FRAME_KEY, coosys_attributes, frame_cards
-from saf_photutils.io.headers import with_inherited
+from saf_photutils.io.headers import FRAME_KEYS, with_inherited
 
 _DESCRIPTION_KEY = "SAFDESC"
 _FITS_KEY = re.compile(r"[A-Z0-9_-]{1,8}")
@@ -24,7 +24,6 @@ _FITS_STRUCTURE_KEY = re.compile(
     r"SIMPLE|XTENSION|EXTEND|BITPIX|NAXIS\d*|[PG]COUNT|TFIELDS|THEAP|T[A-Z]+\d+|END|CONTINUE"
     r"|COMMENT|HISTORY|BSCALE|BZERO|CHECKSUM|DATASUM|ZIMAGE"
 )
-_FRAME_KEYS = ("RADESYS", "RADECSYS", "EQUINOX")
 _EQUATORIAL = re.compile(r"ICRS|(eq_)?FK[45]")
 _UCDS = {
     "sky_centroid.ra": "pos.eq.ra;meta.main",
@@ -97,7 +96,7 @@ def read_fits(path: Path) -> Table:
         for key in description.get("frame_cards", ()):
             table.meta.pop(key, None)
         return put_together(table, description)
-    table.meta |= {key: header[key] for key in _FRAME_KEYS if key in header}
+    table.meta |= {key: header[key] for key in FRAME_KEYS if key in header}
     for number, name in enumerate(names, start=1):
         own = {"RADESYS": header.get(f"RADE{number}"), "EQUINOX": header.get(f"EQUI{number}")}
         if any(own.values()) and name in table.colnames:

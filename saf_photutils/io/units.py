@@ -40,7 +40,7 @@ _UNIT_WORDS = {
         "s": "s sec second seconds",
         "sr": "sr ster steradian",
         "uJy": "ujy microjy",
-        "uK": "uk muk",
+        "uK": "uk muk microk",
         "um": "um micron microns",
     }.items()
     for word in words.split()
@@ -61,9 +61,11 @@ _MISREAD_LETTERS = {
     r"/\s*beam[ .*]+(?=[A-Za-z])": " beam-1 ",
 }
 
-# A temperature and its scale, as in K_CMB, uK_RJ or K (Tb). All but CMB are Rayleigh-Jeans.
+# A temperature and its scale, as in K_CMB, uK_RJ, K (Tb) or WMAP's "mK, thermodynamic".
 _TEMPERATURE = re.compile(
-    r"(?<![a-z])(mu|[muµμ]?)K[\s_]*([({\[])?\s*(CMB|RJ|T_?(?:b|mb|a)\*?)(?(2)\s*[)}\]])(?![a-z])",
+    r"(?<![a-z])(mu|micro|[muµμ]?)K(?:elvin)?[\s_,-]*([({\[])?\s*"
+    r"(?:(CMB|T_?CMB|thermo(?:dynamic)?)|RJ|Rayleigh.Jeans|antenna|brightness|T_?(?:b|mb|a)\*?)"
+    r"(?:\s+temp\w*)?(?(2)\s*[)}\]])(?![a-z])",
     re.IGNORECASE,
 )
 _RAYLEIGH_JEANS = "_RJ"
@@ -102,7 +104,7 @@ def image_unit(text: str) -> Any:
 def temperature_scale(text: str) -> str | None:
     """Which of "CMB" and "RJ" a unit's text states, if either."""
     match = _TEMPERATURE.search(text)
-    return match and ("CMB" if match[3].upper() == "CMB" else "RJ")
+    return match and ("CMB" if match[3] else "RJ")
 
 
 def is_rayleigh_jeans(unit: Any) -> bool:

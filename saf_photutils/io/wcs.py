@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,14 @@ from saf_photutils.io.frames import parse_equinox
 from saf_photutils.io.headers import card_value, history_lines, quietly, repaired_header
 
 _PLANE_KEY = re.compile(r"(CRVAL|CRPIX|CDELT)[12]|(CD|PC)[12]_[12]|CROTA2")
+_SCALE_KEY = re.compile(r"CDELT\d|(CD|PC)\d+_?\d+|AMDX1")
+_SKY_AXIS = re.compile(r"(RA|DEC|.LON|.LAT)(-|$)", re.IGNORECASE)
+_KNOWN_SYSTEMS = ("ICRS", "FK5", "FK4", "FK4-NO-E")
 
 _DISTORTION_TABLE_KEY = re.compile(r"CPDIS|CPERR|DP\d|D2IM|AXISCORR")
 _TABLE_KEYS = ("CPDIS1", "CPDIS2", "D2IMDIS1", "D2IMDIS2")
 
-_SIP_KEY = re.compile(r"[AB]P?_(ORDER|DMAX|\d+_\d+)")
+_SIP_KEY = re.compile(r"[AB]P?_(ORDER|DMAX|\d+_\d+)$")
 _DRIZZLE_KEY = re.compile(r"NDRIZIM|D\d{3}(DATA|VER|KERN|PIXF|SCAL|COEF|OUDA)|DRIZ(KERN|PIXF|SCAL)")
 
 _STALE_SIP = (
@@ -35,7 +39,7 @@ _UNMARKED_SIP = (
 
 
 def header_wcs(header: fits.Header, hdulist: fits.HDUList | None = None) -> WCS | None:
-    """The WCS of all the header's axes, or `None` where it is missing or broken.
+    """The WCS of all the header's axes, or `None` where it is missing or, with a warning, broken.
 
     ``hdulist`` supplies distortion tables; if they are missing or broken, a warning says that the
     WCS lacks them. Where the whole WCS fails and its first two axes work, as with SIP on a
@@ -47,29 +51,35 @@ def header_wcs(header: fits.Header, hdulist: fits.HDUList | None = None) -> WCS 
     header = repaired_header(header)
     if "A_ORDER" in header and not str(header.get("CTYPE1", "-SIP")).endswith("-SIP"):
         drizzled = is_drizzled(header)
-        warnings.warn(_STALE_SIP if drizzled else _UNMARKED_SIP, AstropyUserWarning, stacklevel=2)
-        for key in filter(_SIP_KEY.fullmatch, list(header) if drizzled else ()):
-            header.remove(key, ignore_missing=True, remove_all=True)
-    for key in filter(_PLANE_KEY.fullmatch, list(header)):
-        # wcslib silently uses its default for a card whose value is a string.
-        try:
-            header[key] = float(header[key])
-        except (TypeError, ValueError):
-            return None
+        _warn(_STALE_SIP if drizzled else _UNMARKED_SIP)
+        header = _without(header, _SIP_KEY) if drizzled else header
     if (year := parse_equinox(header.get("EQUINOX"))) is not None:
         header["EQUINOX"] = year
-    without_tables = header.copy()
-    for key in filter(_DISTORTION_TABLE_KEY.match, header):
-        without_tables.remove(key, ignore_missing=True, remove_all=True)
-    for cards, tables in ((header, hdulist), (without_tables, None)):
-        for axes in (None, 2):
+    has_sky = any(_SKY_AXIS.match(str(header.get(f"CTYPE{axis}"))) for axis in (1, 2))
+    choices = (header, hdulist), (_without(header, _DISTORTION_TABLE_KEY), None)
+    for (cards, tables), axes in product(choices, (None, 2)):
+        try:
             wcs = _working_wcs(cards, tables, axes)
-            if wcs is not None:
-                has_tables = wcs.cpdis1 or wcs.cpdis2 or wcs.det2im1 or wcs.det2im2
-                if not has_tables and any(str(header.get(key)) == "Lookup" for key in _TABLE_KEYS):
-                    warnings.warn(_LOST_TABLES, AstropyUserWarning, stacklevel=2)
-                return wcs
+        except Exception as error:  # noqa: BLE001 (wcslib reports bad cards even as MemoryError)
+            cause = [*str(error).strip().splitlines()[-1:], type(error).__name__][0].rstrip(".")
+            continue
+        has_tables = wcs.cpdis1 or wcs.cpdis2 or wcs.det2im1 or wcs.det2im2
+        if not has_tables and any(str(header.get(key)) == "Lookup" for key in _TABLE_KEYS):
+            _warn(_LOST_TABLES)
+        if wcs.wcs.lngtyp == "RA" and wcs.wcs.radesys not in _KNOWN_SYSTEMS:
+            _warn(f"The WCS has RADESYS = {wcs.wcs.radesys!r}, so there are no sky positions.")
+        return wcs
+    if has_sky:
+        _warn(f"The header's WCS is broken, so there are no sky positions: {cause}.")
     return None
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, AstropyUserWarning, stacklevel=3)
+
+
+def _without(header: fits.Header, keys: re.Pattern[str]) -> fits.Header:
+    return fits.Header([card for card in header.cards if not keys.match(card.keyword)], copy=True)
 
 
 def is_drizzled(header: Any) -> bool:
@@ -85,41 +95,34 @@ def without_stale_sip(wcs: Any, header: Any) -> Any:
     has_sip = isinstance(wcs, WCS) and wcs.sip is not None
     if not (has_sip and header and not wcs.wcs.ctype[0].endswith("-SIP") and is_drizzled(header)):
         return wcs
-    warnings.warn(_STALE_SIP, AstropyUserWarning, stacklevel=2)
+    _warn(_STALE_SIP)
     wcs = wcs.deepcopy()
     wcs.sip = None
     return wcs
 
 
-def _working_wcs(header: fits.Header, hdulist: fits.HDUList | None, axes: int | None) -> WCS | None:
-    try:
-        with quietly():
-            # astropy logs a page about SIP terms on axes that are not marked -SIP.
-            wcs = WCS(_with_sip_marked(header), hdulist, naxis=axes)
-            centre = [[header.get(f"NAXIS{axis + 1}", 1) // 2 for axis in range(wcs.naxis)]]
-            world = wcs.all_pix2world(centre, 0)
-            if wcs.has_celestial:
-                wcs.celestial.pixel_to_world(0, 0)
-            invertible = np.linalg.det(wcs.pixel_scale_matrix) != 0
-    except Exception:  # noqa: BLE001 (wcslib reports bad cards as anything up to MemoryError)
-        return None
-    if not (any(wcs.wcs.ctype) and invertible and np.isfinite(world).all()):
-        return None
-    if wcs.has_celestial and not _has_pixel_scale(header):
-        return None
-    return wcs
-
-
-def _with_sip_marked(header: fits.Header) -> fits.Header:
-    if "A_ORDER" not in header:
-        return header
+def _working_wcs(header: fits.Header, hdulist: fits.HDUList | None, axes: int | None) -> WCS:
+    """Return the header's WCS, or raise with the reason why it cannot be used."""
     header = header.copy()
+    for key in filter(_PLANE_KEY.fullmatch, list(header)):
+        # wcslib silently uses its default for a card whose value is a string.
+        try:
+            header[key] = float(header[key])
+        except (TypeError, ValueError):
+            raise ValueError(f"{key} is not a number") from None
     for key in ("CTYPE1", "CTYPE2"):
-        if len(str(header.get(key, ""))) == len("RA---TAN"):
+        # astropy logs a page about SIP terms on axes that are not marked -SIP.
+        if "A_ORDER" in header and len(str(header.get(key, ""))) == len("RA---TAN"):
             header[key] += "-SIP"
-    return header
-
-
-def _has_pixel_scale(header: fits.Header) -> bool:
-    """Whether a card gives the pixel's size. If none does, wcslib assumes a degree."""
-    return any(re.fullmatch(r"CDELT\d|(CD|PC)\d+_?\d+|AMDX1", key) for key in header)
+    with quietly():
+        wcs = WCS(header, hdulist, naxis=axes)
+        centre = [[header.get(f"NAXIS{axis + 1}", 1) // 2 for axis in range(wcs.naxis)]]
+        world = wcs.all_pix2world(centre, 0)
+        if wcs.has_celestial:
+            wcs.celestial.pixel_to_world(0, 0)
+        is_invertible = np.linalg.det(wcs.pixel_scale_matrix) != 0
+    if not (any(wcs.wcs.ctype) and is_invertible and np.isfinite(world).all()):
+        raise ValueError("its matrix is singular, or the image's centre is off the sky")
+    if wcs.has_celestial and not any(map(_SCALE_KEY.fullmatch, header)):
+        raise ValueError("no card gives the size of a pixel")  # wcslib would assume a degree
+    return wcs

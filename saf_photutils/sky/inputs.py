@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from os import PathLike
@@ -11,16 +12,18 @@ import astropy.units as u
 import numpy as np
 from astropy.coordinates import BaseCoordinateFrame, SkyCoord
 from astropy.io import fits
+from astropy.utils.exceptions import AstropyUserWarning
 
 from saf_photutils.engine import is_dask
 from saf_photutils.finders.arguments import IMAGE_HDUS, REAL_KINDS, describe
 from saf_photutils.finders.base import Finder
+from saf_photutils.finders.inputs.observation import MASK_SAMPLES, warn_if_inverted
 from saf_photutils.finders.job.request import is_angle, is_on_sky
 from saf_photutils.finders.settings.validators import MAX_BANDS, flag
 from saf_photutils.finders.table.meta import observation_meta
 from saf_photutils.io.beams import Beam, header_beam
 from saf_photutils.io.healpix import StoredMap, open_healpix, stored_map
-from saf_photutils.sky.healpix import Grid, SkyMap
+from saf_photutils.sky.healpix import Grid, Pixels, SkyMap
 
 # Finder settings that apply only to flat images, each with the value at which it has no effect.
 _ONLY_FOR_IMAGES = {
@@ -81,7 +84,7 @@ def read_sky(
     items = [_opened(*each) for each in zip(_bands(maps, n_bands), names, strict=True)]
     stored = [item for item in items if isinstance(item, StoredMap)]
     order = next((item.is_nested for item in stored if item.is_nested is not None), None)
-    if flag(nested, "nested") and order is False:
+    if nested is not None and flag(nested, "nested") and order is False:
         raise ValueError("nested=True contradicts the header of maps, whose ORDERING is RING")
     grid = Grid(_nside(items[0], names[0]))
     reader = _Reader(grid, bool(nested or order), _frame(frame, stored))
@@ -90,11 +93,30 @@ def read_sky(
         is_one_a_band = n_bands is not None and _is_stack(value)
         values = _bands(value, n_bands, name) if is_one_a_band else [value] * len(items)
         columns.append([reader.read_optional(_opened(each, name), name) for each in values])
+    if stored and frame is None and not any(item.frame for item in stored):
+        _warn("COORDSYS", "Galactic", "frame")
+    if stored and nested is None and order is None:
+        _warn("ORDERING", "in ring order", "nested")
+    if (mask := columns[1][0]) is not None:
+        _check_mask(grid, mask, columns[0][0])
     beams = tuple(
         header_beam(item.header) if isinstance(item, StoredMap) else None for item in items
     )
     meta = observation_meta(stored[0].header) if stored else {}
     return Sky(grid, reader.frame, tuple(map(SkyBand, *columns)), beams, meta)
+
+
+def _warn(card: str, assumed: str, keyword: str) -> None:
+    message = f"The header has no {card}, so the map is taken to be {assumed}: add that card"
+    warnings.warn(f"{message}, or pass {keyword}=.", AstropyUserWarning, stacklevel=5)
+
+
+def _check_mask(grid: Grid, mask: SkyMap, data: SkyMap) -> None:
+    """Warn if a sample of the mask suggests that it marks the good sky."""
+    is_plain = isinstance(mask.values, np.ndarray) and not is_dask(data.values)
+    if is_plain and mask.values.dtype != bool:
+        sample = Pixels(grid, np.linspace(0, grid.size - 1, MASK_SAMPLES).astype(int))
+        warn_if_inverted(mask.read(sample), data.read(sample))
 
 
 def settings_for(finder: Finder, sky: Sky) -> Finder:
@@ -228,7 +250,7 @@ def _frame(given: Any, stored: list[StoredMap]) -> BaseCoordinateFrame:
     Raise `ValueError` if the two contradict each other.
     """
     stated = next((item.frame for item in stored if item.frame), None)
-    if isinstance(given, str):
+    if isinstance(given := _DEFAULT_FRAME if given is None else given, str):
         given = {"ecliptic": "barycentricmeanecliptic"}.get(given.lower(), given.lower())
         given = stated if stated and given == _DEFAULT_FRAME else given
     try:

@@ -25,8 +25,8 @@ def find_on_sphere(
     maps: Any,
     *,
     mask: Any = None,
-    nested: bool = False,
-    frame: Any = "galactic",
+    nested: bool | None = None,
+    frame: Any = None,
     error: Any = None,
     background: Any = None,
     exposure: Any = None,
@@ -48,9 +48,10 @@ def find_on_sphere(
         A map that is true, or not zero, where a pixel is missing. Like the other maps, it may be
         one for all the bands or a sequence, and with no header it is in the order of ``maps``.
     nested : bool, optional
-        Whether a map with no header is in nested order, and not in ring order.
+        Whether a map is in nested order, if no header says. The default is ring order.
     frame : str or `~astropy.coordinates.BaseCoordinateFrame`, optional
-        The frame of a map whose header does not give one.
+        The frame of a map, if no header says. The default is Galactic. A file that relies on
+        either default gets a warning.
     error, background, exposure : optional
         A map or a number, with the meaning that it has in a finder's call.
 
@@ -81,7 +82,7 @@ def find_on_sphere(
 
 
 def search_sphere(
-    finder: Finder, maps: Any, others: dict[str, Any], nested: Any = False, frame: Any = "galactic"
+    finder: Finder, maps: Any, others: dict[str, Any], nested: Any = None, frame: Any = None
 ) -> tuple[QTable, QTable]:
     """Return the catalogue, which may be empty, and the artifacts."""
     check_is_finder(finder)

@@ -42,9 +42,16 @@ def through_each_door(path):
 
 
 @pytest.mark.parametrize(
-    ("cards", "frame"), [({"INHERIT": True}, "fk4"), ({"INHERIT": False}, "icrs"), ({}, "icrs")]
+    ("cards", "frame"),
+    [
+        ({"INHERIT": True}, "fk4"),
+        ({"INHERIT": False}, "icrs"),
+        ({}, "fk4"),
+        ({"EQUINOX": 2000.0}, "fk5"),
+        ({"CTYPE1": "GLON-TAN", "CTYPE2": "GLAT-TAN"}, "galactic"),
+    ],
 )
-def test_the_frame_is_inherited_only_on_request(saved, cards, frame):
+def test_an_extension_with_no_frame_has_the_primary_headers(saved, cards, frame):
     for table in through_each_door(saved(science(**cards), RADESYS="FK4", EQUINOX=1950.0)):
         assert table["sky_centroid"].frame.name == frame
 

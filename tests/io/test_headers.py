@@ -84,7 +84,8 @@ def test_an_unparsable_card_is_passed_over():
     ],
 )
 def test_a_broken_wcs_is_none(cards):
-    assert header_wcs(sky_header(**cards)) is None
+    with pytest.warns(AstropyUserWarning, match="WCS is broken"):
+        assert header_wcs(sky_header(**cards)) is None
 
 
 def test_a_missing_wcs_is_none():

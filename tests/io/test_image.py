@@ -96,7 +96,7 @@ def test_each_chip_gets_its_own_error_and_quality(tmp_path):
         ]
     primary = fits.PrimaryHDU(header=fits.Header({"BUNIT": "Jy"}))
     path = write(tmp_path / "a.fits", *extensions, primary=primary)
-    for hdu, chip in [(None, 1), ("sci", 1), (("SCI", 2), 2), (5, 2)]:
+    for hdu, chip in [("sci", 1), (("SCI", 2), 2), (5, 2)]:
         image = open_image(path, hdu)
         assert_array_equal(np.asarray(image.data), PIXELS * chip)
         assert_array_equal(np.asarray(image.mask), chip == PIXELS)

@@ -17,8 +17,8 @@ from astropy.io import fits
 from astropy.nddata import Cutout2D, NDData, NDUncertainty
 from astropy.utils.exceptions import AstropyUserWarning
 from astropy.utils.masked import Masked
-from photutils.background import Background2D
 
+from saf_photutils._values import is_instance
 from saf_photutils.engine import Plane, is_dask
 from saf_photutils.finders.arguments import (
     IMAGE_HDUS,
@@ -29,6 +29,7 @@ from saf_photutils.finders.arguments import (
 )
 from saf_photutils.io.fits_files import describe_other, describe_table
 from saf_photutils.io.headers import card_value, full_header
+from saf_photutils.io.pixels import asinh_scale, from_asinh
 from saf_photutils.io.units import header_unit
 
 # For each array axis, the position that it is fixed at, or None where it is kept.
@@ -66,12 +67,12 @@ def unpack(value: Any, name: str) -> Contents:
         masks = inner.masks + mask_planes(value.mask, f"{name}.mask")
         unit = inner.unit if value.unit is None else value.unit
         own = {name: getattr(value, name) for name in ("uncertainty", "wcs", "psf")}
-        return Contents(inner.plane, unit, masks, header=value.meta, **own)
+        return Contents(_linear(inner.plane, value.meta), unit, masks, header=value.meta, **own)
     if isinstance(value, Cutout2D):
         return replace(unpack(value.data, name), wcs=value.wcs)
     if isinstance(value, NDUncertainty):
         return _unpack_uncertainty(value, name)
-    if isinstance(value, Background2D):
+    if is_instance(value, "photutils.background", "Background2D"):
         masks = mask_planes(value.coverage_mask, f"{name}.coverage_mask")
         box = tuple(int(side) for side in value.box_size)
         return replace(unpack(value.background, name), masks=masks, box=box)
@@ -182,7 +183,15 @@ def _unpack_hdu(hdu: Any, name: str) -> Contents:
         if not is_offset and (scale, zero) != (1, 0):
             plane = _Mapped(plane, partial(np.polyval, [float(scale), zero]), np.dtype(float))
     header = full_header(hdu)
-    return Contents(plane, header_unit(header) or contents.unit, masks, wcs=header, header=header)
+    unit = header_unit(header) or contents.unit
+    return Contents(_linear(plane, header), unit, masks, wcs=header, header=header)
+
+
+def _linear(plane: Plane, header: Any) -> Plane:
+    """Return the fluxes in a plane, which its header may say are stored as their asinh."""
+    scale = asinh_scale(header, plane.shape, plane.__getitem__)
+    dtype = np.result_type(plane.dtype, np.float32)
+    return plane if scale is None else _Mapped(plane, partial(from_asinh, scale), dtype)
 
 
 @dataclass(frozen=True, eq=False)

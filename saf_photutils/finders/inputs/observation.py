@@ -1,5 +1,6 @@
 """Turn the arguments of a finder's call into the engine's frame, with units and WCS set aside."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from numbers import Real
@@ -7,6 +8,7 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
+from astropy.utils.exceptions import AstropyUserWarning
 
 from saf_photutils.engine import Band, Defects, Frame, Layer
 from saf_photutils.finders.inputs.containers import Contents, unpack
@@ -16,6 +18,13 @@ from saf_photutils.finders.inputs.wcs import common_wcs, warn_of_another_grid
 from saf_photutils.io.beams import Beam, header_beam
 from saf_photutils.io.headers import card_value
 from saf_photutils.io.units import is_rayleigh_jeans
+
+# A mask of zeros and ones that hides more than this share of the data is probably inverted. It is
+# judged on about this many pixels. A boolean mask is never doubted.
+_MOST_MASKED, MASK_SAMPLES = 0.5, 4099
+
+# DECam has a level for each of a chip's two amplifiers, and its SATURATE is the higher one.
+_SATURATION_KEYS = ("SATURATE", "SATURATA", "SATURATB", "SATLEVEL", "SATLEV")
 
 
 @dataclass(frozen=True)
@@ -68,6 +77,14 @@ def read_inputs(
     images = [replace(image, unit=linear_unit(image.unit, "data")) for image in images]
     grid = MapShape(images[0].plane.shape, n_bands)
     masks = grid.read_masks(mask)
+    planes: Any = (*masks[0][:1], images[0].plane)
+    if (
+        masks[0]
+        and all(isinstance(each, np.ndarray) for each in planes)
+        and planes[0].dtype != bool
+    ):
+        sample = np.linspace(0, planes[0].size - 1, MASK_SAMPLES).astype(int)
+        warn_if_inverted(*(each.flat[sample] for each in planes))
     errors = grid.read(error, "error")
     backgrounds = grid.read(background, "background")
     exposures = grid.read(exposure, "exposure")
@@ -117,11 +134,26 @@ def read_inputs(
     )
 
 
+def warn_if_inverted(mask: Any, data: Any) -> None:
+    """Warn if samples of a numeric mask and of the data suggest that 1 marks the good pixels."""
+    flags = mask[np.isfinite(data) & (data != 0) & np.isfinite(mask)]
+    share = np.count_nonzero(flags) / max(flags.size, 1)
+    is_apodised = np.any((flags > 0) & (flags < 1))
+    if (share > _MOST_MASKED or is_apodised) and flags.max() <= 1:
+        warnings.warn(
+            f"mask hides {share:.0%} of the pixels that hold data, since any value but 0 hides its "
+            "pixel. If 1 marks the good pixels, as in Planck's masks, invert it.",
+            AstropyUserWarning,
+            stacklevel=3,
+        )
+
+
 def _claimed_saturation(image: Contents, factor: float) -> float | None:
-    """Return the header's ``SATURATE`` in the first band's unit, if it is a number."""
-    level = card_value(image.header, "SATURATE") if image.header else None
-    is_number = isinstance(level, Real) and not isinstance(level, bool)
-    return factor * float(level) if is_number and np.isfinite(float(level)) else None  # type: ignore[arg-type]
+    """Return the lowest saturation level in the header, in the first band's unit, if it has one."""
+    cards: list[Any] = [card_value(image.header or {}, key) for key in _SATURATION_KEYS]
+    levels = [float(card) for card in cards if isinstance(card, Real) and card is not True]
+    levels = [level for level in levels if 0 < level < np.inf]
+    return factor * min(levels) if levels else None
 
 
 def with_defects(frame: Frame, **settings: Any) -> Frame:
