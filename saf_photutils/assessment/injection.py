@@ -41,6 +41,8 @@ def template_at(job: Job, scale: float, position: Array | None = None) -> Templa
     shape = job.request.shape.at_scale(scale)
     if shape.warp is not None and position is not None:
         shape = shape.warped(shape.warp.at(position[np.newaxis])[0])
+    if shape.source is not None and position is not None:
+        shape = replace(shape, beams=tuple(beam and beam.at(position) for beam in shape.beams))
     return render(shape, shape.n_phases)
 
 

@@ -90,6 +90,16 @@ class Component:
     def _elongation(self) -> float:
         return float(1 / np.linalg.svd(self.stretch, compute_uv=False).min())
 
+    def at(self, position: Array) -> "Component":
+        """Return a varying PSF at the node nearest to a position, and any other as it is."""
+        if not isinstance(psf := self.profile, VaryingPSF):
+            return self
+        row, column = np.abs(psf.ys - position[0]).argmin(), np.abs(psf.xs - position[1]).argmin()
+        shape = psf.shapes[(row * len(psf.xs) + column) % len(psf.shapes)]
+        return Component(
+            shape, float(shape.scale), as_matrix(psf.warps[row, column] @ self.stretch)
+        )
+
     def sample(self, offsets: list[Array]) -> Array:
         """Return the values at pixel offsets, given as one array for each axis."""
         return self.profile.sample(transformed(np.array(self.stretch) / self.scale, offsets))
@@ -99,6 +109,13 @@ class Component:
         ndim = len(self.stretch)
         enclosed = np.interp(radius, _RADII, _radial_table(self.profile, ndim)[1])
         return np.asarray(enclosed * np.power(scales, ndim) / abs(np.linalg.det(self.stretch)))
+
+    @property
+    def beam_flux(self) -> float:
+        """The flux at unit amplitude, which normalises a beam. A photutils model has its own."""
+        if (total := getattr(self.profile, "total", None)) is None:
+            return float(self.integral(self.scale, BEAM_RADIUS))
+        return float(total * self.scale ** len(self.stretch) / abs(np.linalg.det(self.stretch)))
 
     @property
     def has_finite_flux(self) -> bool:
@@ -212,16 +229,20 @@ class SourceShape:
         return self.source is None and getattr(self.leading.profile, "is_learnt", False)
 
     @cached_property
-    def variations(self) -> tuple[VaryingPSF | None, ...]:
-        """Each band's `VaryingPSF` or `None`. It is empty unless a point source's PSF varies."""
+    def varying_beams(self) -> tuple[VaryingPSF | None, ...]:
+        """Each band's `VaryingPSF`, or `None`."""
         beams = [beam and beam.profile for beam in self.beams]
-        found = tuple(beam if isinstance(beam, VaryingPSF) else None for beam in beams)
-        return found if self.source is None and any(found) else ()
+        return tuple(beam if isinstance(beam, VaryingPSF) else None for beam in beams)
+
+    @property
+    def variations(self) -> tuple[VaryingPSF | None, ...]:
+        """The `varying_beams`, but empty unless a point source's PSF varies."""
+        return self.varying_beams if self.source is None and any(self.varying_beams) else ()
 
     @property
     def varies(self) -> bool:
         """Whether the template changes over the image."""
-        return self.warp is not None or bool(self.variations)
+        return self.warp is not None or any(self.varying_beams)
 
     @property
     def n_phases(self) -> int:
@@ -330,13 +351,13 @@ def _fine_bands(shape: SourceShape, half: int, steps: int) -> Array:
         if beam is None:
             bands.append(source.sample(offsets))
             continue
-        weights = _cell_means(beam, reach, steps) / beam.integral(beam.scale, BEAM_RADIUS)
+        weights = _cell_means(beam, reach, steps) / beam.beam_flux
         bands.append(fft.irfftn(transform * fft.rfftn(weights / steps**ndim, grid), grid)[kept])
     return np.array(bands)
 
 
 def _unit_beam(beam: Component, offsets: list[Array]) -> Array:
-    return np.asarray(beam.sample(offsets) / beam.integral(beam.scale, BEAM_RADIUS))
+    return np.asarray(beam.sample(offsets) / beam.beam_flux)
 
 
 def _cell_means(component: Component, half: int, steps: int) -> Array:

@@ -3,7 +3,8 @@ from saf_photutils.engine.core.algebra cimport Box
 cdef enum:
     PEAK = 4  # a node holds the four elements of W, and then its relative peak and FWHM
     WIDTH = 5
-    NODE_SIZE = 6
+    SPLINE = 6  # the index of the node's spline
+    NODE_SIZE = 7
 
 
 cdef struct Nodes:
@@ -11,7 +12,7 @@ cdef struct Nodes:
     int counts[2]
     const double *places[2]  # along y and x
     const double *values  # (y, x, NODE_SIZE)
-    # (spline, power of the scale, side, side): one spline for all the nodes, or one for each.
+    # (spline, power of the scale, side, side): any number of nodes may share a spline.
     const float *splines
     int n_splines, n_powers, side, oversampling
     double cubic_radius  # in knots; beyond it, the spline is interpolated bilinearly

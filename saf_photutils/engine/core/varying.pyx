@@ -102,6 +102,7 @@ cdef Local localised(const Nodes *nodes, const double *position) noexcept nogil:
     cdef int firsts[2]
     cdef double shares[2]
     cdef int axis, corner, node, k
+    cdef ptrdiff_t spline
     cdef double weight
     cdef const double *places
     for axis in range(2):
@@ -122,10 +123,9 @@ cdef Local localised(const Nodes *nodes, const double *position) noexcept nogil:
         node = (firsts[0] + (corner >> 1)) * nodes.counts[1] + firsts[1] + (corner & 1)
         for k in range(NODE_SIZE):
             out.values[k] += weight * nodes.values[node * NODE_SIZE + k]
+        spline = <int>clipped(nodes.values[node * NODE_SIZE + SPLINE], 0, nodes.n_splines - 1)
         k = out.count if nodes.n_splines > 1 else 0
-        out.splines[k] = nodes.splines + (
-            <ptrdiff_t>(node % nodes.n_splines) * nodes.n_powers * nodes.side * nodes.side
-        )
+        out.splines[k] = nodes.splines + spline * nodes.n_powers * nodes.side * nodes.side
         out.weights[k] += weight
         out.count = k + 1
     return out

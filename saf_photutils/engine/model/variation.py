@@ -2,16 +2,22 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
 from saf_photutils._arrays import Array, resized
 from saf_photutils.filters.bank import FilterBank
+from saf_photutils.filters.rungs import RUNG_STEP
 from saf_photutils.filters.templates import SourceShape, finely_sampled, render
 
 # Beyond this many FWHM, a PSF is smooth and faint enough to be interpolated linearly.
 _CUBIC_RADIUS = 2.0
+
+# Nodes at which a convolved profile's width agrees to this fraction share one template. Less takes
+# more convolutions; more stretches wings that the PSF does not change.
+_GROUP_WIDTH = 0.1
 
 
 @dataclass(frozen=True)
@@ -20,7 +26,8 @@ class BandVariation:
 
     ys: Array
     xs: Array
-    #: At each node: the warp matrix's four elements, then peak and FWHM over the typical PSF's.
+    #: At each node: the warp matrix's four elements, peak and FWHM over the typical PSF's, and
+    #: the index of its spline.
     nodes: Array
     splines: Array
     oversampling: int
@@ -29,14 +36,18 @@ class BandVariation:
 
 def band_variations(bank: FilterBank, index: int) -> list[BandVariation]:
     """Return each band's template near one rung of the ladder."""
-    return _psf_variations(bank) if bank.shape.warp is None else _warped_variations(bank, index)
+    if bank.shape.warp is not None:
+        return _warped_variations(bank, index)
+    if bank.shape.source is None:
+        return _psf_variations(bank)
+    return [_convolved_variation(bank, index, band) for band in range(len(bank.shape.beams))]
 
 
 def _warped_variations(bank: FilterBank, index: int) -> list[BandVariation]:
     warp, rung = bank.shape.warp, bank.rung(index)
     assert warp is not None
     areas = np.linalg.det(warp.matrices)
-    nodes = np.dstack([warp.matrices.reshape(*areas.shape, 4), areas, areas**-0.5])
+    nodes = np.dstack([warp.matrices.reshape(*areas.shape, 4), areas, areas**-0.5, 0 * areas])
     steps, cubic = rung.orders[0] - 1, _CUBIC_RADIUS * rung.fwhm * bank.elongation
     splines = rung.finely_sampled()
     for axis in (-2, -1):
@@ -56,20 +67,68 @@ def _psf_variations(bank: FilterBank) -> list[BandVariation]:
         beam = shape.beams[band]
         assert beam is not None
         ys = xs = np.zeros(1)
-        beams, nodes = [beam], np.array([[[1.0, 0, 0, 1, 1, 1]]])
+        beams, nodes = [beam], np.array([[[1.0, 0, 0, 1, 1, 1, 0]]])
         if varying is not None:
             ys, xs, typical = varying.ys, varying.xs, varying.typical
             beams = [
                 replace(beam, profile=each, scale=float(each.scale)) for each in varying.shapes
             ]
             ratios = varying.peaks / typical.peak, varying.widths / typical.scale
-            nodes = np.dstack([varying.warps.reshape(len(ys), len(xs), 4), *ratios])
+            numbers = np.resize(np.arange(len(beams)), (len(ys), len(xs)))
+            nodes = np.dstack([varying.warps.reshape(len(ys), len(xs), 4), *ratios, numbers])
         samples = [finely_sampled(replace(shape, beams=(b,)), steps, shape)[0] for b in beams]
         factor = bank.weights.ravel()[band] / template.height
         splines = [[np.pad(ndimage.spline_filter(factor * each), 3)] for each in samples]
         cubic = math.ceil(_CUBIC_RADIUS * beam.fwhm * steps)
         bands.append(BandVariation(ys, xs, nodes, np.array(splines, np.float32), steps, cubic))
     return bands
+
+
+def _convolved_variation(bank: FilterBank, index: int, band: int) -> BandVariation:
+    """Return a profile under one band's PSF, convolved once for each group of like nodes."""
+    rung = bank.rung(index)
+    shape = bank.shape.at_scale(rung.scale)
+    ys = xs = np.zeros(1)
+    beams, nodes = [beam := shape.beams[band]], np.array([[[1.0, 0, 0, 1, 1, 1, 0]]])
+    if beam is not None and (psf := shape.varying_beams[band]) is not None:
+        ys, xs, (places, nodes) = psf.ys, psf.xs, _grouped(psf, shape.leading.fwhm)
+        beams = [beam.at(place) for place in places]
+    offsets = (-1, 0, 1) if len(rung.orders) > 2 else (0,)
+    ladder = [shape.at_scale(rung.scale * math.exp(offset * RUNG_STEP)) for offset in offsets]
+    factors = [bank.weights.ravel()[band] / render(each, rung.orders[0]).height for each in ladder]
+    powers = np.linalg.inv(np.vander(offsets, increasing=True)) * factors
+    # A cubic spline needs only about six samples across the FWHM.
+    steps, splines = min(math.ceil(6 / (rung.fwhm * nodes[..., 5].min())), 4), []
+    for own in beams:
+        local = [replace(each, beams=(own,)) for each in ladder]
+        like = ladder[-1] if ladder[-1].has_slow_wings else local[-1]
+        terms = np.tensordot(powers, [finely_sampled(each, steps, like)[0] for each in local], 1)
+        splines.append(np.array([ndimage.spline_filter(term) for term in terms], np.float32))
+    radius = max(each.shape[-1] for each in splines) // 2 + 3
+    padded = np.array([resized(each, radius, 2) for each in splines])
+    return BandVariation(ys, xs, nodes, padded, steps, math.ceil(_CUBIC_RADIUS * rung.fwhm * steps))
+
+
+def _grouped(psf: Any, fwhm: float) -> tuple[Array, Array]:
+    """Return a place for each group of nodes at which a source of this FWHM looks alike.
+
+    The second value is `BandVariation.nodes`. Each stretches its group's template to its own
+    half-maximum ellipse, which keeps the flux.
+    """
+    warps = psf.warps.reshape(-1, 2, 2)
+    owners = np.arange(len(warps)) % len(psf.shapes)
+    axes = np.array([each.scale for each in psf.shapes])[owners, None, None] * np.linalg.inv(warps)
+    roots = np.linalg.cholesky(axes @ axes.swapaxes(1, 2) + fwhm**2 * np.eye(2))
+    shapes = [np.log(roots[:, 0, 0]), np.log(roots[:, 1, 1]), roots[:, 1, 0] / roots[:, 1, 1]]
+    # Under a much wider source, PSFs of one width need not be told apart.
+    keys = np.array([*np.divide(shapes, _GROUP_WIDTH), owners * (fwhm < 3 * psf.scale)]).T
+    centres, groups = np.unique(np.rint(keys), axis=0, return_inverse=True)
+    chosen = [np.abs(keys - centre).max(axis=1).argmin() for centre in centres]
+    stretches = roots[chosen][groups.ravel()] @ np.linalg.inv(roots)
+    widths = np.sqrt(np.linalg.det(roots) / (fwhm**2 + psf.scale**2))
+    nodes = np.column_stack([stretches.reshape(-1, 4), np.ones(len(warps)), widths, groups.ravel()])
+    rows, columns = np.divmod(chosen, len(psf.xs))
+    return np.column_stack([psf.ys[rows], psf.xs[columns]]), nodes.reshape(len(psf.ys), -1, 7)
 
 
 def relative_areas(shape: SourceShape, positions: Array) -> Array:

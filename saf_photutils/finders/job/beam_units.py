@@ -1,6 +1,5 @@
 """Bands in a unit such as Jy/beam, where each band has a beam of its own."""
 
-import math
 from dataclasses import replace
 
 import astropy.units as u
@@ -21,7 +20,7 @@ def beam_factors(observation: Observation, shape: SourceShape) -> list[float]:
         return ones
     areas = [beam.area.to_value(u.sr) for beam in observation.beams if beam]
     if len(areas) < len(ones):
-        areas = [float(psf.integral(psf.scale, math.inf)) for psf in shape.beams if psf]
+        areas = [psf.beam_flux for psf in shape.beams if psf]
     return [(area / areas[0]) ** power for area in areas] if len(areas) == len(ones) else ones
 
 

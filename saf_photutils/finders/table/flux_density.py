@@ -40,4 +40,4 @@ def _beam_in_pixels(job: Job, positions: Array) -> Array | None:
         return None
     if shape.warp is None:
         areas = 1 / relative_peaks(shape, positions)
-    return np.asarray(psf.integral(psf.scale, math.inf) * areas)
+    return np.asarray(psf.beam_flux * areas)
