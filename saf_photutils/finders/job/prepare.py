@@ -15,7 +15,7 @@ from saf_photutils.engine import (
     measure_psfs,
     with_psfs,
 )
-from saf_photutils.finders.geometry.beams import beam_as_source, beams_as_psfs
+from saf_photutils.finders.geometry.beams import beam_as_source, beams_as_psfs, psfs_on_grid
 from saf_photutils.finders.geometry.grid import Geometry
 from saf_photutils.finders.inputs.observation import (
     Observation,
@@ -30,6 +30,7 @@ from saf_photutils.finders.job.request import daofind_kernel, flux_per_amplitude
 from saf_photutils.finders.job.statistic import allows_poisson, holds_sparse_counts
 from saf_photutils.finders.settings.constructor import (
     FinderSettings,
+    beam_profiles,
     changed,
     check_complete,
     has_shape,
@@ -77,6 +78,8 @@ def prepare(
     psfs: PSFs = ()
     if not has_shape(settings):
         settings = _with_own_shape(settings, observation, geometry)
+    if placed := psfs_on_grid(beam_profiles(settings), geometry):
+        settings = changed(settings, psf=placed[0] if settings.sed is None else placed)
     if has_shape(settings):
         request = make_request(settings, kind, geometry, asked, has_fixed_beam(observation))
     else:

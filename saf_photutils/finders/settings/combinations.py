@@ -97,7 +97,7 @@ def resolve_profile(settings: Mapping[str, Any]) -> Profile | None:
 def resolve_beams(settings: Mapping[str, Any]) -> tuple[Profile | None, ...]:
     """Return the beam of each band, with `None` where there is none."""
     psf, sed, ndim = settings["psf"], settings["sed"], settings["ndim"]
-    as_beam = partial(_as_beam, ndim=ndim, may_vary=settings["profile"] is None)
+    as_beam = partial(_as_beam, ndim=ndim)
     if sed is None:
         return (as_beam(psf, "psf"),)
     is_sequence = type(psf) in (list, tuple) or (
@@ -113,7 +113,7 @@ def resolve_beams(settings: Mapping[str, Any]) -> tuple[Profile | None, ...]:
     return tuple(as_beam(beam, f"psf[{band}]") for band, beam in enumerate(psf))
 
 
-def _as_beam(beam: Any, name: str, *, ndim: int, may_vary: bool) -> Profile | None:
+def _as_beam(beam: Any, name: str, *, ndim: int) -> Profile | None:
     if beam is None:
         return None
     if isinstance(beam, int | float | np.generic | np.ndarray) and np.ndim(beam) == 0:
@@ -127,7 +127,7 @@ def _as_beam(beam: Any, name: str, *, ndim: int, may_vary: bool) -> Profile | No
             f"{name}={describe(beam)} is not one beam with ndim={ndim}: a sequence of one beam a "
             "band needs sed"
         )
-    return _as_shape(beam, name, ndim, partial(as_psf, may_vary=may_vary))
+    return _as_shape(beam, name, ndim, as_psf)
 
 
 def _as_shape(
