@@ -5,10 +5,12 @@ import warnings
 from itertools import product
 from typing import Any
 
+import astropy.units as u
 import numpy as np
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyUserWarning
 from astropy.wcs import WCS
+from astropy.wcs.utils import proj_plane_pixel_scales
 
 from saf_photutils.io.frames import parse_equinox
 from saf_photutils.io.headers import card_value, history_lines, quietly, repaired_header
@@ -80,6 +82,19 @@ def _warn(message: str) -> None:
 
 def _without(header: fits.Header, keys: re.Pattern[str]) -> fits.Header:
     return fits.Header([card for card in header.cards if not keys.match(card.keyword)], copy=True)
+
+
+def pixel_size(wcs: Any) -> u.Quantity | None:
+    """The side of a pixel in a FITS WCS, or in a header even if it has no ``CTYPE``, or `None`."""
+    try:
+        with quietly():
+            wcs = WCS(wcs, naxis=2) if isinstance(wcs, fits.Header) else wcs
+            sides = [side for side in proj_plane_pixel_scales(wcs) if side != 1]  # 1 is the default
+            unit = str(wcs.wcs.cunit[0]) or ("" if wcs.wcs.ctype[0] else "deg")
+            side = u.Quantity(np.prod(sides) ** (1 / len(sides)), unit).to("arcsec")
+    except (AttributeError, ArithmeticError, ValueError):
+        return None
+    return side if side > 0 else None
 
 
 def is_drizzled(header: Any) -> bool:

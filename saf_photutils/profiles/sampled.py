@@ -23,11 +23,18 @@ class SampledPSF(ArrayProfile):
     """An oversampled image of a PSF, which is 1 at its peak even if it is a ring.
 
     Only a PSF learnt from stars has ``outside``: the fraction of its flux beyond the image, which
-    is modelled as wings that fall as r⁻³.
+    is modelled as wings that fall as r⁻³. With ``is_normalised``, the samples are those of a star
+    of unit flux, whatever they sum to.
     """
 
     def __init__(
-        self, image: Any, name: str, oversampling: ArrayLike = 1, outside: float | None = None
+        self,
+        image: Any,
+        name: str,
+        oversampling: ArrayLike = 1,
+        outside: float | None = None,
+        *,
+        is_normalised: bool = False,
     ) -> None:
         self.is_learnt, outside = outside is not None, outside or 0.0
         self._load(image, name, oversampling)
@@ -38,7 +45,8 @@ class SampledPSF(ArrayProfile):
         inside = float(np.sum(image)) / self._oversampling.prod() / self._central
         self._wings = inside * outside / (1 - outside) / self._width**2 / max(wings, 1e-3)
         #: The fraction of the flux that falls on a pixel at the peak.
-        self.peak = (1 - outside) / inside
+        self.peak = self._central if is_normalised else (1 - outside) / inside
+        self.total = 1 / (self.peak * self._width**2) if is_normalised else None
 
     def sample(self, offsets: Sequence[ArrayLike]) -> FloatArray:
         """Return the values at offsets from the centre, in array order and in scales."""
@@ -80,7 +88,7 @@ class VaryingPSF(Profile):
         super().__init__(typical.scale)
         self.typical, self.shapes, self.warps = typical, tuple(shapes), warps
         self.ys, self.xs = nodes
-        self.is_learnt = typical.is_learnt
+        self.is_learnt, self.total = typical.is_learnt, typical.total
 
     def sample(self, offsets: Sequence[ArrayLike]) -> FloatArray:
         """Return the typical PSF's values at offsets from the centre."""

@@ -11,10 +11,9 @@ import numpy as np
 from astropy.convolution import Kernel
 from astropy.modeling import CompoundModel, Model
 from numpy.typing import ArrayLike
-from photutils.psf import GriddedPSFModel, ImagePSF
 from scipy import ndimage, optimize
 
-from saf_photutils._values import FloatArray, as_finite_array
+from saf_photutils._values import FloatArray, as_finite_array, is_instance
 from saf_photutils.profiles.base import Profile, as_length, half_maximum_radii
 
 # What astropy and photutils call a model's centre, in array order.
@@ -62,6 +61,8 @@ class _WrappedProfile(Profile):
     is_radial = False
     relative_fwhm = 1.0
     ndim: int
+    #: The flux at a central value of 1, in scales², if it is not simply the shape's integral.
+    total: float | None = None
 
     def _measure(self, name: str, unit: u.UnitBase | None = None) -> None:
         """Set the central value and the scale. `_raw` must be usable before this is called."""
@@ -174,11 +175,15 @@ class ModelProfile(_WrappedProfile):
         for part in _parts(self._model):
             # Beyond their samples, photutils' image models may give NaN, a constant or a spline's
             # extrapolation. A source has no light there.
-            if isinstance(part, (ImagePSF, GriddedPSFModel)):
+            if is_instance(part, "photutils.psf", "ImagePSF", "GriddedPSFModel"):
                 part.fill_value = 0.0
         self._unit = next(iter((model.input_units or {}).values()), None)
         self._centre = self._stated_centre(model) or self._peak()
         self._measure(name, self._unit)
+        # photutils' models have a flux, of which an image's stamp may hold only a part.
+        flux_name = getattr(model, "flux_name", "flux")
+        if flux_name in model.param_names and self._unit is None:
+            self.total = getattr(model, flux_name).value / self._central / self._width**self.ndim
         # Models compare by identity, so equality rests on their values.
         radii = np.geomspace(0.01, 30, 24)[:, np.newaxis]
         self._fingerprint = as_finite_array(

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy.nddata import NDData
-from photutils.psf import GriddedPSFModel, ImagePSF
 
 from saf_photutils._values import FloatArray, Value, as_number
 from saf_photutils.io.atomic import PathLike
@@ -16,6 +15,7 @@ from saf_photutils.psf.samples import PSFSamples, node_axes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from photutils.psf import GriddedPSFModel, ImagePSF
 
 # `to_model` uses enough grid nodes that adjacent PSFs differ by this fraction in size or shape, up
 # to this many along an axis. Interpolation is then right to 0.3%; more nodes only take memory.
@@ -105,6 +105,8 @@ class MeasuredPSF(Value):
         `~photutils.psf.ImagePSF` or `~photutils.psf.GriddedPSFModel`
             A gridded model if the PSF varies over the image.
         """
+        from photutils.psf import GriddedPSFModel, ImagePSF
+
         samples = self._samples
         factor = samples.oversampling
         if samples.warps is None:

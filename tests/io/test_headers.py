@@ -3,6 +3,7 @@ from contextlib import nullcontext
 import astropy.units as u
 import pytest
 from astropy.io import fits
+from astropy.utils.exceptions import AstropyUserWarning
 from astropy.wcs import WCS
 from fits_headers import sky_header
 from hypothesis import given

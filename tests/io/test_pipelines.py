@@ -187,8 +187,8 @@ def test_a_mask_in_which_1_is_good_gets_a_hint():
     on_sphere(healpix(SKY), healpix(1.0 * (SKY < 3000)))
     with pytest.warns(AstropyUserWarning, match="hides 76%.*invert it"):
         on_sphere(healpix(SKY), healpix(1.0 * (SKY > 3000)))
-    with pytest.warns(AstropyUserWarning, match="hides 9.%.*invert it"):
-        FINDER(IMAGE, mask=np.uint8(np.arange(64) > 3) * np.ones(SHAPE, "u1"))
+    with pytest.warns(AstropyUserWarning, match="hides 7.%.*invert it"):
+        FINDER(IMAGE, mask=np.uint8(abs(np.indices(SHAPE)[1] - 40) > 7))
 
 
 def test_a_cube_keeps_a_wcs_of_two_axes(saved):

@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
+import astropy.units as u
 import numpy as np
 
 from saf_photutils.finders.geometry.grid import Geometry
 from saf_photutils.io.beams import Beam
-from saf_photutils.profiles import GaussianProfile
+from saf_photutils.profiles import GaussianProfile, Profile
+from saf_photutils.psf.gridless import FinePSF, FWHMMap
 
 # An elliptical beam is sampled out to this many FWHMs, where it is 1e-11 of its peak. Less cuts
 # into its flux; more only makes the array larger.
@@ -24,6 +26,17 @@ def beam_as_source(beam: Beam, geometry: Geometry) -> dict[str, Any]:
 def beams_as_psfs(beams: Sequence[Beam], geometry: Geometry) -> list[Any]:
     """Return what ``psf`` takes for each beam."""
     return [_as_psf(beam, geometry) for beam in beams]
+
+
+def psfs_on_grid(psfs: Sequence[Profile | None], geometry: Geometry) -> list[Any]:
+    """Return the PSFs with each `FWHMMap` and `FinePSF` put on the grid, if there are any such."""
+    if not any(isinstance(psf, FinePSF | FWHMMap) for psf in psfs):
+        return []
+    pixel = geometry.from_pixels(1.0, 1 * u.arcsec) if geometry.has_sky else None
+    return [
+        psf.on_grid(geometry.shape, pixel) if isinstance(psf, FinePSF | FWHMMap) else psf
+        for psf in psfs
+    ]
 
 
 def describe_beam(beam: Beam) -> str:
