@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from astropy.visualization import AsinhStretch, ImageNormalize
 from astropy.wcs import WCS
 from scipy import ndimage
 
@@ -182,7 +181,7 @@ def _smoothed(image: Array, sigma: float) -> Array:
     return np.divide(total, weight, out=np.full(image.shape, np.nan), where=usable)
 
 
-def _stretch(image: Array, signs: tuple[int, ...]) -> ImageNormalize:
+def _stretch(image: Array, signs: tuple[int, ...]) -> Any:
     """Return a stretch that shows the noise and the sources together."""
     values = image[np.isfinite(image)]
     percentiles = _STRETCH if signs == (1,) else (100 - _STRETCH[1], _STRETCH[1])
@@ -191,6 +190,8 @@ def _stretch(image: Array, signs: tuple[int, ...]) -> ImageNormalize:
         low, high = values.min(), values.max()
     if low == high:
         low, high = low - 1, high + 1
+    from astropy.visualization import AsinhStretch, ImageNormalize  # it imports matplotlib
+
     # The asinh stretch is linear over the range of the noise, estimated as 2 * (median - low).
     knee = float(np.clip(2 * (middle - low) / (high - low), 0.02, 1))
     return ImageNormalize(vmin=low, vmax=high, stretch=AsinhStretch(knee))

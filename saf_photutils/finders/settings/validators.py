@@ -9,8 +9,8 @@ import astropy.units as u
 import numpy as np
 from astropy.nddata import Cutout2D, NDData
 from numpy.typing import NDArray
-from photutils.background import Background2D
 
+from saf_photutils._values import is_instance
 from saf_photutils.finders.arguments import (
     IMAGE_HDUS,
     REAL_KINDS,
@@ -208,7 +208,8 @@ def backgrounds(value: Any, name: str) -> Any:
             None if item is None else backgrounds(item, f"{name}[{band}]")
             for band, item in enumerate(value)
         ]
-    if isinstance(value, (Background2D, Cutout2D, NDData, *IMAGE_HDUS)):
+    is_background = is_instance(value, "photutils.background", "Background2D")
+    if is_background or isinstance(value, (Cutout2D, NDData, *IMAGE_HDUS)):
         return value
     kept = level_or_map(value, name)
     if getattr(kept, "shape", ()) == () and not np.isfinite(kept):
