@@ -1,42 +1,47 @@
 """Scale-adaptive, matched and wavelet source finders for photutils."""
 
-from saf_photutils import datasets, filters
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from saf_photutils._version import __version__
-from saf_photutils.assessment import (
-    CompletenessTable,
-    PurityTable,
-    estimate_completeness,
-    estimate_purity,
-)
-from saf_photutils.engine import SourceFlag
-from saf_photutils.finders import (
-    FinderResult,
-    MatchedFinder,
-    ScaleAdaptiveFinder,
-    WaveletFinder,
-    estimate_psf,
-    estimate_spectrum,
-)
-from saf_photutils.io import open_image, read_catalog, write_catalog
-from saf_photutils.profiles import (
-    BetaProfile,
-    ExponentialProfile,
-    GaussianProfile,
-    GNFWProfile,
-    MultiquadricProfile,
-    Profile,
-    TabulatedProfile,
-)
-from saf_photutils.psf import MeasuredPSF, read_psf
-from saf_photutils.sed import thermal_sz
-from saf_photutils.sky import find_on_sphere
-from saf_photutils.spectra import (
-    MeasuredSpectrum,
-    PowerLawSpectrum,
-    Spectrum,
-    TabulatedSpectrum,
-    read_spectrum,
-)
+
+if TYPE_CHECKING:
+    from saf_photutils import datasets, filters
+    from saf_photutils.assessment import (
+        CompletenessTable,
+        PurityTable,
+        estimate_completeness,
+        estimate_purity,
+    )
+    from saf_photutils.engine import SourceFlag
+    from saf_photutils.finders import (
+        FinderResult,
+        MatchedFinder,
+        ScaleAdaptiveFinder,
+        WaveletFinder,
+        estimate_psf,
+        estimate_spectrum,
+    )
+    from saf_photutils.io import open_image, read_catalog, write_catalog
+    from saf_photutils.profiles import (
+        BetaProfile,
+        ExponentialProfile,
+        GaussianProfile,
+        GNFWProfile,
+        MultiquadricProfile,
+        Profile,
+        TabulatedProfile,
+    )
+    from saf_photutils.psf import MeasuredPSF, read_psf
+    from saf_photutils.sed import thermal_sz
+    from saf_photutils.sky import find_on_sphere
+    from saf_photutils.spectra import (
+        MeasuredSpectrum,
+        PowerLawSpectrum,
+        Spectrum,
+        TabulatedSpectrum,
+        read_spectrum,
+    )
 
 __all__ = [
     "BetaProfile",
@@ -73,3 +78,34 @@ __all__ = [
     "thermal_sz",
     "write_catalog",
 ]
+
+# Each name is imported from its subpackage on first use, so that the command starts at once.
+_HOMES = {
+    "assessment": "CompletenessTable PurityTable estimate_completeness estimate_purity",
+    "engine": "SourceFlag",
+    "finders": "FinderResult MatchedFinder ScaleAdaptiveFinder WaveletFinder estimate_psf "
+    "estimate_spectrum",
+    "io": "open_image read_catalog write_catalog",
+    "profiles": "BetaProfile ExponentialProfile GaussianProfile GNFWProfile MultiquadricProfile "
+    "Profile TabulatedProfile",
+    "psf": "MeasuredPSF read_psf",
+    "sed": "thermal_sz",
+    "sky": "find_on_sphere",
+    "spectra": "MeasuredSpectrum PowerLawSpectrum Spectrum TabulatedSpectrum read_spectrum",
+}
+
+if not TYPE_CHECKING:  # or a type checker would accept any name
+
+    def __getattr__(name: str) -> object:
+        for home, names in _HOMES.items():
+            if name in names.split():
+                return globals().setdefault(
+                    name, getattr(import_module(f".{home}", __name__), name)
+                )
+        if name in (*_HOMES, "datasets", "filters"):
+            return import_module(f".{name}", __name__)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, *(name for name in globals() if name.startswith("__"))})

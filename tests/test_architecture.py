@@ -113,3 +113,10 @@ def test_the_engine_knows_no_units_coordinates_or_tables():
     own = {names[1] for names in used if names[0] == "saf_photutils"}
     assert own <= {"_arrays", "engine", "filters", "psf", "spectra"}
     assert not used & {("astropy", name) for name in ("units", "wcs", "nddata", "table")}
+
+
+def test_the_names_that_are_imported_lazily_are_those_that_type_checkers_see():
+    seen = {name for _, name in imports("saf_photutils")} | {"datasets", "filters"}
+    assert set(saf_photutils.__all__) <= seen & set(dir(saf_photutils))
+    assert all(hasattr(saf_photutils, name) for name in saf_photutils.__all__)
+    assert not hasattr(saf_photutils, "nothing")
