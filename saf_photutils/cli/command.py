@@ -1,66 +1,56 @@
 """Run the searches, and report each failure as one line of text and an exit status."""
 
-import re
+from __future__ import annotations
+
 import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from astropy.utils.exceptions import AstropyWarning
-
-from saf_photutils.cli.demo import run_demo
+from saf_photutils.cli.messages import in_options
 from saf_photutils.cli.options import UsageError, parse
-from saf_photutils.cli.plan import Job, check_outputs, plan
-from saf_photutils.cli.search import search
 
-FAILED, MISUSED, INTERRUPTED = 1, 2, 130
+# What imports numpy is imported only once the options are known to be sound.
+if TYPE_CHECKING:
+    from saf_photutils.cli.plan import Job
 
-# Python keywords in the library's messages, as in "Use statistic='poisson'". They are rewritten as
-# command-line options.
-_ADVISED_KEYWORD = re.compile(r"\b(statistic|ndim|sed)=['\[]?([\w.,]*\w)['\]]?")
+FAILED, MISUSED = 1, 2
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run ``saf-find`` with ``arguments``, by default the process's, and return its exit status.
-
-    Examples
-    --------
-    >>> from saf_photutils.cli import main
-    >>> main(["image.fits", "--fwhm", "-3"])
-    2
-    """
+def run(arguments: Sequence[str] | None) -> int:
+    """Run the command, and return its exit status."""
     try:
         options = parse(arguments)
         if options.demo:
+            from saf_photutils.cli.demo import run_demo
+
             run_demo()
             return 0
+        from saf_photutils.cli.plan import check_outputs, plan
+
         jobs = plan(options)
     except (UsageError, OSError) as error:
         _complain("error", _explain(error))
         return MISUSED
-    except KeyboardInterrupt:
-        return INTERRUPTED
-    try:
-        check = partial(check_outputs, overwrite=bool(options.overwrite))
-        ready = [job for job in jobs if _attempt(check, job, options)]
-        done = [job for job in ready if _attempt(partial(_run, options=options), job, options)]
-    except KeyboardInterrupt:
-        _complain("error", "interrupted")
-        return INTERRUPTED
+    check = partial(check_outputs, overwrite=bool(options.overwrite))
+    ready = [job for job in jobs if _attempt(check, job, options)]
+    done = [job for job in ready if _attempt(partial(_run, options=options), job, options)]
     if len(done) < len(jobs) > 1:
         _complain("error", f"{len(jobs) - len(done)} of {len(jobs)} images failed")
     return 0 if len(done) == len(jobs) else FAILED
 
 
 def _run(job: Job, options: Namespace) -> None:
+    from saf_photutils.cli.search import search
+
     def say(message: str) -> None:
         if not options.quiet:
             print(_one_line(f"{job.label}: {message}"), flush=True)
 
-    with _plain_warnings(job.label):
+    with _plain_warnings(job.label, options):
         search(job, options, say, progress=sys.stderr.isatty() and not options.quiet)
 
 
@@ -68,9 +58,9 @@ def _attempt(step: Callable[[Job], None], job: Job, options: Namespace) -> bool:
     try:
         step(job)
     except Exception as error:
-        if options.debug:
+        if options.debug or isinstance(error.__cause__ or error.__context__, KeyboardInterrupt):
             raise
-        message = _explain(error)
+        message = in_options(_explain(error), options)
         names = (job.label, *(str(path) for _, path in job.outputs))
         is_named = any(name in message for name in names)
         _complain("error", message if is_named else f"{job.label}: {message}")
@@ -89,14 +79,17 @@ def _explain(error: Exception) -> str:
 
 
 @contextmanager
-def _plain_warnings(label: str) -> Iterator[None]:
+def _plain_warnings(label: str, options: Namespace) -> Iterator[None]:
     """Print each warning once, as a line without Python's file names and source code."""
+    from astropy.utils.exceptions import AstropyWarning
+
     seen = set()
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in seen:
             seen.add(str(message))
-            _complain("note", f"{label}: {message}")
+            text = in_options(str(message), options)
+            _complain("note", text if text.startswith(label) else f"{label}: {text}")
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", AstropyWarning)
@@ -105,7 +98,6 @@ def _plain_warnings(label: str) -> Iterator[None]:
 
 
 def _complain(kind: str, message: str) -> None:
-    message = _ADVISED_KEYWORD.sub(r"--\1 \2", message)
     print(_one_line(f"saf-find: {kind}: {message}"), file=sys.stderr, flush=True)
 
 

@@ -6,8 +6,9 @@ from numpy.typing import ArrayLike
 from photutils.detection import DAOStarFinder
 from scipy.spatial import KDTree
 
+import saf_photutils
 from saf_photutils import GaussianProfile, PowerLawSpectrum, datasets
-from saf_photutils.cli.settings import FINDERS
+from saf_photutils.cli.options import FINDERS
 from saf_photutils.io.catalog_table import Catalog
 
 SIZE = 512
@@ -44,11 +45,10 @@ def run_demo() -> None:
     )
     stars = DAOStarFinder(_THRESHOLD, FWHM)(image - np.median(image))
     print(f"  {'DAOStarFinder':<20}{count_recovered(stars, -stars['daofind_mag'], truth):>4}")
-    for finder in FINDERS.values():
-        sources = finder(fwhm=FWHM, n_sigma=_N_SIGMA)(image)
-        assert sources is not None
-        print(f"  {finder.__name__:<20}{count_recovered(sources, sources['snr'], truth):>4}")
-    print("\nOn your own image: saf-find IMAGE --fwhm 3 -o sources.ecsv")
+    for name in FINDERS.values():
+        sources = getattr(saf_photutils, name)(fwhm=FWHM, n_sigma=_N_SIGMA)(image)
+        print(f"  {name:<20}{count_recovered(sources, sources['snr'], truth):>4}")
+    print("\nOn your own image: saf-find IMAGE")
 
 
 def count_recovered(catalog: Table, strength: ArrayLike, truth: Table) -> int:

@@ -1,27 +1,52 @@
-"""The command's options, and the checks that need no file."""
+"""The command's options, and the checks that need no file. It imports nothing that is slow."""
 
 import argparse
 import re
 import sys
 from collections.abc import Sequence
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, NoReturn
 
 from saf_photutils._version import __version__
 from saf_photutils.cli import values
-from saf_photutils.cli.settings import FINDERS, PROFILES, SIGNS
-from saf_photutils.io.atomic import expanded
 
-_EPILOG = """\
-A length L is in pixels, or an angle such as 10arcmin. Lists take commas, and a unit
-on the last item applies to all.
+#: The words that stand for the package's classes.
+FINDERS = {
+    "matched": "MatchedFinder",
+    "scale-adaptive": "ScaleAdaptiveFinder",
+    "wavelet": "WaveletFinder",
+}
+PROFILES = {
+    "gaussian": "GaussianProfile",
+    "multiquadric": "MultiquadricProfile",
+    "beta": "BetaProfile",
+    "exponential": "ExponentialProfile",
+    "gnfw": "GNFWProfile",
+}
+SIGNS = {"positive": 1, "negative": -1, "both": "both"}
+
+_DESCRIPTION = """\
+Find and measure the sources in FITS images and HEALPix maps. No option is needed.
 
 examples:
-  saf-find image.fits -o sources.ecsv
-  saf-find radio.fits -o sources.vot -o sources.reg
-  saf-find night/*.fits --fwhm 1.2arcsec -o "catalogs/{name}.fits"
-  saf-find ymap.fits --profile gnfw --scales 2,4,8,16,32arcmin --psf 10arcmin --plot ymap.png
+  saf-find image.fits
+  saf-find radio.fits -o sources.vot -o sources.reg --plot radio.png
+  saf-find night/*.fits -o "catalogs/{name}.fits"
+  saf-find image.fits --positions targets.csv -o forced.csv
+  saf-find ymap.fits --profile gnfw --scales 2,4,8,16,32arcmin --psf 10arcmin
+
+A length L is in pixels, or an angle such as 10arcmin. Lists take commas, and a unit
+on the last item applies to all. {name} in an output stands for the image's name.
+A MAP is FILE, FILE[HDU] or the image's own [HDU], given once or for each image.
 """
+
+# The options that --help shows first, in this order.
+_MAIN = (
+    *("--output", "--plot", "--overwrite", "--n-sigma", "--fwhm", "--psf"),
+    *("--profile", "--scales", "--mask", "--positions"),
+)
+_UNIT = re.compile(r"arc(sec|min)|mas|deg|rad|pix(els?)?|px|[kMGT]?Hz")
 
 # Each option, with the options that it cannot be combined with.
 _CONFLICTS = {
@@ -59,7 +84,11 @@ def flag(name: str) -> str:
 def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     """The options in ``arguments``. Those not given are `None`."""
     words = _with_negatives_attached(sys.argv[1:] if arguments is None else arguments)
-    options = build_parser().parse_intermixed_args(words)
+    wants_help = not {"-h", "--help"}.isdisjoint(words)
+    options, unknown = build_parser().parse_known_intermixed_args(["-h"] if wants_help else words)
+    if unknown:
+        word = unknown[0].partition("=")[0]
+        raise UsageError(f"there is no option {word}: {_suggestion(word)}")
     given = {name for name, value in vars(options).items() if value is not None}
     if options.demo:
         if options.images or given - {"demo", "images", "debug"}:
@@ -72,6 +101,14 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
                 raise UsageError(f"{flag(name)} cannot be combined with {flag(other)}")
     _check_source(options, given)
     return options
+
+
+def _suggestion(word: str) -> str:
+    known = [each for rows in _GROUPS.values() for row in rows for each in row[0].split()]
+    word = flag(word.lstrip("-").lower())
+    longer = [each for each in known if len(word) > 3 and word[2:] in each]
+    closest = longer or get_close_matches(word, known, 1, 0.7)
+    return f"did you mean {' or '.join(closest[:3])}?" if closest else "--help lists them"
 
 
 def _with_negatives_attached(arguments: Sequence[str]) -> list[str]:
@@ -93,7 +130,7 @@ def _check_images(options: argparse.Namespace) -> None:
             raise UsageError(f"the image [{image.hdu}] needs a file name before the bracket")
         if values.is_quantity(str(image.path)):
             raise UsageError(f"there is no image {image.path}: lists take commas, as in 2,4,8")
-        if values.is_unit(str(image.path)):
+        if _UNIT.fullmatch(str(image.path)) and not image.path.exists():
             raise UsageError(
                 f"there is no image {image.path}: a unit takes no space, as in 10{image.path}"
             )
@@ -114,7 +151,7 @@ def _check_source(options: argparse.Namespace, given: set[str]) -> None:
             raise UsageError(f"--profile {options.profile} needs its size: give --scales")
     elif "profile_option" in given:
         raise UsageError(f"--profile-option needs --profile with one of {', '.join(PROFILES)}")
-    elif "profile" in given and not expanded(options.profile).is_file():
+    elif "profile" in given and not values.file(options.profile).is_file():
         raise UsageError(
             f"--profile {options.profile} is neither a file nor one of {', '.join(PROFILES)}"
         )
@@ -135,23 +172,26 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="saf-find",
         usage="%(prog)s IMAGE [IMAGE ...] [options]\n       %(prog)s --demo",
-        description="Find sources in FITS images with matched, scale-adaptive or wavelet filters.",
-        epilog=_EPILOG,
+        description=_DESCRIPTION,
+        add_help=False,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    parser.add_argument(
+    main = parser.add_argument_group("the main options")
+    main.add_argument(
         "images",
         nargs="*",
         type=values.image_name,
         metavar="IMAGE",
-        help="a FITS image or HEALPix map, or one HDU of a file as FILE[1] or FILE[SCI,2]",
+        help="a FITS file, all of whose science images are searched, or FILE[1] or FILE[SCI,2]",
     )
-    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
-    for title, rows in _GROUPS.items():
-        group = parser.add_argument_group(title)
-        for flags, explanation, details in rows:
-            group.add_argument(*flags.split(), help=explanation, **details)
+    groups = {title: parser.add_argument_group(title) for title in _GROUPS}
+    rows = [(title, *row) for title, own in _GROUPS.items() for row in own]
+    for name in (*_MAIN, None):
+        for title, flags, explanation, details in rows:
+            if name == next((each for each in flags.split() if each in _MAIN), None):
+                group = main if name else groups[title]
+                group.add_argument(*flags.split(), help=explanation, **details)
     return parser
 
 
@@ -170,7 +210,7 @@ _MAP_OR_NUMBER = _repeated("MAP|N", values.image_or_number)
 # fmt: off
 _GROUPS: dict[str, list[tuple[str, str, dict[str, Any]]]] = {
     "the source": [
-        ("--fwhm", "a Gaussian's width, or X,Y,Z (default: the header's beam, or the stars' PSF)",
+        ("--fwhm", "a rough width, or X,Y,Z (default: the header's beam, or the stars' PSF)",
          _value("L", values.widths)),
         ("--no-refine-psf", "keep the Gaussian of --fwhm, even if the stars reject it", _SWITCH),
         ("--ratio", "the minor axis over the major", _value("N", float)),
@@ -181,7 +221,7 @@ _GROUPS: dict[str, list[tuple[str, str, dict[str, Any]]]] = {
          _repeated("NAME=VALUE", values.keyword)),
         ("--scales --scale", "the profile's scale, or several to search",
          _value("L,...", values.lengths)),
-        ("--psf", "a FWHM, table, image or saved PSF, one a band; 'none' (default: the header's)",
+        ("--psf", "a FWHM, table, image, map of FWHMs or saved PSF, one a band; or 'none'",
          _value("L|FILE,...", values.beams)),
         ("--discretize", "sample pixels at their centres (default), or average over them",
          {"choices": ["center", "integrate"]}),
@@ -230,8 +270,8 @@ _GROUPS: dict[str, list[tuple[str, str, dict[str, Any]]]] = {
         ("--upper-limit-sigma", "with --positions, that of flux_upper_limit (default: 3)",
          _value("N", float)),
     ],
-    "input (a MAP is FILE, FILE[HDU] or the image's own [HDU], once for all or for each image)": [
-        ("--hdu", "such as 1 or SCI,2 (default: SCI, or the first image)",
+    "input": [
+        ("--hdu", "such as 1 or SCI,2 (default: every science image)",
          _value("HDU", values.hdu_key)),
         ("--bad-bits", "the flags of the image's own DQ that mask (default: the instrument's)",
          _value("N,...", values.bits)),
@@ -243,9 +283,10 @@ _GROUPS: dict[str, list[tuple[str, str, dict[str, Any]]]] = {
         ("--background-box", "subtract photutils' Background2D, with boxes this many pixels wide",
          _value("N", int)),
     ],
-    "output ({name} in a FILE stands for the image's name)": [
-        ("-o --output", (".ecsv, .fits, .vot, .xml, .csv, .reg (DS9) or a folder; may be repeated "
-                         "(default: {name}_sources.ecsv)"), _repeated("FILE")),
+    "output": [
+        ("-o --output", (".ecsv, .fits, .vot, .xml, .csv, .reg (DS9), .xyls (astrometry.net) or a "
+                         "folder; may be repeated (default: {name}_sources.ecsv)"),
+         _repeated("FILE")),
         ("--maps", "FITS: the amplitude, noise, S/N, model and residual", _value("FILE")),
         ("--plot", "a summary figure, such as .png or .pdf (needs matplotlib)", _value("FILE")),
         ("--save-spectrum", "ECSV: the power spectrum used, for --spectrum", _value("FILE")),
@@ -259,6 +300,9 @@ _GROUPS: dict[str, list[tuple[str, str, dict[str, Any]]]] = {
         ("-q --quiet", "print only errors and warnings", _SWITCH),
         ("--debug", "show the traceback of an error", _SWITCH),
         ("--demo", "compare with DAOStarFinder on a simulated field", _SWITCH),
+        ("--version", "print the version",
+         {"action": "version", "version": f"%(prog)s {__version__}"}),
+        ("-h --help", "print this page", {"action": "help"}),
     ],
 }
 # fmt: on

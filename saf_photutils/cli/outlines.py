@@ -1,7 +1,5 @@
 """The circles and ellipses that mark sources in a DS9 region file."""
 
-from pathlib import Path
-
 import astropy.units as u
 import numpy as np
 from astropy.table import QTable
@@ -9,16 +7,14 @@ from astropy.table import QTable
 from saf_photutils._arrays import Array
 from saf_photutils.engine import SourceFlag
 from saf_photutils.finders.geometry.grid import Geometry
-from saf_photutils.io.regions import write_regions
+from saf_photutils.io.regions import region_lines
 
 # The least radius of a circle, in pixels. Smaller ones hide their source; larger ones overlap.
 _LEAST_RADIUS = 3.0
 
 
-def write_outlines(
-    catalog: QTable, geometry: Geometry | None, path: Path, *, overwrite: bool
-) -> None:
-    """Write circles of each source's scale, or ellipses whose semi-axes are its FWHMs.
+def outlines(catalog: QTable, geometry: Geometry | None) -> list[str]:
+    """Return DS9's circles of each source's scale, or ellipses whose semi-axes are its FWHMs.
 
     They are in sky coordinates if there is a celestial ``geometry``, and otherwise in pixels.
     """
@@ -31,7 +27,7 @@ def write_outlines(
     rows = np.flatnonzero(catalog["flags"] & SourceFlag.EXTENDED)
     if len(rows):
         ellipses[rows] = _ellipses(catalog[rows], geometry)
-    write_regions(catalog, path, radius=radii, ellipses=ellipses, overwrite=overwrite)
+    return region_lines(catalog, radii, ellipses)
 
 
 def _ellipses(rows: QTable, geometry: Geometry | None) -> Array:

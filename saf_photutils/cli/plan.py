@@ -3,22 +3,26 @@
 import re
 from argparse import Namespace
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Literal
 
-from saf_photutils.cli.options import MAP_OPTIONS, UsageError, flag
-from saf_photutils.cli.settings import PROFILES
+from saf_photutils.cli.options import MAP_OPTIONS, PROFILES, UsageError, flag
 from saf_photutils.cli.values import ImageName
 from saf_photutils.io.atomic import check_writable, expanded
 from saf_photutils.io.catalog_files import SUFFIXES
+from saf_photutils.io.image import image_hdus
 
 DEFAULT_CATALOG = "{name}_sources.ecsv"
 _CATALOG_SUFFIXES = tuple(suffix for suffixes in SUFFIXES.values() for suffix in suffixes)
 _FITS_SUFFIX = re.compile(r"(\.(fits?|fts|img))?(\.(gz|fz|bz2|xz|zip|Z))?$", re.IGNORECASE)
 
-Kind = Literal["catalog", "regions", "maps", "plot", "spectrum", "psf", "artifacts"]
+Kind = Literal["catalog", "regions", "xyls", "maps", "plot", "spectrum", "psf", "artifacts"]
+_OTHER_OUTPUTS: dict[str, Kind] = {".reg": "regions", ".xyls": "xyls"}
+
+#: The outputs that hold the rows of all of a file's chips. Each chip has its own of the others.
+JOINT_KINDS = ("catalog", "regions", "artifacts")
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,13 @@ class Job:
     images: list[ImageName]
     maps: dict[str, list[Any]]
     outputs: list[tuple[Kind, Path]]
+    #: A job for each science image, if the file has several.
+    chips: tuple["Job", ...] = ()
+
+    @property
+    def paths(self) -> list[Path]:
+        """Every file that is written."""
+        return [path for job in (self, *self.chips[1:]) for _, path in job.outputs]
 
     @property
     def label(self) -> str:
@@ -61,18 +72,41 @@ def plan(options: Namespace) -> list[Job]:
     for group in groups:
         name = _name(images[group][0], images)
         outputs = [(kind, expanded(text.replace("{name}", name))) for kind, text in templates]
-        jobs.append(Job(images[group], {key: maps[key][group] for key in maps}, outputs))
+        job = Job(images[group], {key: maps[key][group] for key in maps}, outputs)
+        jobs.append(replace(job, chips=_chips(job)))
     _check_distinct(jobs, _tables_and_shapes(options))
     return jobs
 
 
 def check_outputs(job: Job, *, overwrite: bool) -> None:
-    """Raise if one of the job's outputs could not be written."""
-    for _, path in job.outputs:
-        try:
-            check_writable(path, overwrite=overwrite)
-        except FileExistsError:
-            raise FileExistsError(f"{path} already exists: --overwrite replaces it") from None
+    """Make the folders of the job's outputs, and raise if one could not be written."""
+    for path in job.paths:
+        if not path.parent.exists():
+            path.parent.mkdir(parents=True)
+        check_writable(path, overwrite=overwrite)
+
+
+def _chips(job: Job) -> tuple[Job, ...]:
+    """Return a job for each science image, unless there is one or an HDU has been chosen."""
+    try:
+        found = [image_hdus(path) if path and hdu is None else [] for path, hdu in job.images]
+    except (OSError, ValueError):  # the search reports it, and goes on to the other files
+        return ()
+    maps = [item for items in job.maps.values() for item in items]
+    bands = [
+        [name for hdu in hdus if (name := ImageName(image.path, hdu)) not in maps]
+        for image, hdus in zip(job.images, found, strict=True)
+    ]
+    if len(set(map(len, bands))) > 1 or len(bands[0]) < 2:
+        return ()
+    own = [(kind, path) for kind, path in job.outputs if kind not in JOINT_KINDS]
+    first, *others = map(list, zip(*bands, strict=True))
+    chips = [Job(first, {}, own)]
+    for images in others:
+        ending = rf"_hdu{images[0].hdu}\g<0>"
+        named = [(k, Path(re.sub(r"\.\w+(\.gz)?$", ending, str(path)))) for k, path in own]
+        chips.append(Job(images, {}, named))
+    return tuple(chips)
 
 
 def _in_own_file(item: Any, image: ImageName) -> Any:
@@ -94,11 +128,11 @@ def _templates(options: Namespace) -> Iterator[tuple[Kind, str]]:
         if text.endswith("/") or expanded(text).is_dir():
             yield "catalog", str(Path(text, DEFAULT_CATALOG))
         else:
-            _check_suffix("output", text, (*_CATALOG_SUFFIXES, ".reg"))
-            is_regions = text.lower().endswith(".reg")
-            if is_regions and options.ndim not in (None, 2):
-                raise UsageError(f"{text}: region files are for two-dimensional images")
-            yield "regions" if is_regions else "catalog", text
+            _check_suffix("output", text, (*_CATALOG_SUFFIXES, *_OTHER_OUTPUTS))
+            kind = _OTHER_OUTPUTS.get(Path(text).suffix.lower(), "catalog")
+            if kind != "catalog" and options.ndim not in (None, 2):
+                raise UsageError(f"{text}: such files are for two-dimensional images")
+            yield kind, text
     if options.save_spectrum is not None:
         yield "spectrum", _check_suffix("save_spectrum", options.save_spectrum, SUFFIXES["ecsv"])
     if options.save_psf is not None:
@@ -146,17 +180,16 @@ def _check_distinct(jobs: list[Job], other_inputs: list[Path]) -> None:
     paths = [item.path for item in named if isinstance(item, ImageName) and item.path]
     inputs = {_identity(path) for path in paths + other_inputs}
     written = set()
-    for job in jobs:
-        for _, path in job.outputs:
-            identity = _identity(path)
-            if identity in inputs:
-                raise UsageError(f"{path} is an input, and is never replaced")
-            if identity in written:
-                raise UsageError(
-                    f"{path} would be written twice: put {{name}} in each output's name, "
-                    "and give images of the same name a command each"
-                )
-            written.add(identity)
+    for path in (path for job in jobs for path in job.paths):
+        identity = _identity(path)
+        if identity in inputs:
+            raise UsageError(f"{path} is an input, and is never replaced")
+        if identity in written:
+            raise UsageError(
+                f"{path} would be written twice: put {{name}} in each output's name, "
+                "and give images of the same name a command each"
+            )
+        written.add(identity)
 
 
 def _identity(path: Path) -> object:

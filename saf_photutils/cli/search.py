@@ -3,27 +3,31 @@
 import warnings
 from argparse import Namespace
 from collections import Counter
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from astropy.coordinates import SkyCoord
 from astropy.nddata import InverseVariance, NDData
+from astropy.table import QTable
 from astropy.utils.exceptions import AstropyUserWarning
-from photutils.background import Background2D
 
-from saf_photutils.cli.outlines import write_outlines
-from saf_photutils.cli.plan import Job, Kind, has_bands
+from saf_photutils.cli.chips import best_measured, joined, with_own_maps
+from saf_photutils.cli.outlines import outlines
+from saf_photutils.cli.plan import JOINT_KINDS, Job, has_bands
 from saf_photutils.cli.settings import Say, build_finder, sky_geometry
-from saf_photutils.cli.sphere import circle_radii, is_on_sphere, search_maps
 from saf_photutils.cli.values import ImageName
 from saf_photutils.finders.base import prepare_job
+from saf_photutils.finders.geometry.grid import Geometry
 from saf_photutils.finders.result import FinderResult
 from saf_photutils.finders.search import run_search, warn_if_empty
 from saf_photutils.finders.table.columns import empty_table
 from saf_photutils.io import open_image, write_catalog
 from saf_photutils.io.atomic import atomic_path
+from saf_photutils.io.healpix import holds_healpix
 from saf_photutils.io.maps import write_maps
-from saf_photutils.io.regions import write_regions
+from saf_photutils.io.regions import region_lines, write_regions, write_xyls
 from saf_photutils.io.user_tables import read_positions
 from saf_photutils.plotting import FIGURE_OPTIONS
 from saf_photutils.psf import MeasuredPSF
@@ -40,70 +44,156 @@ _EXCLUDE_PERCENTILE = 50
 _DOTS_PER_INCH = 130
 
 
+class NoPixelsError(ValueError):
+    """An image has nothing to search."""
+
+    def __init__(self) -> None:
+        super().__init__("no pixel is usable: all are masked, not finite or of zero weight")
+
+
+class _Found(NamedTuple):
+    """What one image gave. ``artifacts`` is `None` if given positions were measured."""
+
+    catalog: QTable
+    artifacts: Any
+    geometry: Geometry | None
+    written: list[Path]
+
+
 def search(job: Job, options: Namespace, say: Say, *, progress: bool) -> None:
     """Find or measure the job's sources, and write every output."""
-    if is_on_sphere(job):
-        _search_sphere(job, options, say, progress=progress)
-        return
+    path, hdu = job.images[0]
+    assert path is not None
+    artifacts: Any
+    if job.chips:
+        parts = _search_chips(job, options, say, progress=progress)
+        written = [path for part in parts.values() for path in part.written]
+        catalogs = {hdu: part.catalog for hdu, part in parts.items()}
+        lists = {hdu: part.artifacts for hdu, part in parts.items() if part.artifacts is not None}
+        catalog, artifacts = (
+            (joined(catalogs), joined(lists)) if lists else (best_measured(catalogs), None)
+        )
+        regions = partial(_chip_outlines, catalog, job, parts)
+    elif holds_healpix(path, hdu):
+        from saf_photutils.cli.sphere import search_maps
+
+        catalog, artifacts = search_maps(job, options, say, progress=progress)
+        _require_pixels(catalog)
+        radii = catalog["major_fwhm" if "major_fwhm" in catalog.colnames else "scale"]
+        regions, written = partial(region_lines, catalog, radii), []
+    else:
+        catalog, artifacts, geometry, written = _search_image(job, options, say, progress=progress)
+        regions = partial(outlines, catalog, geometry)
+    catalog.meta["IMAGE"] = ", ".join(name.path.name for name in job.images if name.path)
+    joint = [(kind, path) for kind, path in job.outputs if kind in JOINT_KINDS]
+    for kind, path in joint:
+        if kind == "regions":
+            write_regions(regions(), path, overwrite=bool(options.overwrite))
+        else:
+            table = catalog if kind == "catalog" else artifacts
+            write_catalog(table, path, overwrite=bool(options.overwrite))
+    noun = ("position" if artifacts is None else "source") + "s" * (len(catalog) != 1)
+    aside = "" if artifacts is None else _count_artifacts(artifacts["kind"])
+    paths = ", ".join(map(str, [*(path for _, path in joint), *written]))
+    say(f"{len(catalog) or 'no'} {noun}{aside}, written to {paths}")
+
+
+def _search_image(
+    job: Job, options: Namespace, say: Say, *, progress: bool, last_id: int = 0
+) -> _Found:
+    """Search one image or its bands, number the rows after ``last_id``, and write its own files."""
     images = [_opened(name, options.bad_bits) for name in job.images]
     finder = build_finder(options, images, say, progress=progress)
-    arguments = _call_arguments(job, options, images)
+    arguments, geometry = _call_arguments(job, options, images), sky_geometry(images[0])
     result = None
     if options.positions is not None:
-        has_sky = sky_geometry(images[0]) is not None
-        positions = read_positions(options.positions, prefer_sky=has_sky, ndim=finder.ndim)
-        catalog = finder.measure(positions=positions, **arguments, **_limit(options))
+        positions = read_positions(options.positions, prefer_sky=bool(geometry), ndim=finder.ndim)
+        if (sigma := options.upper_limit_sigma) is not None:
+            arguments["upper_limit_sigma"] = sigma
+        catalog = finder.measure(positions=positions, **arguments)
+        _require_pixels(catalog)
     else:
         maps = dict.fromkeys(("error", "background", "exposure", "wcs")) | arguments
         data, mask = maps.pop("data"), maps.pop("mask", None)
-        done = warn_if_empty(run_search(prepare_job(finder, data, mask, maps)))
-        result = FinderResult(done)
+        done = run_search(prepare_job(finder, data, mask, maps))
         # An empty catalogue still has every column, so that a script can read all outputs alike.
         catalog = empty_table(done.job, done.plan) if done.catalog is None else done.catalog
+        _require_pixels(catalog)
+        result = FinderResult(warn_if_empty(done))
+        for name in {"id", "group_id"} & set(catalog.colnames):
+            catalog[name] += last_id
         for psf in done.job.psfs:
             say(_describe(psf))
-    catalog.meta["IMAGE"] = _file_names(job)
 
-    overwrite = bool(options.overwrite)
-    outputs = job.outputs
+    outputs = [(kind, path) for kind, path in job.outputs if kind not in JOINT_KINDS]
     if result and result.psf is None and options.save_psf is not None:
         outputs = [(kind, path) for kind, path in outputs if kind != "psf"]
-        warnings.warn("no PSF was learnt, so none is saved", AstropyUserWarning, stacklevel=1)
+        _warn("no PSF was learnt, so none is saved")
     for kind, path in outputs:
-        if kind == "catalog":
-            write_catalog(catalog, path, overwrite=overwrite)
-        elif kind == "regions":
-            write_outlines(catalog, sky_geometry(images[0]), path, overwrite=overwrite)
+        if kind == "xyls":
+            write_xyls(catalog, images[0].data.shape, path, overwrite=bool(options.overwrite))
         else:
-            _write_analysis(kind, result, path, overwrite)
-    say(_summary(len(catalog), result.artifacts if result else None, outputs))
+            _write_analysis(kind, result, path, bool(options.overwrite))
+    return _Found(catalog, result and result.artifacts, geometry, [path for _, path in outputs])
 
 
-def _search_sphere(job: Job, options: Namespace, say: Say, *, progress: bool) -> None:
-    catalog, artifacts = search_maps(job, options, say, progress=progress)
-    catalog.meta["IMAGE"], overwrite = _file_names(job), bool(options.overwrite)
-    for kind, path in job.outputs:
-        if kind == "regions":
-            write_regions(catalog, path, radius=circle_radii(catalog), overwrite=overwrite)
-        else:
-            write_catalog(catalog if kind == "catalog" else artifacts, path, overwrite=overwrite)
-    say(_summary(len(catalog), artifacts, job.outputs))
+def _search_chips(job: Job, options: Namespace, say: Say, *, progress: bool) -> dict[Any, _Found]:
+    """Return what each HDU gave. One with no usable pixel is left out."""
+    parts: dict[Any, _Found] = {}
+    chips = with_own_maps(job)
+    for chip in chips if options.positions is None else _holding_positions(chips, options):
+        hdu, count = chip.images[0].hdu, sum(len(part.catalog) for part in parts.values())
+        try:
+            with warnings.catch_warnings(record=True) as notes:
+                tell = partial(lambda hdu, text: say(f"HDU {hdu}: {text}"), hdu)
+                parts[hdu] = _search_image(chip, options, tell, progress=progress, last_id=count)
+        except NoPixelsError as error:
+            _warn(f"HDU {hdu} is left out, since {error}")
+        for note in notes:
+            _warn(f"HDU {hdu}: {note.message}")
+    if not parts:
+        raise NoPixelsError
+    return parts
 
 
-def _limit(options: Namespace) -> dict[str, float]:
-    sigma = options.upper_limit_sigma
-    return {} if sigma is None else {"upper_limit_sigma": sigma}
+def _holding_positions(chips: list[Job], options: Namespace) -> list[Job]:
+    """Return the chips on which any of ``--positions`` lies. Pixel positions are the first's."""
+    geometries = [sky_geometry(_opened(chip.images[0])) for chip in chips]
+    positions = read_positions(
+        options.positions, prefer_sky=any(geometries), ndim=options.ndim or 2
+    )
+    if not isinstance(positions, SkyCoord):
+        _warn(
+            f"pixel positions are measured in the first of {len(chips)} images: --hdu chooses one"
+        )
+        return chips[:1]
+
+    def holds(geometry: Geometry) -> bool:
+        pixels = geometry.to_positions(positions, "positions")
+        return bool(np.all((pixels > -1) & (pixels < geometry.shape), axis=1).any())
+
+    return [
+        chip for chip, own in zip(chips, geometries, strict=True) if own and holds(own)
+    ] or chips[:1]
 
 
-def _file_names(job: Job) -> str:
-    return ", ".join(name.path.name for name in job.images if name.path)
+def _chip_outlines(catalog: QTable, job: Job, parts: dict[Any, _Found]) -> list[str]:
+    lines = []
+    for tile, chip in enumerate(job.chips, start=1):
+        if (part := parts.get(hdu := chip.images[0].hdu)) and hdu in catalog["hdu"]:
+            lines += [f"# tile {tile}"] * (part.geometry is None)
+            lines += outlines(catalog[catalog["hdu"] == hdu], part.geometry)
+    return lines
 
 
-def _summary(count: int, artifacts: Any, outputs: list[tuple[Kind, Path]]) -> str:
-    """Return the summary line. ``artifacts`` is `None` if given positions were measured."""
-    noun = ("position" if artifacts is None else "source") + ("" if count == 1 else "s")
-    aside = "" if artifacts is None else _count_artifacts(artifacts["kind"])
-    return f"{count or 'no'} {noun}{aside}, written to {', '.join(str(p) for _, p in outputs)}"
+def _require_pixels(catalog: QTable) -> None:
+    # Only a search that had pixels has a spectrum.
+    if "SPECFROM" not in catalog.meta:
+        raise NoPixelsError
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, AstropyUserWarning, stacklevel=2)
 
 
 def _count_artifacts(kinds: Any) -> str:
@@ -141,7 +231,9 @@ def _call_arguments(job: Job, options: Namespace, images: list[NDData]) -> dict[
     return {name: items if is_list else items[0] for name, items in per_image.items()}
 
 
-def _background(image: NDData, mask: NDData | None, box: int) -> Background2D:
+def _background(image: NDData, mask: NDData | None, box: int) -> Any:
+    from photutils.background import Background2D
+
     if box < 1 or image.data.ndim != 2:
         raise ValueError(f"--background-box {box} must be positive, and needs a 2D image")
     # Background2D would round its map to an integer image's type, and ignores NDData's mask.
@@ -159,8 +251,6 @@ def _background(image: NDData, mask: NDData | None, box: int) -> Background2D:
 def _write_analysis(kind: str, result: Any, path: Path, overwrite: bool) -> None:
     if kind in ("spectrum", "psf"):
         getattr(result, kind).write(path, overwrite=overwrite)
-    elif kind == "artifacts":
-        write_catalog(result.artifacts, path, overwrite=overwrite)
     elif kind == "maps":
         write_maps(
             ((name, getattr(result, name)) for name in _MAP_NAMES), path, overwrite=overwrite

@@ -3,7 +3,6 @@
 import inspect
 from argparse import Namespace
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,46 +10,26 @@ import astropy.units as u
 import numpy as np
 from astropy.nddata import NDData
 
+import saf_photutils
 from saf_photutils import (
-    BetaProfile,
-    ExponentialProfile,
-    GaussianProfile,
-    GNFWProfile,
-    MatchedFinder,
-    MultiquadricProfile,
     PowerLawSpectrum,
-    ScaleAdaptiveFinder,
     TabulatedProfile,
     TabulatedSpectrum,
-    WaveletFinder,
     open_image,
     read_psf,
     read_spectrum,
     thermal_sz,
 )
+from saf_photutils.cli.options import FINDERS, PROFILES, SIGNS
 from saf_photutils.finders.geometry.beams import beam_as_source, beams_as_psfs, describe_beam
 from saf_photutils.finders.geometry.grid import Geometry
 from saf_photutils.io.atomic import expanded
 from saf_photutils.io.beams import header_beam
 from saf_photutils.io.catalog_files import format_of_content
-from saf_photutils.io.image import NoImageError
+from saf_photutils.io.image import image_hdus
 from saf_photutils.io.units import is_rayleigh_jeans, temperature_scale
 from saf_photutils.io.user_tables import read_columns
 from saf_photutils.psf.files import SAMPLING_KEY
-
-FINDERS = {
-    "matched": MatchedFinder,
-    "scale-adaptive": ScaleAdaptiveFinder,
-    "wavelet": WaveletFinder,
-}
-PROFILES: dict[str, Any] = {
-    "gaussian": GaussianProfile,
-    "multiquadric": MultiquadricProfile,
-    "beta": BetaProfile,
-    "exponential": ExponentialProfile,
-    "gnfw": GNFWProfile,
-}
-SIGNS = {"positive": 1, "negative": -1, "both": "both"}
 
 # Options that are finder keywords of the same name and meaning.
 _PASSED_ON = (
@@ -84,12 +63,14 @@ def build_finder(options: Namespace, images: list[NDData], say: Say, *, progress
         settings["sed"] = _sz_signal(options.sz, images, say)
     n_bands = None if settings["sed"] is None else len(settings["sed"])
     if options.psf:
-        psfs = [_psf_from_file(psf) if isinstance(psf, Path) else psf for psf in options.psf]
+        psfs = [_shape_from_file(p, is_psf=True) if isinstance(p, Path) else p for p in options.psf]
         settings["psf"] = _one_a_band(psfs, n_bands)
     elif options.fwhm is None:
         settings |= _from_headers(options, images, n_bands, say)
     given = {name: value for name, value in settings.items() if value is not None}
-    return FINDERS[options.finder or "matched"](**given, progress_bar=progress)
+    return getattr(saf_photutils, FINDERS[options.finder or "matched"])(
+        **given, progress_bar=progress
+    )
 
 
 def sky_geometry(image: NDData) -> Geometry | None:
@@ -129,8 +110,9 @@ def _sz_signal(frequencies: Any, images: list[NDData], say: Say) -> u.Quantity:
 
 def _profile(options: Namespace) -> Any:
     if options.profile not in PROFILES:
-        return options.profile and _shape_from_file(expanded(options.profile))
-    kind, keywords = PROFILES[options.profile], dict(options.profile_option or ())
+        return options.profile and _shape_from_file(expanded(options.profile), is_psf=False)
+    kind = getattr(saf_photutils, PROFILES[options.profile])
+    keywords = dict(options.profile_option or ())
     _, *known = inspect.signature(kind).parameters
     for name in keywords:
         if name not in known:
@@ -141,22 +123,13 @@ def _profile(options: Namespace) -> Any:
     return kind(options.scales[0], **keywords)
 
 
-def _psf_from_file(path: Path) -> Any:
-    """Read a saved `MeasuredPSF`, a FITS image with its header, or a table of a radial profile."""
-    if format_of_content(path) == "fits":
-        with suppress(NoImageError):
-            image = open_image(path)
-            return read_psf(path) if SAMPLING_KEY in image.meta else image
-    return _shape_from_file(path)
-
-
-def _shape_from_file(path: Path) -> Any:
-    """Read a FITS image as an array, or a table of radius and value as a `TabulatedProfile`."""
-    if format_of_content(path) == "fits":
-        try:
-            return np.asarray(open_image(path).data, dtype=float)
-        except NoImageError:
-            pass
+def _shape_from_file(path: Path, *, is_psf: bool) -> Any:
+    """Read a FITS image, which for a PSF keeps its header, or a table of radius and value."""
+    if format_of_content(path) == "fits" and (hdus := image_hdus(path)):
+        image = open_image(path, hdus[0])
+        if not is_psf:
+            return np.asarray(image.data, dtype=float)
+        return read_psf(path) if SAMPLING_KEY in image.meta else image
     return TabulatedProfile(**read_columns(path, _PROFILE_COLUMNS))
 
 
@@ -195,7 +168,7 @@ def _from_headers(
     beams = [beam for beam in found if beam is not None]
     if not beams:
         if options.profile is None and options.psf == []:
-            raise ValueError("--psf none needs --fwhm or --profile, or the source has no shape")
+            raise ValueError("--psf none needs --fwhm or --profile, to give the source's shape")
         return {}
     if len(beams) < len(found):
         raise ValueError("only some of the bands' headers have a beam (BMAJ): give --psf")

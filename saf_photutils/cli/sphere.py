@@ -5,7 +5,6 @@ from argparse import Namespace
 from dataclasses import replace
 from typing import Any
 
-import astropy.units as u
 import numpy as np
 from astropy.nddata import NDData
 from astropy.table import QTable
@@ -14,7 +13,7 @@ from saf_photutils.cli.options import flag
 from saf_photutils.cli.plan import Job, has_bands
 from saf_photutils.cli.settings import Say, build_finder
 from saf_photutils.cli.values import ImageName
-from saf_photutils.io.healpix import StoredMap, holds_healpix, open_healpix
+from saf_photutils.io.healpix import StoredMap, open_healpix
 from saf_photutils.sky.survey import search_sphere
 from saf_photutils.sky.tiles import flat_wcs
 
@@ -29,18 +28,13 @@ _ONLY_FOR_IMAGES = (
 )
 
 
-def is_on_sphere(job: Job) -> bool:
-    """Whether the job's first file is a HEALPix map."""
-    first = job.images[0]
-    assert first.path is not None
-    return holds_healpix(first.path, first.hdu)
-
-
 def search_maps(job: Job, options: Namespace, say: Say, *, progress: bool) -> tuple[QTable, QTable]:
     """Return the catalogue and the artifacts of the job's maps."""
     for name in _ONLY_FOR_IMAGES:
         if getattr(options, name) is not None:
             raise ValueError(f"{flag(name)} is for images, and this is a HEALPix map")
+    if any(kind == "xyls" for kind, _ in job.outputs):
+        raise ValueError("an .xyls file is for images, and this is a HEALPix map")
     maps = [_opened(name) for name in job.images]
     finder = build_finder(options, [_as_image(each) for each in maps], say, progress=progress)
     others = {name: [_opened(item) for item in items] for name, items in job.maps.items()}
@@ -48,18 +42,9 @@ def search_maps(job: Job, options: Namespace, say: Say, *, progress: bool) -> tu
         with np.errstate(all="ignore"):
             weights = others.pop("weight")
             others["error"] = [replace(w, values=w.values**-0.5, unit=None) for w in weights]
-    if maps[0].frame is None:
-        say("the header has no COORDSYS: taking the map to be Galactic")
-    if maps[0].is_nested is None:
-        say("the header has no ORDERING: taking the map to be in ring order")
     if has_bands(options):
         return search_sphere(finder, maps, others)
     return search_sphere(finder, maps[0], {name: items[0] for name, items in others.items()})
-
-
-def circle_radii(catalog: QTable) -> u.Quantity:
-    """The radius of each source's circle in a region file."""
-    return u.Quantity(catalog["major_fwhm" if "major_fwhm" in catalog.colnames else "scale"])
 
 
 def _opened(item: Any) -> Any:

@@ -1,20 +1,19 @@
-"""Parsers that convert the text of command-line options to values."""
+"""Parsers that convert the text of command-line options to values.
 
+Only a unit makes them import astropy, so that the command starts at once.
+"""
+
+import math
+import operator
+import os
 import re
 from argparse import ArgumentTypeError
+from functools import reduce
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import astropy.units as u
-import numpy as np
-from astropy.nddata import interpret_bit_flags
-
-from saf_photutils.io.atomic import expanded
-from saf_photutils.io.image import HDUKey
-from saf_photutils.io.units import parse_unit
-
 _NUMBER_AND_UNIT = re.compile(r"\s*([-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|inf))\s*(.*)")
-_ABBREVIATIONS = {"'": "arcmin", "′": "arcmin", '"': "arcsec", "″": "arcsec", "px": "pix"}
+_ABBREVIATIONS = {"'": "arcmin", "′": "arcmin", '"': "arcsec", "″": "arcsec"}
 _HDU_SUFFIX = re.compile(r"(.*)\[([^\[\]]+)\]", re.DOTALL)
 
 
@@ -22,10 +21,15 @@ class ImageName(NamedTuple):
     """A file and one of its HDUs. With no path, the file is the image being searched."""
 
     path: Path | None
-    hdu: HDUKey | None
+    hdu: int | str | tuple[str, int] | None
 
 
-def quantity(text: str) -> float | u.Quantity:
+def file(text: str) -> Path:
+    """A path, in which ``~`` is the home folder."""
+    return Path(os.path.expanduser(text))  # noqa: PTH111 (Path.expanduser raises for "~name")
+
+
+def quantity(text: str) -> Any:
     """A number, with or without a unit: ``3``, ``10arcmin``, ``2mJy/beam``."""
     match = _NUMBER_AND_UNIT.fullmatch(text)
     if match is None:
@@ -33,36 +37,31 @@ def quantity(text: str) -> float | u.Quantity:
     number, label = float(match[1]), match[2].strip()
     if not label:
         return number
+    from saf_photutils.io.units import parse_unit
+
     unit = parse_unit(_ABBREVIATIONS.get(label, label))
     if unit is None or label[0] in ",.-+0123456789":
         raise ArgumentTypeError(f"{text!r} is not one number with a unit that astropy knows")
-    return u.Quantity(number, unit)
+    return number * unit
 
 
 def is_quantity(text: str) -> bool:
     """Whether ``text`` is a number, and not the name of a file."""
     try:
-        quantity(text)
+        return not Path(text).is_file() and quantity(text) is not None
     except ArgumentTypeError:
-        return False
-    return not Path(text).is_file()
-
-
-def is_unit(text: str) -> bool:
-    """Whether ``text`` is a unit of pixels, angle or frequency, and not the name of a file."""
-    try:
-        return bool(u.Unit(text).is_equivalent((u.pix, u.rad, u.Hz))) and not Path(text).exists()
-    except ValueError:
         return False
 
 
 def quantities(text: str) -> Any:
-    """An array of comma-separated numbers. A unit on the last alone applies to all."""
-    *first, last = (quantity(item) for item in text.split(","))
-    if not any(isinstance(item, u.Quantity) for item in first):
-        return np.array([*first, getattr(last, "value", last)]) * getattr(last, "unit", 1)
+    """A list or a Quantity of comma-separated numbers. A unit on the last alone applies to all."""
+    *first, last = items = [quantity(item) for item in text.split(",")]
+    if all(isinstance(item, float) for item in first):
+        return items if isinstance(last, float) else [*first, last.value] * last.unit
+    import astropy.units as u
+
     try:
-        return u.Quantity([*first, last])
+        return u.Quantity(items)
     except (TypeError, u.UnitsError):
         raise ArgumentTypeError(f"{text!r} mixes units that do not convert") from None
 
@@ -70,13 +69,12 @@ def quantities(text: str) -> Any:
 def lengths(text: str) -> Any:
     """Comma-separated positive lengths, as pixels or angles."""
     values = quantities(text)
-    if isinstance(values, u.Quantity) and values.unit == u.pix:
-        values = values.value
-    if isinstance(values, u.Quantity) and not values.unit.is_equivalent("deg"):
+    numbers, unit = getattr(values, "value", values), getattr(values, "unit", "pix")
+    if unit != "pix" and not values.unit.is_equivalent("deg"):
         raise ArgumentTypeError(f"{text!r} is neither pixels nor an angle such as 10arcmin")
-    if not np.all(np.isfinite(values) & (values > 0)):
+    if not all(0 < number < math.inf for number in numbers):
         raise ArgumentTypeError(f"{text!r} must be positive and finite")
-    return values
+    return [float(number) for number in numbers] if unit == "pix" else values
 
 
 def length(text: str) -> Any:
@@ -84,7 +82,7 @@ def length(text: str) -> Any:
     first, *others = lengths(text)
     if others:
         raise ArgumentTypeError(f"{text!r} must be one length")
-    return first if isinstance(first, u.Quantity) else float(first)
+    return first
 
 
 def widths(text: str) -> Any:
@@ -107,13 +105,10 @@ def bounds(text: str) -> tuple[float, float]:
 
 def bits(text: str) -> int:
     """A bit mask from flag values, as in ``4,256``, or from all but some, as in ``~16,64``."""
-    try:
-        mask = interpret_bit_flags(text)
-    except (TypeError, ValueError):
-        mask = None
-    if mask is None:
+    if not re.fullmatch(r"~?\(?\d+(\s*[,+|]\s*\d+)*\)?", text.strip()):
         raise ArgumentTypeError(f"{text!r} is not flag values such as 4,256 or ~16,64")
-    return int(mask)
+    mask = reduce(operator.or_, map(int, re.findall(r"\d+", text)))
+    return ~mask if "~" in text else mask
 
 
 def keyword(text: str) -> tuple[str, Any]:
@@ -124,7 +119,7 @@ def keyword(text: str) -> tuple[str, Any]:
     return name.replace("-", "_"), quantity(value) if is_quantity(value) else value
 
 
-def hdu_key(text: str) -> HDUKey:
+def hdu_key(text: str) -> int | str | tuple[str, int]:
     """An HDU as ``1``, ``SCI`` or ``SCI,2``."""
     name, comma, version = (part.strip() for part in text.partition(","))
     if not comma:
@@ -138,11 +133,11 @@ def image_name(text: str) -> ImageName:
     """``FILE``, ``FILE[HDU]`` or ``[HDU]``."""
     match = _HDU_SUFFIX.fullmatch(text)
     if match is None or Path(text).exists():
-        return ImageName(expanded(text), None)
-    return ImageName(expanded(match[1]) if match[1] else None, hdu_key(match[2]))
+        return ImageName(file(text), None)
+    return ImageName(file(match[1]) if match[1] else None, hdu_key(match[2]))
 
 
-def image_or_number(text: str) -> ImageName | float | u.Quantity:
+def image_or_number(text: str) -> Any:
     """A map, or one value for every pixel."""
     return quantity(text) if is_quantity(text) else image_name(text)
 
@@ -156,4 +151,4 @@ def beams(text: str) -> list[Any]:
     items = text.split(",")
     if all(map(is_quantity, items)):
         return list(lengths(text))
-    return [length(item) if is_quantity(item) else expanded(item) for item in items]
+    return [length(item) if is_quantity(item) else file(item) for item in items]

@@ -65,7 +65,8 @@ def stored_map(hdu: Any, name: str) -> StoredMap:
         hdu = next(filter(is_healpix, hdu), None)
     if hdu is None or hdu.data is None or not (is_healpix(hdu) or _is_unlabelled_map(hdu)):
         raise ValueError(f"{name} holds no HEALPix map: call the finder itself on an image")
-    header, pixels = full_header(hdu), None
+    header = full_header(hdu)
+    pixels: Any = None
     words = {key: card_word(header, key) for key in ("ORDERING", "COORDSYS")}
     values, unit = hdu.data, header_unit(header)
     if isinstance(hdu, fits.BinTableHDU):

@@ -44,10 +44,6 @@ _USUALLY_INHERITED = ("BUNIT", "BMAJ", "BMIN", "BPA")
 _STORAGE_KEYS = ("BSCALE", "BZERO", "BLANK", "BSOFTEN", "BOFFSET", "CHECKSUM", "DATASUM")
 
 
-class NoImageError(ValueError):
-    """A FITS file holds only tables or headers."""
-
-
 def open_image(
     path: PathLike, hdu: HDUKey | None = None, *, bad_bits: int | Iterable[int] | None = None
 ) -> NDData:
@@ -157,7 +153,7 @@ def _choose_hdu(path: Path, hdulist: fits.HDUList, images: list[Any], key: HDUKe
             for hdu in hdulist
             if (text := describe_other(hdu))
         ]
-        raise NoImageError(f"{path} holds no image{[*others, ', only headers'][0]}")
+        raise ValueError(f"{path} holds no image{[*others, ', only headers'][0]}")
     if key is None:
         return science_images(images)[0]
     choices = _listed(hdulist, images)

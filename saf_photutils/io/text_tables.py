@@ -72,7 +72,8 @@ def _split(line: str, separator: str) -> list[str]:
 
 def _headings(lines: list[str], seek: Seeker) -> tuple[int, str, list[str]]:
     """Return the number of lines above the rows, the rows' separator, and the headings."""
-    start, names, order = 0, [], _SEPARATORS
+    names: list[str] = []
+    start, order = 0, _SEPARATORS
     for number, line in enumerate(lines, start=1):
         fitting = [sign for sign in _SEPARATORS if seek(_split(line, sign))]
         # A title may mention the columns too, so the last such line above the rows counts.

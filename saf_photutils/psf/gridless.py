@@ -87,7 +87,9 @@ class FWHMMap(GaussianProfile):
         is_unknown = ~(np.isfinite(self.map) & (self.map > 0))
         ys, xs = (np.unique(np.linspace(0, size - 1, _N_NODES).round()) for size in shape)
         nodes = np.ix_(ys.astype(int), xs.astype(int))
-        nearest = ndimage.distance_transform_edt(is_unknown, None, False, return_indices=True)
+        nearest = ndimage.distance_transform_edt(
+            is_unknown, return_distances=False, return_indices=True
+        )
         widths = self.map[tuple(axis[nodes] for axis in nearest)]
         widths = (
             widths if pixel is None or self.unit is None else widths / pixel.to_value(self.unit)

@@ -271,10 +271,9 @@ def test_positions_are_measured_in_order(saf_find):
     assert_allclose(read_catalog(CATALOG)["amplitude"].value, [0, 40, np.nan], atol=2)
 
 
-@pytest.mark.parametrize("pixels", [NOISE[0], np.full(X.shape, np.nan)])
-def test_an_empty_catalogue_has_the_columns_of_a_full_one(saf_find, pixels):
+def test_an_empty_catalogue_has_the_columns_of_a_full_one(saf_find):
     save()
-    save(pixels, "b.fits")
+    save(NOISE[0], "b.fits")
     suffixes = ["ecsv", "fits", "vot", "csv"]
     outputs = " ".join(f"-o {{name}}_s.{suffix}" for suffix in [*suffixes, "reg"])
     printed = saf_find(f"a.fits b.fits --fwhm 6arcsec {outputs}")

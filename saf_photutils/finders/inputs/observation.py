@@ -151,7 +151,7 @@ def warn_if_inverted(mask: Any, data: Any) -> None:
 def _claimed_saturation(image: Contents, factor: float) -> float | None:
     """Return the lowest saturation level in the header, in the first band's unit, if it has one."""
     cards: list[Any] = [card_value(image.header or {}, key) for key in _SATURATION_KEYS]
-    levels = [float(card) for card in cards if isinstance(card, Real) and card is not True]
+    levels = [float(card) for card in cards if isinstance(card, Real) and type(card) is not bool]
     levels = [level for level in levels if 0 < level < np.inf]
     return factor * min(levels) if levels else None
 

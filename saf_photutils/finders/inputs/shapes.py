@@ -97,14 +97,13 @@ def _read_image(data: Any, name: str, ndim: int) -> tuple[Contents, Index]:
     if (len(shape), ndim) == (3, 2) and (shape[0] == 3 or shape[-1] in (3, 4)):
         stack = "" if shape[0] == 3 else "move the colours to the first axis and "
         raise ValueError(
-            f"{name} has the shape {found}, like an RGB colour image, but ndim={ndim}. Search one "
-            f"plane or their sum, or {stack}pass sed=[1,1,1] to search the three as bands. A cube "
-            "needs ndim=3"
+            f"{name} has the shape {found}, like an RGB colour image. A cube needs ndim=3. Search "
+            f"one plane or their sum, or {stack}pass sed=[1,1,1] to search the three as bands"
         )
     if len(shape) != ndim:
         raise ValueError(
-            f"{name} has the shape {found}, but ndim={ndim}. Pass ndim=1 for a spectrum, ndim=2 "
-            "for an image or ndim=3 for a cube, or sed= for a stack of bands"
+            f"{name} has the shape {found}, but the search is in {ndim}D. Pass ndim=1 for a "
+            "spectrum, ndim=2 for an image or ndim=3 for a cube, or sed= for a stack of bands"
         )
     return MapShape(shape, None).fit(contents, name, 0), index
 
