@@ -10,6 +10,7 @@ import pytest
 from astropy.io import fits
 from scipy.ndimage import gaussian_filter
 
+import saf_photutils
 from saf_photutils import GaussianProfile, GNFWProfile, datasets, read_catalog, thermal_sz
 from saf_photutils.cli import main
 
@@ -46,7 +47,9 @@ def inputs():
 @pytest.mark.parametrize("command", COMMANDS, ids=lambda text: text.split()[0])
 def test_a_command_finds_the_source(command, inputs):
     assert main(shlex.split(command)) == 0
-    outputs = set(Path().iterdir()) - inputs - {Path("maps.fits"), Path("sources.reg")}
+    outputs = (
+        set(Path().iterdir()) - inputs - set(map(Path, ["maps.fits", "sources.reg", "image.xyls"]))
+    )
     assert outputs
     for path in outputs:
         catalog = read_catalog(path)
@@ -61,3 +64,8 @@ def test_the_readme_finds_its_sources():
     names = {}
     exec(code, names)
     assert len(read_catalog("sources.ecsv")) == pytest.approx(len(names["truth"]), abs=2)
+
+
+def test_the_citation_names_this_version():
+    citation = (DOCS.parent / "CITATION.cff").read_text("utf-8")
+    assert f"\nversion: {saf_photutils.__version__}\n" in citation

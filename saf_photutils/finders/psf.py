@@ -17,8 +17,8 @@ def estimate_psf(
 ) -> MeasuredPSF:
     """Learn an image's point-spread function from its stars.
 
-    It is the PSF that a finder with no shape would learn: see :doc:`/psf`. With few or faint stars
-    it is a Moffat profile.
+    It is the PSF that a finder with no settings would learn: see :doc:`/psf`. With few or faint
+    stars it is a Moffat profile.
 
     Parameters
     ----------

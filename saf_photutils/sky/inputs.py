@@ -120,7 +120,7 @@ def _check_mask(grid: Grid, mask: SkyMap, data: SkyMap) -> None:
 
 
 def settings_for(finder: Finder, sky: Sky) -> Finder:
-    """Return a copy of the finder for the sphere, using the headers' beams if it has no shape.
+    """Return a copy of the finder for the sphere, with the headers' beams if it needs a shape.
 
     Raise `ValueError` for lengths in pixels, and for settings that apply only to flat images.
     """

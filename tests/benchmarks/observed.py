@@ -47,7 +47,7 @@ def raw_rows(folder):
     result = fields.saao(folder)
     found = (nearest(result.catalog, fields.SAAO_STARS)[0] < 3).sum()
     counts = {
-        "M67: of the 50 largest tops, those with one row within 1 pixel": is_centred.sum(),
+        "M67: the 50 largest saturated cores with one row within 1 pixel": is_centred.sum(),
         "M67: the round ones": is_round.sum(),
         "M67: the round ones with one row within 1 pixel": (is_centred & is_round).sum(),
         "SAAO: stars found, of 6": found,

@@ -49,7 +49,7 @@ def frame_rows(seeds):
             (clean, clean_time), (raw, raw_time) = (timed(run, image) for image in images)
             depths = judged(field, FWHM, *clean)[0], *judged(field, FWHM, *raw)[::2]
             figures[label].append((*depths, clean_time, raw_time))
-    headings = {"Depth, clean": ".0f", "Depth, raw": ".0f", "Scatter, raw": ".1%"}
+    headings = {"Stars found, clean": ".0f", "Stars found, raw": ".0f", "Scatter, raw": ".1%"}
     headings |= {"Seconds, clean": ".2f", "Seconds, raw": ".2f"}
     return [
         {"Finder": label}

@@ -4,6 +4,7 @@ import argparse
 import csv
 import os
 import platform
+import re
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -37,6 +38,11 @@ def processor():
     return next(names, platform.machine())
 
 
+def _cell(value):
+    """Return a value as text, with a dash for a figure that could not be measured."""
+    return re.sub(r"[-+]?\bnan\b%?", MISSING, str(value))
+
+
 class Report:
     """Prints tables, and with ``--write`` saves them where the manual reads them."""
 
@@ -46,7 +52,7 @@ class Report:
     def table(self, title, rows):
         """Report dictionaries as rows. Their keys are the headings."""
         headings = list(dict.fromkeys(key for row in rows for key in row))
-        lines = [headings, *([str(row.get(key, MISSING)) for key in headings] for row in rows)]
+        lines = [headings, *([_cell(row.get(key, MISSING)) for key in headings] for row in rows)]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         print(f"\n{title}")
         for first, *rest in lines:

@@ -1,4 +1,4 @@
-"""Depth, fluxes and processor time on star fields with realistic PSFs, beside four peers.
+"""Stars found, fluxes and processor time on star fields with realistic PSFs, beside four peers.
 
 With --quick, one seed of one scene is run.
 """
@@ -62,7 +62,7 @@ def scene_rows(name, seeds):
             found = run(field.image.astype(np.float32), fwhm, central)
             seconds = sum(os.times()[:4]) - start
             figures[label].append((*judged(field, fwhm, *found), seconds))
-    headings = {"Depth": ".0f", "Flux": ".3f", "Scatter": ".1%", "CPU (s)": ".2f"}
+    headings = {"Stars found": ".0f", "Flux": ".3f", "Scatter": ".1%", "CPU (s)": ".2f"}
     return [
         {"Scene": name if index == 0 else "", "Finder": label}
         | dict(zip(headings, map(format, np.mean(values, axis=0), headings.values()), strict=True))

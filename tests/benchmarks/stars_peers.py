@@ -90,7 +90,7 @@ def run_psfex(image, fwhm, _):
 
 
 FINDERS = {
-    "Matched, no shape": lambda image, *_: run_ours(image),
+    "Matched, no settings": lambda image, *_: run_ours(image),
     "Matched, FWHM": lambda image, fwhm, _: run_ours(image, fwhm=fwhm),
     "DAOStarFinder": run_dao,
     "sep": run_sep,
