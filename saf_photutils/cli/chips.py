@@ -26,9 +26,7 @@ def with_own_maps(job: Job) -> list[Job]:
 def _one_a_chip(name: str, item: Any, count: int) -> list[Any]:
     if not isinstance(item, ImageName):
         return [item] * count
-    assert item.path is not None
-    hdus = image_hdus(item.path, item.hdu) if isinstance(item.hdu, str | None) else [item.hdu]
-    if len(hdus) != count:
+    if len(hdus := image_hdus(*item)) != count:
         raise ValueError(
             f"{flag(name)} {item.path} gives {len(hdus)} of the {count} maps that the file's "
             "images need: give one for each, or choose an image with --hdu"

@@ -12,7 +12,8 @@ _PHRASES = {
     r"TabulatedSpectrum.from_cl or ": "",
     r" open_image reads them from a whole file\.": "",
     r"search it with find_on_sphere": "give it as the image, with maps of its kind",
-    r": call the finder itself on an image": ", as the first file does",
+    r": call the finder itself on an image": ", but the first file does",
+    r"choose one with hdu=": "choose one as FILE[HDU]",
     r"cannot be used with (\w+)=None": r"needs \1=",
     r"(?<= limit) with ndim=\d": "",
     r"\bMatchedFinder\b": "--finder matched",
@@ -35,7 +36,8 @@ _SET_BY = {
 _JARGON = re.compile(r"fwhm|psf|sed|ndim|profile|\w+_\w+")
 _KEYWORD = re.compile(
     r"(?<![\w./'-])(?P<article>(?:[Tt]he|a|no|its|\w+'s) )?(?P<name>[a-z_]+)(?:\[\d+\])?"
-    r"(?:(?P<equals>=)(?P<value>\w*\((?:[^()]|\([^()]*\))*\)|\[.*?\]|<.*?>|'.*?'|[-+\w.]*\w)?"
+    r"(?:(?P<equals>=)(?P<value>\w*\((?:[^()]|\([^()]*\))*\)|\[.*?\]+(?!, \[)|<.*?>|'.*?'"
+    r"|[-+\w.]*\w)?"
     r"|(?![\w/'-]|\.\w)(?P<verb>(?= (?:must|has|is|cannot|needs|holds|hides|predicts|expects)\b))?)"
 )
 

@@ -20,6 +20,13 @@ _FITS_SUFFIX = re.compile(r"(\.(fits?|fts|img))?(\.(gz|fz|bz2|xz|zip|Z))?$", re.
 
 Kind = Literal["catalog", "regions", "xyls", "maps", "plot", "spectrum", "psf", "artifacts"]
 _OTHER_OUTPUTS: dict[str, Kind] = {".reg": "regions", ".xyls": "xyls"}
+# The options that name one more file, with its kind and its suffixes.
+_SAVED: dict[str, tuple[Kind, tuple[str, ...]]] = {
+    "save_spectrum": ("spectrum", SUFFIXES["ecsv"]),
+    "save_psf": ("psf", SUFFIXES["fits"]),
+    "save_artifacts": ("artifacts", _CATALOG_SUFFIXES),
+    "maps": ("maps", (".fits", ".fit")),
+}
 
 #: The outputs that hold the rows of all of a file's chips. Each chip has its own of the others.
 JOINT_KINDS = ("catalog", "regions", "artifacts")
@@ -73,7 +80,9 @@ def plan(options: Namespace) -> list[Job]:
         name = _name(images[group][0], images)
         outputs = [(kind, expanded(text.replace("{name}", name))) for kind, text in templates]
         job = Job(images[group], {key: maps[key][group] for key in maps}, outputs)
-        jobs.append(replace(job, chips=_chips(job)))
+        chips = _chips(job)
+        job = replace(job, images=chips[0].images) if chips else job
+        jobs.append(replace(job, chips=chips) if len(chips) > 1 else job)
     _check_distinct(jobs, _tables_and_shapes(options))
     return jobs
 
@@ -87,25 +96,27 @@ def check_outputs(job: Job, *, overwrite: bool) -> None:
 
 
 def _chips(job: Job) -> tuple[Job, ...]:
-    """Return a job for each science image, unless there is one or an HDU has been chosen."""
+    """Return a job for each science image, unless an HDU has been chosen."""
+    items = [item for items in job.maps.values() for item in items]
+    named = [item for item in items if isinstance(item, ImageName) and item.hdu is not None]
     try:
-        found = [image_hdus(path) if path and hdu is None else [] for path, hdu in job.images]
+        maps = {(path, at) for path, hdu in named for at in image_hdus(path, hdu)}
+        bands = [
+            [ImageName(path, at) for at in image_hdus(path) if (path, at) not in maps]
+            for path, hdu in job.images
+            if hdu is None
+        ]
     except (OSError, ValueError):  # the search reports it, and goes on to the other files
         return ()
-    maps = [item for items in job.maps.values() for item in items]
-    bands = [
-        [name for hdu in hdus if (name := ImageName(image.path, hdu)) not in maps]
-        for image, hdus in zip(job.images, found, strict=True)
-    ]
-    if len(set(map(len, bands))) > 1 or len(bands[0]) < 2:
+    if len(bands) < len(job.images) or len(set(map(len, bands))) > 1 or not bands[0]:
         return ()
     own = [(kind, path) for kind, path in job.outputs if kind not in JOINT_KINDS]
     first, *others = map(list, zip(*bands, strict=True))
     chips = [Job(first, {}, own)]
     for images in others:
         ending = rf"_hdu{images[0].hdu}\g<0>"
-        named = [(k, Path(re.sub(r"\.\w+(\.gz)?$", ending, str(path)))) for k, path in own]
-        chips.append(Job(images, {}, named))
+        renamed = [(k, Path(re.sub(r"\.\w+(\.gz)?$", ending, str(path)))) for k, path in own]
+        chips.append(Job(images, {}, renamed))
     return tuple(chips)
 
 
@@ -116,7 +127,6 @@ def _in_own_file(item: Any, image: ImageName) -> Any:
 
 def _name(image: ImageName, images: list[ImageName]) -> str:
     """Return the value of ``{name}``: the file's stem, plus the HDU if the file is given twice."""
-    assert image.path is not None
     name = _FITS_SUFFIX.sub("", image.path.name, count=1)
     if image.hdu is None or [other.path for other in images].count(image.path) == 1:
         return name
@@ -133,19 +143,11 @@ def _templates(options: Namespace) -> Iterator[tuple[Kind, str]]:
             if kind != "catalog" and options.ndim not in (None, 2):
                 raise UsageError(f"{text}: such files are for two-dimensional images")
             yield kind, text
-    if options.save_spectrum is not None:
-        yield "spectrum", _check_suffix("save_spectrum", options.save_spectrum, SUFFIXES["ecsv"])
-    if options.save_psf is not None:
-        if has_bands(options):
-            raise UsageError("--save-psf takes one band at a time: leave out --sed or --sz")
-        yield "psf", _check_suffix("save_psf", options.save_psf, SUFFIXES["fits"])
-    if options.save_artifacts is not None:
-        yield (
-            "artifacts",
-            _check_suffix("save_artifacts", options.save_artifacts, _CATALOG_SUFFIXES),
-        )
-    if options.maps is not None:
-        yield "maps", _check_suffix("maps", options.maps, (".fits", ".fit"))
+    if options.save_psf is not None and has_bands(options):
+        raise UsageError("--save-psf takes one band at a time: leave out --sed or --sz")
+    for option, (kind, suffixes) in _SAVED.items():
+        if (text := getattr(options, option)) is not None:
+            yield kind, _check_suffix(option, text, suffixes)
     if options.plot is not None:
         yield "plot", _check_suffix("plot", options.plot, _figure_suffixes())
 

@@ -11,7 +11,6 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.nddata import InverseVariance, NDData
 from astropy.table import QTable
-from astropy.utils.exceptions import AstropyUserWarning
 
 from saf_photutils.cli.chips import best_measured, joined, with_own_maps
 from saf_photutils.cli.outlines import outlines
@@ -25,6 +24,7 @@ from saf_photutils.finders.search import run_search, warn_if_empty
 from saf_photutils.finders.table.columns import empty_table
 from saf_photutils.io import open_image, write_catalog
 from saf_photutils.io.atomic import atomic_path
+from saf_photutils.io.headers import warn
 from saf_photutils.io.healpix import holds_healpix
 from saf_photutils.io.maps import write_maps
 from saf_photutils.io.regions import region_lines, write_regions, write_xyls
@@ -62,19 +62,16 @@ class _Found(NamedTuple):
 
 def search(job: Job, options: Namespace, say: Say, *, progress: bool) -> None:
     """Find or measure the job's sources, and write every output."""
-    path, hdu = job.images[0]
-    assert path is not None
     artifacts: Any
     if job.chips:
         parts = _search_chips(job, options, say, progress=progress)
         written = [path for part in parts.values() for path in part.written]
         catalogs = {hdu: part.catalog for hdu, part in parts.items()}
         lists = {hdu: part.artifacts for hdu, part in parts.items() if part.artifacts is not None}
-        catalog, artifacts = (
-            (joined(catalogs), joined(lists)) if lists else (best_measured(catalogs), None)
-        )
+        catalog = joined(catalogs) if lists else best_measured(catalogs)
+        artifacts = joined(lists) if lists else None
         regions = partial(_chip_outlines, catalog, job, parts)
-    elif holds_healpix(path, hdu):
+    elif holds_healpix(*job.images[0]):
         from saf_photutils.cli.sphere import search_maps
 
         catalog, artifacts = search_maps(job, options, say, progress=progress)
@@ -84,7 +81,7 @@ def search(job: Job, options: Namespace, say: Say, *, progress: bool) -> None:
     else:
         catalog, artifacts, geometry, written = _search_image(job, options, say, progress=progress)
         regions = partial(outlines, catalog, geometry)
-    catalog.meta["IMAGE"] = ", ".join(name.path.name for name in job.images if name.path)
+    catalog.meta["IMAGE"] = ", ".join(name.path.name for name in job.images)
     joint = [(kind, path) for kind, path in job.outputs if kind in JOINT_KINDS]
     for kind, path in joint:
         if kind == "regions":
@@ -128,7 +125,7 @@ def _search_image(
     outputs = [(kind, path) for kind, path in job.outputs if kind not in JOINT_KINDS]
     if result and result.psf is None and options.save_psf is not None:
         outputs = [(kind, path) for kind, path in outputs if kind != "psf"]
-        _warn("no PSF was learnt, so none is saved")
+        warn("no PSF was learnt, so none is saved")
     for kind, path in outputs:
         if kind == "xyls":
             write_xyls(catalog, images[0].data.shape, path, overwrite=bool(options.overwrite))
@@ -148,9 +145,9 @@ def _search_chips(job: Job, options: Namespace, say: Say, *, progress: bool) -> 
                 tell = partial(lambda hdu, text: say(f"HDU {hdu}: {text}"), hdu)
                 parts[hdu] = _search_image(chip, options, tell, progress=progress, last_id=count)
         except NoPixelsError as error:
-            _warn(f"HDU {hdu} is left out, since {error}")
+            warn(f"HDU {hdu} is left out, since {error}")
         for note in notes:
-            _warn(f"HDU {hdu}: {note.message}")
+            warn(f"HDU {hdu}: {note.message}")
     if not parts:
         raise NoPixelsError
     return parts
@@ -159,22 +156,18 @@ def _search_chips(job: Job, options: Namespace, say: Say, *, progress: bool) -> 
 def _holding_positions(chips: list[Job], options: Namespace) -> list[Job]:
     """Return the chips on which any of ``--positions`` lies. Pixel positions are the first's."""
     geometries = [sky_geometry(_opened(chip.images[0])) for chip in chips]
-    positions = read_positions(
-        options.positions, prefer_sky=any(geometries), ndim=options.ndim or 2
-    )
+    has_sky, ndim = any(geometries), options.ndim or 2
+    positions = read_positions(options.positions, prefer_sky=has_sky, ndim=ndim)
     if not isinstance(positions, SkyCoord):
-        _warn(
-            f"pixel positions are measured in the first of {len(chips)} images: --hdu chooses one"
-        )
+        warn(f"pixel positions are measured in the first of {len(chips)} images: --hdu chooses")
         return chips[:1]
 
     def holds(geometry: Geometry) -> bool:
         pixels = geometry.to_positions(positions, "positions")
         return bool(np.all((pixels > -1) & (pixels < geometry.shape), axis=1).any())
 
-    return [
-        chip for chip, own in zip(chips, geometries, strict=True) if own and holds(own)
-    ] or chips[:1]
+    held = [chip for chip, own in zip(chips, geometries, strict=True) if own and holds(own)]
+    return held or chips[:1]
 
 
 def _chip_outlines(catalog: QTable, job: Job, parts: dict[Any, _Found]) -> list[str]:
@@ -192,10 +185,6 @@ def _require_pixels(catalog: QTable) -> None:
         raise NoPixelsError
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, AstropyUserWarning, stacklevel=2)
-
-
 def _count_artifacts(kinds: Any) -> str:
     """Return text such as " and 3 artifacts (2 pixel, 1 line)", or "" if there are none."""
     counts = ", ".join(f"{count} {kind}" for kind, count in Counter(kinds).most_common())
@@ -209,10 +198,7 @@ def _describe(psf: MeasuredPSF) -> str:
 
 
 def _opened(item: Any, bad_bits: int | None = None) -> Any:
-    if not isinstance(item, ImageName):
-        return item
-    assert item.path is not None
-    return open_image(item.path, item.hdu, bad_bits=bad_bits)
+    return open_image(*item, bad_bits=bad_bits) if isinstance(item, ImageName) else item
 
 
 def _call_arguments(job: Job, options: Namespace, images: list[NDData]) -> dict[str, Any]:

@@ -17,20 +17,12 @@ from saf_photutils.io.healpix import StoredMap, open_healpix
 from saf_photutils.sky.survey import search_sphere
 from saf_photutils.sky.tiles import flat_wcs
 
-_ONLY_FOR_IMAGES = (
-    "positions",
-    "maps",
-    "plot",
-    "save_spectrum",
-    "save_psf",
-    "background_box",
-    "bad_bits",
-)
+_ONLY_FOR_IMAGES = "positions maps plot save_spectrum save_psf background_box bad_bits"
 
 
 def search_maps(job: Job, options: Namespace, say: Say, *, progress: bool) -> tuple[QTable, QTable]:
     """Return the catalogue and the artifacts of the job's maps."""
-    for name in _ONLY_FOR_IMAGES:
+    for name in _ONLY_FOR_IMAGES.split():
         if getattr(options, name) is not None:
             raise ValueError(f"{flag(name)} is for images, and this is a HEALPix map")
     if any(kind == "xyls" for kind, _ in job.outputs):
@@ -48,10 +40,7 @@ def search_maps(job: Job, options: Namespace, say: Say, *, progress: bool) -> tu
 
 
 def _opened(item: Any) -> Any:
-    if not isinstance(item, ImageName):
-        return item
-    assert item.path is not None
-    return open_healpix(item.path, item.hdu)
+    return open_healpix(item.path, item.hdu) if isinstance(item, ImageName) else item
 
 
 def _as_image(stored: StoredMap) -> NDData:

@@ -20,7 +20,7 @@ _HDU_SUFFIX = re.compile(r"(.*)\[([^\[\]]+)\]", re.DOTALL)
 class ImageName(NamedTuple):
     """A file and one of its HDUs. With no path, the file is the image being searched."""
 
-    path: Path | None
+    path: Any
     hdu: int | str | tuple[str, int] | None
 
 

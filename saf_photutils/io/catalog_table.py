@@ -3,7 +3,8 @@
 # Every method here calls one of astropy's, which have no annotations.
 # mypy: allow-untyped-calls
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterator
+from functools import wraps
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -26,11 +27,23 @@ def _resolve(names: Any, columns: TableColumns) -> Any:
         if names not in columns and _OTHER_SPELLING.get(names) in columns:
             return _OTHER_SPELLING[names]
         return names
-    if isinstance(names, np.ndarray) and names.dtype.kind == "U":
-        return _resolve(names.tolist(), columns)
+    if isinstance(names, Iterator) or (isinstance(names, np.ndarray) and names.dtype.kind == "U"):
+        return _resolve(list(names), columns)
     if isinstance(names, list | tuple | set) and all(isinstance(name, str) for name in names):
         return type(names)(_resolve(name, columns) for name in names)
     return names
+
+
+def _respelling(method: Callable[..., Any], keyword: str) -> Any:
+    """Return a table's method with its first argument, ``keyword``, respelled by `_resolve`."""
+
+    @wraps(method)
+    def respelled(self: Any, *args: Any, **kwargs: Any) -> Any:
+        if keyword in kwargs:
+            kwargs[keyword] = _resolve(kwargs[keyword], self.columns)
+        return method(self, *(_resolve(arg, self.columns) for arg in args[:1]), *args[1:], **kwargs)
+
+    return respelled
 
 
 class _CatalogColumns(TableColumns):
@@ -73,39 +86,12 @@ class Catalog(QTable):
     def __getitem__(self, item: Any) -> Any:
         return super().__getitem__(_resolve(item, self.columns))
 
-    def __setitem__(self, item: Any, value: Any) -> None:
-        super().__setitem__(_resolve(item, self.columns), value)
-
-    def __delitem__(self, item: Any) -> None:
-        super().__delitem__(_resolve(item, self.columns))
-
-    def argsort(self, keys: Any = None, *args: Any, **kwargs: Any) -> Any:
-        """Return the indices that would sort the table by ``keys``."""
-        return super().argsort(_resolve(keys, self.columns), *args, **kwargs)
-
-    def index_column(self, name: str) -> int:
-        """Return the position of a column."""
-        return super().index_column(_resolve(name, self.columns))
-
-    def replace_column(self, name: str, col: Any, copy: bool = True) -> None:
-        """Replace a column with ``col``."""
-        super().replace_column(_resolve(name, self.columns), col, copy=copy)
-
-    def rename_column(self, name: str, new_name: str) -> None:
-        """Rename a column."""
-        super().rename_column(_resolve(name, self.columns), new_name)
-
-    def rename_columns(self, names: Any, new_names: Any) -> None:
-        """Rename several columns."""
-        super().rename_columns(_resolve(names, self.columns), new_names)
-
-    def keep_columns(self, names: str | Iterable[str]) -> None:
-        """Remove every column but these."""
-        super().keep_columns(self._resolve_each(names))
-
-    def remove_columns(self, names: str | Iterable[str]) -> None:
-        """Remove these columns."""
-        super().remove_columns(self._resolve_each(names))
-
-    def _resolve_each(self, names: str | Iterable[str]) -> list[str]:
-        return _resolve([names] if isinstance(names, str) else list(names), self.columns)
+    __setitem__ = _respelling(QTable.__setitem__, "item")
+    __delitem__ = _respelling(QTable.__delitem__, "item")
+    argsort = _respelling(QTable.argsort, "keys")
+    index_column = _respelling(QTable.index_column, "name")
+    replace_column = _respelling(QTable.replace_column, "name")
+    rename_column = _respelling(QTable.rename_column, "name")
+    rename_columns = _respelling(QTable.rename_columns, "names")
+    keep_columns = _respelling(QTable.keep_columns, "names")
+    remove_columns = _respelling(QTable.remove_columns, "names")

@@ -46,6 +46,11 @@ def quietly() -> Iterator[None]:
         yield
 
 
+def warn(message: str) -> None:
+    """Warn of something in the user's data or files."""
+    warnings.warn(message, AstropyUserWarning, stacklevel=3)
+
+
 def card_value(header: Any, key: str) -> Any:
     """The value of a card, or `None` where it is missing, empty or cannot be parsed."""
     if key not in header:
@@ -122,10 +127,8 @@ def full_header(hdu: Any) -> fits.Header:
     except (OSError, TypeError, ValueError):  # it was made in memory, or its file has gone
         lacks_frame = "CTYPE1" in header and not set(FRAME_KEYS) & set(header)
         if card_value(header, "INHERIT") is True and lacks_frame:
-            warnings.warn(
+            warn(
                 f"The HDU {hdu.name!r} has INHERIT = T, but its primary header is out of reach, so "
-                "its frame is taken to be ICRS. Copy RADESYS and EQUINOX into its header.",
-                AstropyUserWarning,
-                stacklevel=2,
+                "its frame is taken to be ICRS. Copy RADESYS and EQUINOX into its header."
             )
         return header

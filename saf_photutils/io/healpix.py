@@ -65,8 +65,7 @@ def stored_map(hdu: Any, name: str) -> StoredMap:
         hdu = next(filter(is_healpix, hdu), None)
     if hdu is None or hdu.data is None or not (is_healpix(hdu) or _is_unlabelled_map(hdu)):
         raise ValueError(f"{name} holds no HEALPix map: call the finder itself on an image")
-    header = full_header(hdu)
-    pixels: Any = None
+    header, pixels = full_header(hdu), None
     words = {key: card_word(header, key) for key in ("ORDERING", "COORDSYS")}
     values, unit = hdu.data, header_unit(header)
     if isinstance(hdu, fits.BinTableHDU):
@@ -85,8 +84,8 @@ def stored_map(hdu: Any, name: str) -> StoredMap:
         raise ValueError(f"{name} has ORDERING = {words['ORDERING']!r}, not RING or NESTED")
     nside, blank = card_value(header, "NSIDE"), card_value(header, "BAD_DATA")
     values, nside = np.asarray(values), nside if isinstance(nside, int) else None
-    if pixels is None and (pixels := _consecutive(header, nside, values.size, name)) is not None:
-        values = values.ravel()[: len(pixels)]  # the last row may be padded
+    if pixels is None and (span := _consecutive(header, nside, values.size, name)) is not None:
+        pixels, values = span, values.ravel()[: len(span)]  # the last row may be padded
     return StoredMap(
         values,
         pixels,

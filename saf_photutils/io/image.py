@@ -1,7 +1,6 @@
 """FITS images as `~astropy.nddata.NDData`."""
 
 import math
-import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +9,6 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 from astropy.nddata import NDData
-from astropy.utils.exceptions import AstropyUserWarning
 from astropy.wcs import WCS
 
 from saf_photutils.io.atomic import PathLike, expanded
@@ -26,7 +24,7 @@ from saf_photutils.io.companions import (
     science_images,
 )
 from saf_photutils.io.fits_files import describe_other, is_healpix, open_fits
-from saf_photutils.io.headers import card_value, quietly, with_inherited
+from saf_photutils.io.headers import card_value, quietly, warn, with_inherited
 from saf_photutils.io.pixels import CompressedPixels, Encoding, LazyPixels, PlainPixels, asinh_scale
 from saf_photutils.io.units import header_unit
 from saf_photutils.io.wcs import header_wcs
@@ -116,22 +114,24 @@ def open_image(
                 if (stored.name, stored.ver) == ("PSFIMAGE", science.ver) and stored is not science:
                     psf = _pixels(path, hdulist, stored, _encoding(path, stored), lazy=False)
         if hdu is None and len(chips := science_images(images)) > 1:
-            warnings.warn(
+            warn(
                 f"{path} has {len(chips)} science images, and only the first is read: choose one "
-                f"with hdu=, from {_listed(hdulist, chips)}.",
-                AstropyUserWarning,
-                stacklevel=2,
+                f"with hdu=, from {_listed(hdulist, chips)}."
             )
         wcs = _wcs_of_kept_axes(header_wcs(header, hdulist), science.shape)
     return NDData(data, uncertainty, mask, wcs, header, unit, psf=psf)
 
 
-def image_hdus(path: Path, name: str | None = None) -> list[int]:
-    """The indices of a file's science images, or else of all its images of one name or role."""
+def image_hdus(path: Path, key: HDUKey | None = None) -> list[int]:
+    """The indices of a file's science images, or else of all the images that ``key`` may mean."""
     with open_fits(path) as hdulist, quietly():
-        images = [hdu for hdu in hdulist if _is_image(hdu) and not is_healpix(hdu)]
-        if name is not None:
-            images = [hdu for hdu in images if name.upper() in (hdu.name, role(hdu)[0])]
+        images = [hdu for hdu in hdulist if _is_image(hdu)]
+        if key is None and is_healpix(next((hdu for hdu in hdulist if hdu.size), hdulist[0])):
+            return []
+        if isinstance(key, str):
+            images = [hdu for hdu in images if key.upper() in (hdu.name, role(hdu)[0])]
+        elif key is not None:
+            images = [_choose_hdu(path, hdulist, images, key)]
         elif images:
             images = science_images(images)
         return [hdulist.index(hdu) for hdu in images]

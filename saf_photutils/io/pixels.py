@@ -1,11 +1,10 @@
 """The pixels of a FITS image, read from the file one slice at a time."""
 
 import math
-import operator
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -83,16 +82,18 @@ class Encoding:
         return values
 
 
+@dataclass(eq=False, repr=False)
 class LazyPixels(ABC):
     """A read-only array on disk. It pickles, and any number of threads may slice it at once."""
 
-    def __init__(self, path: Path, shape: tuple[int, ...], encoding: Encoding) -> None:
-        self.path = path.resolve()
-        self.shape = shape
-        self.ndim = len(shape)
-        self.size = math.prod(shape)
-        self.dtype = encoding.decode(np.zeros(1, encoding.stored)).dtype
-        self._encoding = encoding
+    path: Path
+    shape: tuple[int, ...]
+    encoding: Encoding
+
+    def __post_init__(self) -> None:
+        self.path = self.path.resolve()
+        self.ndim, self.size = len(self.shape), math.prod(self.shape)
+        self.dtype = self.encoding.decode(np.zeros(1, self.encoding.stored)).dtype
         self._fingerprint = self._current_fingerprint()
 
     @abstractmethod
@@ -118,27 +119,19 @@ class LazyPixels(ABC):
                 raise OSError(f"{self.path} has changed since it was opened")
             box = tuple(slice(min(s[0], s[-1]), max(s[0], s[-1]) + 1) for s in spans)
             steps = tuple(slice(None, None, span.step) for span in spans)
-            values = self._encoding.decode(self._stored(box)[steps])
+            values = self.encoding.decode(self._stored(box)[steps])
         else:
             values = np.empty([len(span) for span in spans], self.dtype)
         return values[tuple(0 if isinstance(item, int) else slice(None) for item in wanted)]
 
     def _per_axis(self, index: Any) -> list[int | range]:
-        items = list(index) if isinstance(index, tuple) else [index]
-        rest = next((axis for axis, item in enumerate(items) if item is Ellipsis), len(items))
-        before, after = items[:rest], items[rest + 1 :]
-        spare = self.ndim - len(before) - len(after)
-        if spare < 0:
-            raise IndexError(f"too many indices for shape {self.shape}: {index!r}")
-        items = [*before, *[slice(None)] * spare, *after]
         try:
-            return [
-                range(length)[item] if isinstance(item, slice) else _position(item, length)
-                for item, length in zip(items, self.shape, strict=True)
-            ]
-        except TypeError:
+            items = zip(full_index(index, self.ndim), self.shape, strict=True)
+            return [range(length)[item] for item, length in items]
+        except (TypeError, ValueError):
             raise IndexError(
-                f"pixels on disk take integers and slices, not {index!r}: use numpy.asarray first"
+                f"pixels on disk take {self.ndim} integers or slices, not {index!r}: use "
+                "numpy.asarray first"
             ) from None
 
     def _current_fingerprint(self) -> tuple[int, int]:
@@ -146,33 +139,34 @@ class LazyPixels(ABC):
         return status.st_size, status.st_mtime_ns
 
 
-def _position(item: Any, length: int) -> int:
-    position = operator.index(item)
-    if not -length <= position < length:
-        raise IndexError(f"index {position} is out of bounds for an axis of length {length}")
-    return position % length
+def full_index(index: Any, ndim: int) -> list[Any]:
+    """Return an array's index with an item for each axis, and no ellipsis."""
+    items = list(index) if isinstance(index, tuple) else [index]
+    gap = next((axis for axis, item in enumerate(items) if item is Ellipsis), len(items))
+    before, after = items[:gap], items[gap + 1 :]
+    return before + [slice(None)] * (ndim - len(before) - len(after)) + after
 
 
+@dataclass(eq=False, repr=False)
 class PlainPixels(LazyPixels):
     """An uncompressed image that starts ``offset`` bytes into the file."""
 
-    def __init__(self, path: Path, shape: tuple[int, ...], encoding: Encoding, offset: int) -> None:
-        super().__init__(path, shape, encoding)
-        self._offset = offset
+    offset: int
 
     def _stored(self, box: Box) -> NDArray[Any]:
         # Mapped again for each read: a lasting memory map would keep every page read in memory.
-        rows, stored = box[0], self._encoding.stored
+        rows, stored = box[0], self.encoding.stored
         mapped = np.memmap(
             self.path,
             dtype=stored,
             mode="r",
-            offset=self._offset + rows.start * math.prod(self.shape[1:]) * stored.itemsize,
+            offset=self.offset + rows.start * math.prod(self.shape[1:]) * stored.itemsize,
             shape=(rows.stop - rows.start, *self.shape[1:]),
         )
         return np.asarray(mapped)[(slice(None), *box[1:])]
 
 
+@dataclass(eq=False, repr=False)
 class CompressedPixels(LazyPixels):
     """A tile-compressed image in HDU ``index``. ``axes`` are the array axes that are kept.
 
@@ -180,21 +174,11 @@ class CompressedPixels(LazyPixels):
     rows, so boxes side by side need the same strip, which is cached and decompressed only once.
     """
 
-    def __init__(
-        self,
-        path: Path,
-        shape: tuple[int, ...],
-        encoding: Encoding,
-        index: int,
-        axes: list[int],
-        tile_shape: tuple[int, ...],
-    ) -> None:
-        super().__init__(path, shape, encoding)
-        self._index = index
-        self._axes = axes
-        self._tile_shape = tile_shape
-        self._lock = threading.Lock()
-        self._strips: list[tuple[Box, NDArray[Any]]] = []
+    index: int
+    axes: list[int]
+    tile_shape: tuple[int, ...]
+    _lock: Any = field(default_factory=threading.Lock)
+    _strips: list[tuple[Box, NDArray[Any]]] = field(default_factory=list)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_lock": None, "_strips": []}
@@ -203,7 +187,7 @@ class CompressedPixels(LazyPixels):
         self.__dict__.update(state, _lock=threading.Lock())
 
     def _stored(self, box: Box) -> NDArray[Any]:
-        tiles = [self._tile_shape[axis] for axis in self._axes]
+        tiles = [self.tile_shape[axis] for axis in self.axes]
         whole_tiles = tuple(
             slice(part.start // tile * tile, min(math.ceil(part.stop / tile) * tile, length))
             for part, tile, length in zip(box, tiles, self.shape, strict=True)
@@ -224,12 +208,12 @@ class CompressedPixels(LazyPixels):
         ]
 
     def _decompress(self, box: Box) -> NDArray[Any]:
-        parts = dict(zip(self._axes, box, strict=True))
-        index = tuple(parts.get(axis, 0) for axis in range(len(self._tile_shape)))
+        parts = dict(zip(self.axes, box, strict=True))
+        index = tuple(parts.get(axis, 0) for axis in range(len(self.tile_shape)))
         # Opened again for each read: threads that share a file handle move each other's position.
         try:
             with quietly(), fits.open(self.path, do_not_scale_image_data=True) as hdulist:
-                return hdulist[self._index].section[index]
+                return hdulist[self.index].section[index]
         except MemoryError:
             raise
         except Exception as error:  # each codec has an exception class of its own

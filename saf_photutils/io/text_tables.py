@@ -2,10 +2,9 @@
 
 import csv
 import re
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 
-from astropy.utils.exceptions import AstropyUserWarning
+from saf_photutils.io.headers import warn
 
 # In order of precedence. Next to a tab, semicolon or bar, a comma is more likely a decimal sign.
 _SEPARATORS = "\t;|, "
@@ -43,7 +42,7 @@ def split_table(lines: list[str], seek: Seeker) -> tuple[list[str], dict[int, li
         message = (
             f"line {min(commented)} is taken for a comment: to keep it, put its name in quotes"
         )
-        warnings.warn(message, AstropyUserWarning, stacklevel=2)
+        warn(message)
     return names, _checked(rows or commented, names, separator, lines[start - 1])
 
 

@@ -2,7 +2,6 @@
 
 import csv
 import re
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,13 +11,12 @@ import astropy.units as u
 import numpy as np
 from astropy.coordinates import Angle, SkyCoord
 from astropy.table import Table
-from astropy.utils.exceptions import AstropyUserWarning
 from numpy.typing import NDArray
 
 from saf_photutils.io.atomic import PathLike, expanded
 from saf_photutils.io.catalog_files import format_of_content, read_catalog
 from saf_photutils.io.frames import COLUMN_FRAME_KEY, stated_frame
-from saf_photutils.io.headers import quietly
+from saf_photutils.io.headers import quietly, warn
 from saf_photutils.io.text_tables import split_table
 from saf_photutils.io.units import parse_unit
 
@@ -46,12 +44,15 @@ _PIXELS: list[Layout] = [{axis: _VOXEL[axis] for axis in "xy"}, _SOURCE_EXTRACTO
 _TEXT_FORMATS = {
     "ascii.sextractor": r"#\s+1 [A-Z]\w+.*\n#\s+\d+ [A-Z]",
     "ascii.daophot": r"#[KN] \w.*\n#[KU] ",
-    "ascii.ipac": r"(\\.*\n|\n)*(\|.*\n){1,4}[^|\n]",
+    "ascii.ipac": r"(\\.*\n|\n)*\|.*\n(\|(?![-: |]*\n).*\n|\| *\|.*\n){0,3}[^|\n]",
 }
+# The angles, with their greatest sizes in degrees.
+_LIMITS = {"ra": 360, "dec": 90, "l": 360, "b": 90}
 _UNIT_IN_HEADING = re.compile(
-    r"(.+?)(?:\s*[(\[](.*)[)\]]|[_ /.]+(deg|degrees|arcmin|arcsec|px|pix|pixels?)\.?)",
-    re.IGNORECASE,
+    r"(?i)(.+?)(?:\s*[(\[](.*)[)\]]|[_ /.]+(deg|degrees|arcmin|arcsec|px|pix|pixels?)\.?)"
 )
+# A comma that cannot be one between thousands.
+_DECIMAL_COMMA = re.compile(r",(?!\d{3}\b)\d|\b0,|\d{4},")
 _SEXAGESIMAL = re.compile(r"\d\s*[:hd°]|\d\s+\d", re.IGNORECASE)
 _SEXAGESIMAL_UNIT = re.compile(r'"?[hd]+\W?m+\W?[s.]+"?', re.IGNORECASE)
 _SIGNS = str.maketrans("−–—º’”,", "---°'\".")
@@ -96,7 +97,8 @@ def pixel_positions(table: Table) -> Any:
 
 def first_pixel(table: Table) -> int:
     """Return 1 for a table from IRAF or astrometry.net, which count pixels from 1, or else 0."""
-    return int(not {"IRAF", "IMAGEW"}.isdisjoint([*table.meta, *table.meta.get("keywords", ())]))
+    keys = {*table.meta, *table.meta.get("keywords", ()), *table.colnames}
+    return int(keys >= {"IRAF", "XCENTER"} or keys >= {"IMAGEW", "X"})
 
 
 def find_columns(names: Sequence[str], layouts: Sequence[Layout]) -> dict[str, int]:
@@ -105,9 +107,8 @@ def find_columns(names: Sequence[str], layouts: Sequence[Layout]) -> dict[str, i
     for layout in layouts:
         matches = {}
         for key, others in layout.items():
-            hits = (
-                [n for n, own in enumerate(readings) if _plain(a) in own] for a in (key, *others)
-            )
+            spellings = [_plain(name) for name in (key, *others)]
+            hits = ([n for n, own in enumerate(readings) if each in own] for each in spellings)
             found = next(filter(None, hits), [])
             matches[key] = [n for n in found if names[n] in (key, *others)] or found
         if all(matches.values()):
@@ -142,8 +143,11 @@ def _read_text(path: Path, layouts: Sequence[Layout]) -> Table:
     if "\0" in text:
         raise ValueError("it is not a text table in UTF-8: save a spreadsheet as CSV in UTF-8")
     for format, start in _TEXT_FORMATS.items():
-        if re.match(start, text):
-            table = Table.read(text.split("\n"), format=format, guess=False)
+        if re.match(start, text) and re.search(r"(?m)^ *[^#\s]", text):
+            try:
+                table = Table.read(text.split("\n"), format=format, guess=False)
+            except IndexError:
+                raise ValueError(f"its header is not in the format {format}") from None
             table.meta |= {key: own["value"] for key, own in table.meta.pop("keywords", {}).items()}
             return table
     names, rows = split_table(text.split("\n"), lambda row: [*find_columns(row, layouts).values()])
@@ -152,11 +156,12 @@ def _read_text(path: Path, layouts: Sequence[Layout]) -> Table:
     units = {at: first[at].strip("()[]-") for at in places.values() if first[at].strip("-")}
     if units and len(rows) > 1 and all(map(_is_unit, units.values())):
         del rows[min(rows)]
-        names = [f"{name} [{units[at]}]" if at in units else name for at, name in enumerate(names)]
+        for at, unit in units.items():
+            names[at] = f"{_name_and_unit(names[at])[0]} [{unit}]"
     old = re.search(r"(?i)\b(B1950|FK4)\b|\bequinox\W*19\d\d", text)
     if old and "ra" in places and old[0] not in names[places["ra"]]:
-        message = f"{path} mentions {old[0]}, but its positions are taken as ICRS. To give another "
-        warnings.warn(f"{message}frame, use ECSV, FITS or VOTable.", AstropyUserWarning, 2)
+        advice = "To give another frame, use ECSV, FITS or VOTable."
+        warn(f"{path} mentions {old[0]}, but its positions are taken as ICRS. {advice}")
     table = Table(meta={"lines": list(rows)})
     table.add_columns(list(np.array(list(rows.values())).T), names=names, rename_duplicate=True)
     return table
@@ -174,8 +179,8 @@ def _assumed_headings(path: Path, layouts: Sequence[Layout], rows: dict[int, Any
         return names
     if _SEXAGESIMAL.search(first[0]):
         return ["ra", "dec"]
-    message = f"{path} has no headings, so its columns are taken as x and y in pixels. For degrees,"
-    warnings.warn(f"{message} add the line 'ra dec' at its top.", AstropyUserWarning, stacklevel=2)
+    advice = "For degrees, add the line 'ra dec' at its top."
+    warn(f"{path} has no headings, so its columns are taken as x and y in pixels. {advice}")
     return ["x", "y"]
 
 
@@ -209,44 +214,35 @@ def _values(table: Table, layouts: Sequence[Layout]) -> dict[str, Any]:
     if len(table) == 0:
         raise ValueError("it holds no rows")
     columns = {key: table.columns[at] for key, at in places.items()}
-    texts = [str(cell) for each in columns.values() if each.dtype.kind in "SUO" for cell in each]
-    has_decimal_commas = any(re.search(r",(?!\d{3}\b)\d|\b0,|\d{4},", text) for text in texts)
-    is_sky, result = any(places.keys() == layout.keys() for layout in _SKY), {}
+    texts = " ".join(str(t) for each in columns.values() if each.dtype.kind in "SUO" for t in each)
+    has_commas, result = bool(_DECIMAL_COMMA.search(texts)), {}
     for key, column in columns.items():
-        label = str(column.unit or _name_and_unit(column.info.name)[1])
+        label = _name_and_unit(column.info.name)[1]
         # In "P(k)", the bracket holds the name of the other column, and no unit.
-        label = "" if label in [_name_and_unit(name)[0] for name in table.colnames] else label
-        unit = _angle_unit(key, label) if is_sky else _unit(key, label)
+        is_name = label in [_name_and_unit(each.info.name)[0] for each in columns.values()]
+        unit = _unit(key, str(column.unit or ("" if is_name else label)))
         if column.dtype.kind in "SUO":
-            values = np.array(
-                [_number(str(cell), key, unit, has_decimal_commas) for cell in column]
-            )
+            values = np.array([_number(str(cell), key, unit, has_commas) for cell in column])
         else:
             values = np.where(getattr(column, "mask", False), np.nan, np.asarray(column, float))
-        values = (values * (unit or u.deg)).to(u.deg) if is_sky else values * (unit or 1)
-        limit = np.inf if not is_sky else 90.001 if key in ("dec", "b") else 360.001
-        for row in np.flatnonzero(~(np.abs(np.asarray(values)) < limit))[:1]:
-            place = (
-                f"line {table.meta['lines'][row]}" if "lines" in table.meta else f"row {row + 1}"
-            )
-            wanted = "a valid angle, or is off the sky" if is_sky else "a finite number"
-            hint = ": write decimal points, and no commas" * any("," in text for text in texts)
-            raise ValueError(
-                f"{key} on {place} is {str(column[row])!r}, which is not {wanted}{hint}"
-            )
-        result[key] = values
+        scale = (1 * (unit or u.deg)).to(u.deg) if key in _LIMITS else unit or 1
+        result[key] = values * scale
+        sizes = np.abs(np.asarray(result[key]))
+        for row in np.flatnonzero(~np.isfinite(sizes) | (sizes > _LIMITS.get(key, np.inf))):
+            lines = table.meta.get("lines")
+            place = f"line {lines[row]}" if lines else f"row {row + 1}"
+            fault = "a valid angle, or is off the sky" if key in _LIMITS else "a finite number"
+            fault += ": write decimal points, and no commas" * ("," in texts)
+            raise ValueError(f"{key} on {place} is {str(column[row])!r}, which is not {fault}")
     return result
 
 
 def _unit(key: str, label: str) -> Any:
-    unit = parse_unit(label)
-    if unit is None and label.strip("-"):
-        message = f"{key} is read without a unit, since {label!r} is none that astropy knows"
-        warnings.warn(message, AstropyUserWarning, stacklevel=2)
-    return None if unit == u.one else unit
-
-
-def _angle_unit(key: str, label: str) -> Any:
+    """Return the unit that a column's label names, or `None`."""
+    if key not in _LIMITS:
+        if (unit := parse_unit(label)) is None and label.strip("-"):
+            warn(f"{key} is read without a unit, since {label!r} is none that astropy knows")
+        return None if unit == u.one else unit
     if _SEXAGESIMAL_UNIT.fullmatch(label) or re.fullmatch(r"(?i)h|hr|hours?", label):
         return u.Unit("hourangle" if "h" in label.lower() else "deg")
     if re.fullmatch(r"(?i)-*|J?2000(\.0)?|ICRS", label):
@@ -265,7 +261,7 @@ def _number(text: str, key: str, unit: Any, has_decimal_commas: bool) -> float:
         return np.nan
     text = text.translate(_SIGNS)
     try:
-        if key not in ("ra", "dec", "l", "b") or not _SEXAGESIMAL.search(text):
+        if key not in _LIMITS or not _SEXAGESIMAL.search(text):
             return float(re.sub(r"[dD](?=[-+]?\d)", "e", text))  # Fortran's exponents have a D
         # A capital S at the end means south, except after a capital M.
         text = text.lower() if "M" in text else text

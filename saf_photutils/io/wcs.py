@@ -1,19 +1,17 @@
 """Build a WCS from a FITS header that may be non-standard or partly broken."""
 
 import re
-import warnings
 from itertools import product
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.io import fits
-from astropy.utils.exceptions import AstropyUserWarning
 from astropy.wcs import WCS
 from astropy.wcs.utils import proj_plane_pixel_scales
 
 from saf_photutils.io.frames import parse_equinox
-from saf_photutils.io.headers import card_value, history_lines, quietly, repaired_header
+from saf_photutils.io.headers import card_value, history_lines, quietly, repaired_header, warn
 
 _PLANE_KEY = re.compile(r"(CRVAL|CRPIX|CDELT)[12]|(CD|PC)[12]_[12]|CROTA2")
 _SCALE_KEY = re.compile(r"CDELT\d|(CD|PC)\d+_?\d+|AMDX1")
@@ -53,7 +51,7 @@ def header_wcs(header: fits.Header, hdulist: fits.HDUList | None = None) -> WCS 
     header = repaired_header(header)
     if "A_ORDER" in header and not str(header.get("CTYPE1", "-SIP")).endswith("-SIP"):
         drizzled = is_drizzled(header)
-        _warn(_STALE_SIP if drizzled else _UNMARKED_SIP)
+        warn(_STALE_SIP if drizzled else _UNMARKED_SIP)
         header = _without(header, _SIP_KEY) if drizzled else header
     if (year := parse_equinox(header.get("EQUINOX"))) is not None:
         header["EQUINOX"] = year
@@ -67,17 +65,13 @@ def header_wcs(header: fits.Header, hdulist: fits.HDUList | None = None) -> WCS 
             continue
         has_tables = wcs.cpdis1 or wcs.cpdis2 or wcs.det2im1 or wcs.det2im2
         if not has_tables and any(str(header.get(key)) == "Lookup" for key in _TABLE_KEYS):
-            _warn(_LOST_TABLES)
+            warn(_LOST_TABLES)
         if wcs.wcs.lngtyp == "RA" and wcs.wcs.radesys not in _KNOWN_SYSTEMS:
-            _warn(f"The WCS has RADESYS = {wcs.wcs.radesys!r}, so there are no sky positions.")
+            warn(f"The WCS has RADESYS = {wcs.wcs.radesys!r}, so there are no sky positions.")
         return wcs
     if has_sky:
-        _warn(f"The header's WCS is broken, so there are no sky positions: {cause}.")
+        warn(f"The header's WCS is broken, so there are no sky positions: {cause}.")
     return None
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, AstropyUserWarning, stacklevel=3)
 
 
 def _without(header: fits.Header, keys: re.Pattern[str]) -> fits.Header:
@@ -110,7 +104,7 @@ def without_stale_sip(wcs: Any, header: Any) -> Any:
     has_sip = isinstance(wcs, WCS) and wcs.sip is not None
     if not (has_sip and header and not wcs.wcs.ctype[0].endswith("-SIP") and is_drizzled(header)):
         return wcs
-    _warn(_STALE_SIP)
+    warn(_STALE_SIP)
     wcs = wcs.deepcopy()
     wcs.sip = None
     return wcs

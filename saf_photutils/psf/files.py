@@ -1,17 +1,13 @@
 """Measured PSFs to and from FITS files."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 from astropy.io import fits
 
 from saf_photutils._version import __version__
-from saf_photutils.io.atomic import PathLike, atomic_path, expanded
+from saf_photutils.io.atomic import PathLike, atomic_path
 from saf_photutils.io.description import VERSION_KEY, check_version
-from saf_photutils.io.headers import quietly
 from saf_photutils.psf.samples import PSFSamples
-
-_PSF = TypeVar("_PSF")
 
 PSF_FORMAT_VERSION = 1
 
@@ -41,18 +37,8 @@ def write_psf(psf: PSFSamples, path: PathLike, *, overwrite: bool = False) -> No
         fits.HDUList([primary, *others]).writeto(temporary)
 
 
-def read_file(path: PathLike, build: Callable[..., _PSF]) -> _PSF:
-    """Return ``build`` of the arguments of `PSFSamples` that `write_psf` stored."""
-    path = expanded(path)
-    with path.open("rb") as file:
-        try:
-            with quietly(), fits.open(file, memmap=False) as hdus:
-                return build(*_arguments(hdus))
-        except (OSError, ValueError, TypeError, KeyError, fits.VerifyError) as error:
-            raise ValueError(f"cannot read {path} as a measured PSF: {error}") from error
-
-
-def _arguments(hdus: fits.HDUList) -> tuple[Any, ...]:
+def stored_arguments(hdus: fits.HDUList) -> tuple[Any, ...]:
+    """Return the arguments of `PSFSamples` that `write_psf` stored."""
     header = hdus[0].header
     if SAMPLING_KEY not in header:
         raise ValueError(f"it has no {SAMPLING_KEY}. Give another program's image as psf=hdu")

@@ -5,11 +5,13 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from astropy.io import fits
 from astropy.nddata import NDData
 
 from saf_photutils._values import FloatArray, Value, as_number
-from saf_photutils.io.atomic import PathLike
-from saf_photutils.psf.files import read_file, write_psf
+from saf_photutils.io.atomic import PathLike, expanded
+from saf_photutils.io.headers import quietly
+from saf_photutils.psf.files import stored_arguments, write_psf
 from saf_photutils.psf.plots import plot_psf
 from saf_photutils.psf.samples import PSFSamples, node_axes
 
@@ -146,10 +148,8 @@ class MeasuredPSF(Value):
         write_psf(self._samples, path, overwrite=overwrite)
 
     def __repr__(self) -> str:
-        stars, varies = (
-            self._samples.stars_in_words,
-            ", varying" * (self._samples.warps is not None),
-        )
+        stars = self._samples.stars_in_words
+        varies = ", varying" * (self._samples.warps is not None)
         return f"<MeasuredPSF: FWHM {self.fwhm:.2f} pixels{varies}, from {stars}>"
 
 
@@ -182,4 +182,9 @@ def read_psf(path: PathLike) -> MeasuredPSF:
     ...     read_psf(f"{folder}/psf.fits") == psf
     True
     """
-    return read_file(path, MeasuredPSF)
+    with expanded(path).open("rb") as file:
+        try:
+            with quietly(), fits.open(file, memmap=False) as hdus:
+                return MeasuredPSF(*stored_arguments(hdus))
+        except (OSError, ValueError, TypeError, KeyError, fits.VerifyError) as error:
+            raise ValueError(f"cannot read {path} as a measured PSF: {error}") from error

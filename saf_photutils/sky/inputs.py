@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from os import PathLike
@@ -12,7 +11,6 @@ import astropy.units as u
 import numpy as np
 from astropy.coordinates import BaseCoordinateFrame, SkyCoord
 from astropy.io import fits
-from astropy.utils.exceptions import AstropyUserWarning
 
 from saf_photutils.engine import is_dask
 from saf_photutils.finders.arguments import IMAGE_HDUS, REAL_KINDS, describe
@@ -22,20 +20,14 @@ from saf_photutils.finders.job.request import is_angle, is_on_sky
 from saf_photutils.finders.settings.validators import MAX_BANDS, flag
 from saf_photutils.finders.table.meta import observation_meta
 from saf_photutils.io.beams import Beam, header_beam
+from saf_photutils.io.headers import warn
 from saf_photutils.io.healpix import StoredMap, open_healpix, stored_map
 from saf_photutils.sky.healpix import Grid, Pixels, SkyMap
 
 # Finder settings that apply only to flat images, each with the value at which it has no effect.
-_ONLY_FOR_IMAGES = {
-    "threshold": None,
-    "ratio": 1,
-    "ndim": 2,
-    "exclude_border": False,
-    "peak_max": None,
-    "xycoords": None,
-    "sharpness_range": None,
-    "roundness_range": None,
-}
+_ONLY_FOR_IMAGES = {"ratio": 1, "ndim": 2, "exclude_border": False} | dict.fromkeys(
+    ("threshold", "peak_max", "xycoords", "sharpness_range", "roundness_range")
+)
 
 _DEFAULT_FRAME = "galactic"
 
@@ -94,9 +86,9 @@ def read_sky(
         values = _bands(value, n_bands, name) if is_one_a_band else [value] * len(items)
         columns.append([reader.read_optional(_opened(each, name), name) for each in values])
     if stored and frame is None and not any(item.frame for item in stored):
-        _warn("COORDSYS", "Galactic", "frame")
+        warn("The map has no COORDSYS, so it is taken to be Galactic: add one, or pass frame=.")
     if stored and nested is None and order is None:
-        _warn("ORDERING", "in ring order", "nested")
+        warn("The map has no ORDERING, so it is taken for ring order: add one, or pass nested=.")
     if (mask := columns[1][0]) is not None:
         _check_mask(grid, mask, columns[0][0])
     beams = tuple(
@@ -104,11 +96,6 @@ def read_sky(
     )
     meta = observation_meta(stored[0].header) if stored else {}
     return Sky(grid, reader.frame, tuple(map(SkyBand, *columns)), beams, meta)
-
-
-def _warn(card: str, assumed: str, keyword: str) -> None:
-    message = f"The header has no {card}, so the map is taken to be {assumed}: add that card"
-    warnings.warn(f"{message}, or pass {keyword}=.", AstropyUserWarning, stacklevel=5)
 
 
 def _check_mask(grid: Grid, mask: SkyMap, data: SkyMap) -> None:

@@ -73,3 +73,10 @@ def test_astrometry_nets_list_counts_from_1_and_starts_with_the_brightest(saf_fi
     assert (table.meta["IMAGEW"], table.meta["IMAGEH"]) == (50, 40)
     assert_allclose(np.column_stack([table["X"], table["Y"]]), PLACES[0][::-1] + 1, atol=0.15)
     assert_allclose(read_positions("a.xyls"), PLACES[0][::-1], atol=0.15)
+
+
+def test_an_extension_that_is_given_as_a_map_is_no_chip(saf_find):
+    fits.writeto("a.fits", chips()[0])
+    fits.append("a.fits", np.ones(SHAPE), fits.Header({"EXTNAME": "MINE"}))
+    assert saf_find("a.fits --fwhm 3 --error [MINE]").err == ""
+    assert "hdu" not in read_catalog("a_sources.ecsv").colnames

@@ -21,6 +21,8 @@ TABLES = [
     "# radius (arcmin) value\n0 1\n1.5 -0.25 # remark\n",
     "RA (hours);Dec (deg)\nhh:mm:ss;deg\n12,5;-0,51\n",
     "| x | y |\n|---|---|\n| 1 250,5 | 2D1 |\n",
+    "\\EQUINOX = 'J2000'\n|  ra | dec|\n|real|real|\n| deg| deg|\n  1.5   2.5\n",
+    '"x" "y"\n"1" 2 "3"\n"a\nb" 4 5\n',
     "12 30 00 -00 30 36\n",
     "q\tpower [K2]\n0.1\t2\n1\t3\n",
     "#   1 NUMBER\n#   2 X_IMAGE  x [pixel]\n#   3 Y_IMAGE  y [pixel]\n 1 2.5 3.5\n",
@@ -43,6 +45,7 @@ UNIT_PIECES = [
 CARD_KEYS = """BUNIT BMAJ BMIN BPA BMAJ1 CTYPE1 CTYPE2 CTYPE3 CUNIT1 CRVAL1 CRVAL2 CRPIX1 CDELT1
 CDELT2 CD1_1 CD2_2 PC1_2 CROTA2 PV2_1 LONPOLE WCSAXES RADESYS EQUINOX A_ORDER B_ORDER A_2_0 AP_ORDER
 CPDIS1 INHERIT SATURATE BSCALE BZERO BLANK DATE-OBS MJD-OBS EXPTIME OBJECT INSTRUME NDRIZIM
+MSKN0000 MSKM0000 BSOFTEN BOFFSET SATURATA
 MP_BAD UTYPE EXTVER EXTNAME NAXIS NAXIS1 BITPIX PIXTYPE HISTORY""".split()  # noqa: SIM905
 CARD_VALUES = [
     *("0", "1", "2", "-1", "3", "99", "1E-30", "1E30", "1E400", "0.001", "99999", "T", "F", ""),

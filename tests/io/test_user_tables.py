@@ -114,6 +114,7 @@ def test_refusals_name_the_cause(typed, text, message):
         "RA (hours), Dec (deg)\n12.5, -0.51\n",
         "ra(h),dec\n,deg\n12.5,-0.51\n",
         "RA (J2000), Dec (J2000)\n187d30m00s, -0d30m36s\n",
+        "RA (J2000),Dec (J2000)\ndeg,deg\n187.5,-0.51\n",
         "ra,dec\nhh:mm:ss,dd:mm:ss\n12:30:00,-0:30:36\n",
         "12:30:00 -00:30:36\n",
         "12 30 00 -00 30 36\n",

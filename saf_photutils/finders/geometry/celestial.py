@@ -90,10 +90,8 @@ class Celestial:
 
     def directions(self, positions: Floats, reach: Any) -> Floats:
         """Return unit vectors, extrapolated linearly up to ``reach`` pixels beyond the limb."""
-        vectors, reach = (
-            unit_vectors(self.angles(positions)),
-            np.broadcast_to(reach, len(positions)),
-        )
+        vectors = unit_vectors(self.angles(positions))
+        reach = np.broadcast_to(reach, len(positions))
         if len(lost := np.flatnonzero(np.isnan(vectors[:, 0]) & (reach > 0))):
             offsets, sides = self.nearest_sides(positions[lost], reach[lost])
             steps = offsets[:, ::-1][:, list(self.pixel_axes)]

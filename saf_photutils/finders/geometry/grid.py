@@ -6,10 +6,7 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.coordinates import (
-    BaseCoordinateFrame,
-    SkyCoord,
-)
+from astropy.coordinates import BaseCoordinateFrame, SkyCoord
 from astropy.table import Row, Table
 
 from saf_photutils.finders.arguments import as_numbers, describe
@@ -43,15 +40,8 @@ class Geometry:
     """The pixel grid of an image and its place on the sky.
 
     Nothing is computed until it is asked for. Positions are zero-based arrays of shape
-    ``(n, ndim)`` in array-axis order.
-
-    Parameters
-    ----------
-    wcs : object or None
-        Any WCS with astropy's common interface. One with fewer axes than the data describes
-        the last array axes.
-    shape : tuple of int
-        The image's shape.
+    ``(n, ndim)`` in array-axis order. ``wcs`` is `None`, or any WCS with astropy's common
+    interface. One with fewer axes than ``shape`` describes the last array axes.
     """
 
     def __init__(self, wcs: Any, shape: tuple[int, ...]) -> None:

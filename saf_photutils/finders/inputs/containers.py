@@ -4,7 +4,6 @@ A plane is any array-like object with ``shape``, ``dtype`` and slicing, which ma
 """
 
 import sys
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,7 +14,6 @@ import astropy.units as u
 import numpy as np
 from astropy.io import fits
 from astropy.nddata import Cutout2D, NDData, NDUncertainty
-from astropy.utils.exceptions import AstropyUserWarning
 from astropy.utils.masked import Masked
 
 from saf_photutils._values import is_instance
@@ -28,8 +26,8 @@ from saf_photutils.finders.arguments import (
     stack_quantities,
 )
 from saf_photutils.io.fits_files import describe_other, describe_table
-from saf_photutils.io.headers import card_value, full_header
-from saf_photutils.io.pixels import asinh_scale, from_asinh
+from saf_photutils.io.headers import card_value, full_header, warn
+from saf_photutils.io.pixels import asinh_scale, from_asinh, full_index
 from saf_photutils.io.units import header_unit
 
 # For each array axis, the position that it is fixed at, or None where it is kept.
@@ -155,11 +153,9 @@ def _unpack_lazy(plane: Any, name: str) -> Contents:
 def _unpack_uncertainty(uncertainty: NDUncertainty, name: str) -> Contents:
     kind = uncertainty.uncertainty_type
     if kind not in _DEVIATION_POWERS:
-        warnings.warn(
+        warn(
             f"{name} is of the kind {kind!r} and is taken to be a standard deviation. Wrap it in "
-            "StdDevUncertainty, VarianceUncertainty or InverseVariance to say what it is.",
-            AstropyUserWarning,
-            stacklevel=2,
+            "StdDevUncertainty, VarianceUncertainty or InverseVariance to say what it is."
         )
     contents = unpack(uncertainty.array, name)
     return replace(contents, unit=uncertainty.unit, power=_DEVIATION_POWERS.get(kind, 1.0))
@@ -226,9 +222,5 @@ class _Selection:
         return self.plane.dtype
 
     def __getitem__(self, key: Any, /) -> Any:
-        parts = list(key) if isinstance(key, tuple) else [key]
-        gap = next((i for i, part in enumerate(parts) if part is Ellipsis), len(parts))
-        before, after = parts[:gap], parts[gap + 1 :]
-        whole = [slice(None)] * (len(self.shape) - len(before) - len(after))
-        kept = iter(before + whole + after)
+        kept = iter(full_index(key, len(self.shape)))
         return self.plane[tuple(next(kept) if at is None else at for at in self.index)]

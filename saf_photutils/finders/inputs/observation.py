@@ -1,6 +1,5 @@
 """Turn the arguments of a finder's call into the engine's frame, with units and WCS set aside."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from numbers import Real
@@ -8,7 +7,6 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.utils.exceptions import AstropyUserWarning
 
 from saf_photutils.engine import Band, Defects, Frame, Layer
 from saf_photutils.finders.inputs.containers import Contents, unpack
@@ -16,7 +14,7 @@ from saf_photutils.finders.inputs.shapes import MapShape, read_bands
 from saf_photutils.finders.inputs.units import linear_unit, unit_factor, unit_text
 from saf_photutils.finders.inputs.wcs import common_wcs, warn_of_another_grid
 from saf_photutils.io.beams import Beam, header_beam
-from saf_photutils.io.headers import card_value
+from saf_photutils.io.headers import card_value, warn
 from saf_photutils.io.units import is_rayleigh_jeans
 
 # A mask of zeros and ones that hides more than this share of the data is probably inverted. It is
@@ -140,19 +138,17 @@ def warn_if_inverted(mask: Any, data: Any) -> None:
     share = np.count_nonzero(flags) / max(flags.size, 1)
     is_apodised = np.any((flags > 0) & (flags < 1))
     if (share > _MOST_MASKED or is_apodised) and flags.max() <= 1:
-        warnings.warn(
+        warn(
             f"mask hides {share:.0%} of the pixels that hold data, since any value but 0 hides its "
-            "pixel. If 1 marks the good pixels, as in Planck's masks, invert it.",
-            AstropyUserWarning,
-            stacklevel=3,
+            "pixel. If 1 marks the good pixels, as in Planck's masks, invert it."
         )
 
 
 def _claimed_saturation(image: Contents, factor: float) -> float | None:
     """Return the lowest saturation level in the header, in the first band's unit, if it has one."""
-    cards: list[Any] = [card_value(image.header or {}, key) for key in _SATURATION_KEYS]
-    levels = [float(card) for card in cards if isinstance(card, Real) and type(card) is not bool]
-    levels = [level for level in levels if 0 < level < np.inf]
+    cards = [card_value(image.header or {}, key) for key in _SATURATION_KEYS]
+    numbers = [float(card) for card in cards if card is not True and isinstance(card, Real)]
+    levels = [number for number in numbers if 0 < number < np.inf]
     return factor * min(levels) if levels else None
 
 

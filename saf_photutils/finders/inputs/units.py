@@ -1,12 +1,11 @@
 """Check the data's unit, and convert maps and scalar settings to it."""
 
-import warnings
 from typing import Any
 
 import astropy.units as u
-from astropy.utils.exceptions import AstropyUserWarning
 
 from saf_photutils.finders.arguments import as_numbers, describe
+from saf_photutils.io.headers import warn
 from saf_photutils.io.units import unmarked
 
 
@@ -45,11 +44,9 @@ def linear_unit(unit: Any, name: str) -> Any:
     """
     bases = {base.name for base in getattr(unit, "bases", ())}
     if bases == {"mag"}:
-        warnings.warn(
+        warn(
             f"{name} is in magnitudes, which are summed as they are. That suits a map of "
-            "extinction, but brightness must first be converted to a linear flux.",
-            AstropyUserWarning,
-            stacklevel=2,
+            "extinction, but brightness must first be converted to a linear flux."
         )
     elif hasattr(unit, "physical_unit") or bases & {"mag", "dex", "dB"}:
         raise u.UnitConversionError(

@@ -1,11 +1,9 @@
 """The one WCS of a call, which its bands and maps must share."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from astropy.io import fits
-from astropy.utils.exceptions import AstropyUserWarning
 from astropy.wcs import WCS
 from astropy.wcs.wcsapi import (
     BaseHighLevelWCS,
@@ -18,6 +16,7 @@ from saf_photutils.finders.arguments import describe
 from saf_photutils.finders.geometry.celestial import WCS_LOCK
 from saf_photutils.finders.geometry.grid import Geometry, grid_offset
 from saf_photutils.finders.inputs.containers import Contents, Index
+from saf_photutils.io.headers import warn
 from saf_photutils.io.wcs import header_wcs, without_stale_sip
 
 # Bands share a grid if their pixels agree to this many pixels. Tighter refuses headers that
@@ -90,9 +89,7 @@ def warn_of_another_grid(name: str, own: Any, wcs: Any, shape: tuple[int, ...]) 
     """Warn if a map's own WCS puts its pixels elsewhere than the data's."""
     own = _reduce_wcs(own, (None,) * len(shape))
     if (offset := grid_offset(wcs, own, shape)) > MAP_TOLERANCE:
-        warnings.warn(
+        warn(
             f"The WCS of {name} differs from the data's by up to {offset:.3g} pixels, but it is "
-            "applied pixel by pixel. Reproject it onto the data's grid.",
-            AstropyUserWarning,
-            stacklevel=3,
+            "applied pixel by pixel. Reproject it onto the data's grid."
         )
