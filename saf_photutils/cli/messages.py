@@ -20,7 +20,7 @@ _PHRASES = {
     r"\bBackground2D\b": "--background-box",
     r"\brefine_psf=False\b": "--no-refine-psf",
     r"\bpass overwrite=True\b": "pass --overwrite",
-    r"(?<!he )\b(data|maps)(?:\[0\])?(?= (?:has|holds|is)\b)": "the image",
+    r"(?<!he )(?<![\w./-])(data|maps)(?:\[0\])?(?= (?:has|holds|is)\b)": "the image",
 }
 
 # A keyword, with the options that also set it.
