@@ -1,10 +1,11 @@
 """Scale-adaptive, matched and wavelet source finders for photutils."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING
 
 from saf_photutils._version import __version__
 
+# Type checkers take this for true. Importing it from typing would delay the command's start.
+TYPE_CHECKING = False
 if TYPE_CHECKING:
     from saf_photutils import datasets, filters
     from saf_photutils.assessment import (

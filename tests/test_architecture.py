@@ -49,7 +49,9 @@ def imports(module):
             source = resolve_name("." * node.level + (node.module or ""), package)
             for alias in node.names:
                 inner = f"{source}.{alias.name}"
-                is_module = inner in PATHS and ismodule(getattr(import_module(source), alias.name))
+                is_module = inner in PATHS and ismodule(
+                    getattr(import_module(source), alias.name, None) or import_module(inner)
+                )
                 yield (inner, "") if is_module else (source, alias.name)
 
 
