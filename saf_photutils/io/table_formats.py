@@ -92,6 +92,9 @@ def read_fits(path: Path) -> Table:
         index, header = hdulist.index(hdu), with_inherited(hdu.header, hdulist[0].header)
         names = hdu.columns.names
     table = Table.read(path, format="fits", hdu=index, mask_invalid=False, character_as_bytes=False)
+    for name, column in list(table.columns.items()):
+        if isinstance(column, np.ndarray) and not column.dtype.isnative:
+            table[name] = column.astype(column.dtype.newbyteorder("="))
     if description is not None:
         for key in description.get("frame_cards", ()):
             table.meta.pop(key, None)

@@ -51,7 +51,7 @@ def assert_same(found, expected):
         else:
             assert str(found[name].unit) == str(column.unit)
             assert type(found[name]) is type(column)
-            assert column.dtype.kind == "U" or found[name].dtype.name == column.dtype.name
+            assert column.dtype.kind == "U" or found[name].dtype == column.dtype
             assert_array_equal(found[name].value, column.value)
 
 
