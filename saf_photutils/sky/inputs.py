@@ -15,24 +15,19 @@ from astropy.io import fits
 from saf_photutils.engine import is_dask
 from saf_photutils.finders.arguments import IMAGE_HDUS, REAL_KINDS, describe
 from saf_photutils.finders.base import Finder
+from saf_photutils.finders.inputs.observation import MASK_SAMPLES, warn_if_inverted
 from saf_photutils.finders.job.request import is_angle, is_on_sky
 from saf_photutils.finders.settings.validators import MAX_BANDS, flag
 from saf_photutils.finders.table.meta import observation_meta
 from saf_photutils.io.beams import Beam, header_beam
+from saf_photutils.io.headers import warn
 from saf_photutils.io.healpix import StoredMap, open_healpix, stored_map
-from saf_photutils.sky.healpix import Grid, SkyMap
+from saf_photutils.sky.healpix import Grid, Pixels, SkyMap
 
 # Finder settings that apply only to flat images, each with the value at which it has no effect.
-_ONLY_FOR_IMAGES = {
-    "threshold": None,
-    "ratio": 1,
-    "ndim": 2,
-    "exclude_border": False,
-    "peak_max": None,
-    "xycoords": None,
-    "sharpness_range": None,
-    "roundness_range": None,
-}
+_ONLY_FOR_IMAGES = {"ratio": 1, "ndim": 2, "exclude_border": False} | dict.fromkeys(
+    ("threshold", "peak_max", "xycoords", "sharpness_range", "roundness_range")
+)
 
 _DEFAULT_FRAME = "galactic"
 
@@ -81,7 +76,7 @@ def read_sky(
     items = [_opened(*each) for each in zip(_bands(maps, n_bands), names, strict=True)]
     stored = [item for item in items if isinstance(item, StoredMap)]
     order = next((item.is_nested for item in stored if item.is_nested is not None), None)
-    if flag(nested, "nested") and order is False:
+    if nested is not None and flag(nested, "nested") and order is False:
         raise ValueError("nested=True contradicts the header of maps, whose ORDERING is RING")
     grid = Grid(_nside(items[0], names[0]))
     reader = _Reader(grid, bool(nested or order), _frame(frame, stored))
@@ -90,6 +85,12 @@ def read_sky(
         is_one_a_band = n_bands is not None and _is_stack(value)
         values = _bands(value, n_bands, name) if is_one_a_band else [value] * len(items)
         columns.append([reader.read_optional(_opened(each, name), name) for each in values])
+    if stored and frame is None and not any(item.frame for item in stored):
+        warn("The map has no COORDSYS, so it is taken to be Galactic: add one, or pass frame=.")
+    if stored and nested is None and order is None:
+        warn("The map has no ORDERING, so it is taken for ring order: add one, or pass nested=.")
+    if (mask := columns[1][0]) is not None:
+        _check_mask(grid, mask, columns[0][0])
     beams = tuple(
         header_beam(item.header) if isinstance(item, StoredMap) else None for item in items
     )
@@ -97,8 +98,16 @@ def read_sky(
     return Sky(grid, reader.frame, tuple(map(SkyBand, *columns)), beams, meta)
 
 
+def _check_mask(grid: Grid, mask: SkyMap, data: SkyMap) -> None:
+    """Warn if a sample of the mask suggests that it marks the good sky."""
+    is_plain = isinstance(mask.values, np.ndarray) and not is_dask(data.values)
+    if is_plain and mask.values.dtype != bool:
+        sample = Pixels(grid, np.linspace(0, grid.size - 1, MASK_SAMPLES).astype(int))
+        warn_if_inverted(mask.read(sample), data.read(sample))
+
+
 def settings_for(finder: Finder, sky: Sky) -> Finder:
-    """Return a copy of the finder for the sphere, using the headers' beams if it has no shape.
+    """Return a copy of the finder for the sphere, with the headers' beams if it needs a shape.
 
     Raise `ValueError` for lengths in pixels, and for settings that apply only to flat images.
     """
@@ -228,7 +237,7 @@ def _frame(given: Any, stored: list[StoredMap]) -> BaseCoordinateFrame:
     Raise `ValueError` if the two contradict each other.
     """
     stated = next((item.frame for item in stored if item.frame), None)
-    if isinstance(given, str):
+    if isinstance(given := _DEFAULT_FRAME if given is None else given, str):
         given = {"ecliptic": "barycentricmeanecliptic"}.get(given.lower(), given.lower())
         given = stated if stated and given == _DEFAULT_FRAME else given
     try:

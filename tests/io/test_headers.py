@@ -3,6 +3,7 @@ from contextlib import nullcontext
 import astropy.units as u
 import pytest
 from astropy.io import fits
+from astropy.utils.exceptions import AstropyUserWarning
 from astropy.wcs import WCS
 from fits_headers import sky_header
 from hypothesis import given
@@ -84,7 +85,8 @@ def test_an_unparsable_card_is_passed_over():
     ],
 )
 def test_a_broken_wcs_is_none(cards):
-    assert header_wcs(sky_header(**cards)) is None
+    with pytest.warns(AstropyUserWarning, match="WCS is broken"):
+        assert header_wcs(sky_header(**cards)) is None
 
 
 def test_a_missing_wcs_is_none():

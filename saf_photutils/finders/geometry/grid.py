@@ -6,10 +6,7 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.coordinates import (
-    BaseCoordinateFrame,
-    SkyCoord,
-)
+from astropy.coordinates import BaseCoordinateFrame, SkyCoord
 from astropy.table import Row, Table
 
 from saf_photutils.finders.arguments import as_numbers, describe
@@ -20,7 +17,7 @@ from saf_photutils.finders.geometry.celestial import (
     find_celestial,
     unit_vectors,
 )
-from saf_photutils.io.user_tables import sky_positions, source_extractor_positions
+from saf_photutils.io.user_tables import first_pixel, pixel_positions, sky_positions
 
 # Pixels this close to square count as square. Tighter, and rounding in a header makes round
 # templates needlessly elliptical; looser, and wide templates are visibly wrong.
@@ -43,15 +40,8 @@ class Geometry:
     """The pixel grid of an image and its place on the sky.
 
     Nothing is computed until it is asked for. Positions are zero-based arrays of shape
-    ``(n, ndim)`` in array-axis order.
-
-    Parameters
-    ----------
-    wcs : object or None
-        Any WCS with astropy's common interface. One with fewer axes than the data describes
-        the last array axes.
-    shape : tuple of int
-        The image's shape.
+    ``(n, ndim)`` in array-axis order. ``wcs`` is `None`, or any WCS with astropy's common
+    interface. One with fewer axes than ``shape`` describes the last array axes.
     """
 
     def __init__(self, wcs: Any, shape: tuple[int, ...]) -> None:
@@ -259,11 +249,10 @@ class Geometry:
         for pattern in _COLUMN_PATTERNS:
             wanted = [pattern.format(axis) for axis in axes]
             if all(column in columns for column in wanted):
-                return np.column_stack([_pixel_values(columns[key], name) for key in wanted])
+                pixels = np.column_stack([_pixel_values(columns[key], name) for key in wanted])
+                return pixels - first_pixel(table)
         sky = sky if has_coords else sky_positions(table)
-        if (sky is None or not self.has_sky) and (
-            pixels := source_extractor_positions(table)
-        ) is not None:
+        if (sky is None or not self.has_sky) and (pixels := pixel_positions(table)) is not None:
             return pixels
         if sky is not None:
             return sky
