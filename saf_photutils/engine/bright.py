@@ -20,6 +20,10 @@ _UNFITTED_MISFIT = 0.1
 # The outline of a lone saturated core of this radius in FWHM places a star better than its wings.
 _WIDE_CORE = 0.75
 
+# A core is not lone beside one of this share of its radius. Less lets a small neighbour free a
+# bright star to wander; more pins a blend's stars where their joint outline puts them.
+_RIVAL_CORE = 1 / 3
+
 
 def saturated_stars(scene: Scene, saturated: Array) -> Array:
     """Return the records of the stars that the defects' search has found under saturated cores."""
@@ -27,8 +31,10 @@ def saturated_stars(scene: Scene, saturated: Array) -> Array:
     stars["core_radius"], stars["is_unfitted"] = saturated["radius"], saturated["is_fixed"]
     stars["wing_height"] = stars["height"]
     stars["misfit"] = _UNFITTED_MISFIT * stars["is_unfitted"]
-    gaps = np.asarray(KDTree(saturated["position"]).query(saturated["position"], [2])[0])[:, 0]
-    is_round = gaps > 2 * stars["core_radius"]
+    gaps, others = KDTree(saturated["position"]).query(saturated["position"], [2, 3, 4])
+    radii = stars["core_radius"][:, np.newaxis]
+    is_rival = np.append(radii, 0)[others] > _RIVAL_CORE * radii
+    is_round = ~np.any(is_rival & (gaps <= 2 * radii), axis=1)
     is_wide = stars["core_radius"] > _WIDE_CORE * stars["fwhm"]
     stars["is_pinned"] = stars["is_unfitted"] | (is_round & is_wide)
     return stars

@@ -20,8 +20,8 @@ MAX_ROUNDS = 5
 # search ends after two, or after one that added nothing above this S/N, as noise nearly does.
 _QUIET, _FAINT_SNR = 0.05, 8.0
 
-# One new point in this many FWHM² is too few to change the noise, and does not count. Less ends a
-# search before it is at full depth; more spends rounds on peaks of noise.
+# One new point in this many FWHM² is too few to change the noise, and counts only on a cloud.
+# Less ends a search before it is at full depth; more spends rounds on peaks of noise.
 _ROOM = 1000
 
 # Nor is an early round quiet if it refits a source of this S/N, whose residual was in the noise.
@@ -54,7 +54,9 @@ def search(scene: Scene, rounds: int = MAX_ROUNDS, least_shaped: float = 0.0) ->
             scene.noise.refilter(are_wide=is_modelled and reshaped > 0)
         n_points, n_extended = detector.add_sources(may_extend=is_modelled)
         changes += n_extended + (add_odd_colours(scene) if number < 2 else 0)
-        changes += max(n_points + refit(scene, _ROUND_PASSES) - n_harmless, 0)
+        changes += max(
+            n_points + refit(scene, _ROUND_PASSES) - n_harmless * scene.noise.maps[0].is_flat, 0
+        )
         changes += hide_impostors(scene) if number == 0 else 0
         was_quiet, is_quiet = is_quiet, changes <= _QUIET * len(scene.sources)
         is_quiet &= is_modelled or not scene.plan.fits_sizes

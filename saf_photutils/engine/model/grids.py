@@ -34,6 +34,10 @@ _MOST_CELLS = (1400, 125, 750)
 # Lower factorises a dense covariance for little gain; higher loses depth in blends.
 _WHITE_PENALTY = 1.1
 
+# Cells along a ring are merged up to these shares of its width, on white noise and on any other.
+# More loses the S/N of a source on a cloud; less keeps more cells.
+_MERGED_LENGTHS = (0.99, 0.6)
+
 # Thin cells are merged unless that raises a point's variance by this factor, as it does on stripes.
 # Lower keeps them for little gain, at three times the cost; higher loses depth.
 _MERGING_PENALTY = 1.03
@@ -179,13 +183,15 @@ def _cells(bank: FilterBank, ends: Array, white: Array | None) -> Cells:
 
 
 def _merged(cells: Cells, ends: Array) -> Cells:
-    """Join the thin cells along each ring's sides, up to about the size of its corners."""
+    """Join the thin cells along each ring's sides."""
     ndim, starts = cells.labels.ndim, np.append(0, ends[:-1])
     steps = lattice(range(1 - len(ends), len(ends)), ndim)
     rings = np.abs(steps).max(axis=1, keepdims=True)
-    places = np.rint(1.001 * cells.centres[-ndim:].T / (ends - starts)[rings]).astype(int)
-    places = np.where(np.abs(steps) == rings, np.sign(steps) * ends[-1], places) + ends[-1]
-    keys = np.hstack([rings, places]) @ (2 * ends[-1] + 1) ** np.arange(ndim, -1, -1)
+    lengths = (ends - starts) * _MERGED_LENGTHS[cells.correlated is not None]
+    places = np.rint(cells.centres[-ndim:].T / lengths[rings]).astype(int)
+    outer = int(places.max()) + 1
+    places = np.where(np.abs(steps) == rings, np.sign(steps) * outer, places) + outer
+    keys = np.hstack([rings, places]) @ (2 * outer + 1) ** np.arange(ndim, -1, -1)
     _, firsts, labels = np.unique(keys, return_index=True, return_inverse=True)
     # Empty cells make the count a multiple of 4, for which the algebra is fastest.
     count = -(-len(firsts) // 4) * 4
