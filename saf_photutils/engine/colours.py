@@ -132,9 +132,10 @@ def add_contaminants(scene: Scene) -> int:
         records["has_colours"] = records["holds_colours"] = records["is_foreign"] = True
         records["colours"] = ratios
         new = scene.append(records)
-        count += scene.attempt(pairs(np.full(len(new), -1)), pairs(new), _CONTAMINANT_SNR**2)[
-            "is_taken"
-        ].sum()
+        moves = scene.attempt(pairs(np.full(len(new), -1)), pairs(new), _CONTAMINANT_SNR**2)
+        # Its own colours hardly count in a fit, so later ones would let it wander.
+        scene.sources["is_pinned"][new] = True
+        count += moves["is_taken"].sum()
     scene.compact()
     return int(count)
 

@@ -113,8 +113,6 @@ def _matches(scene: Scene, given: Array, *, recentres: bool) -> Array:
     detected = scene.sources[indices]
     widths = np.where(detected["is_extended"], scene.plan.tables.fwhm, detected["fwhm"])
     reach = np.maximum(_MATCHING[1] * widths, _MATCHING[2]) if recentres else _MATCHING[0] * widths
-    # A misfit can pull a point off its source by about that share of its width.
-    reach += detected["misfit"] * widths * ~detected["is_extended"]
     tree, ranks = (
         KDTree(scene.rounded(scene.positions(detected))),
         np.arange(1, min(len(detected), 4) + 1),

@@ -34,6 +34,10 @@ _ROUND_PASSES, LAST_PASSES = 2, 4
 # this many σ, or the noise by this share. More leaves blends biased; less only costs time.
 _NOTABLE_PULL, _NOTABLE_NOISE = 0.5, 0.25
 
+# A clear point that leaves less than this many σ in the map is not refitted. More leaves its start
+# in its flux; less only costs time.
+_SETTLED_PULL = 0.25
+
 
 def search(scene: Scene, rounds: int = MAX_ROUNDS, least_shaped: float = 0.0) -> None:
     """Find a scene's sources. Those below the S/N ``least_shaped`` stay points."""
@@ -125,8 +129,7 @@ def has_changed(scene: Scene, since: str) -> Array:
     is_changed |= np.abs(ratios - 1) > _NOTABLE_NOISE
     is_due = is_changed
     if since == "fitted":
-        # A clear point that leaves nothing in the map is at its best already.
-        is_best = (np.abs(pulls).max(axis=1) < _NOTABLE_PULL / 2) & (sources["misfit"] == 0)
+        is_best = (np.abs(pulls).max(axis=1) < _SETTLED_PULL) & (sources["misfit"] == 0)
         is_best &= (sources["snr"] * np.minimum(ratios, 1) > _FAINT_SNR) & ~sources["is_extended"]
         sources["snr"][is_best & is_changed] *= ratios[is_best & is_changed]
         is_due = is_changed & ~is_best

@@ -25,7 +25,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "helpers"))
 import observed_fields as fields
 
 FINDER = saf.MatchedFinder(fwhm=3)
-SIDES, NSIDES = (400, 1265), (128, 405)
+SIDES, NSIDES = (400, 1265), (128, 512)
 
 
 def seconds(call):

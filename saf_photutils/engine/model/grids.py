@@ -34,13 +34,9 @@ _MOST_CELLS = (1400, 125, 750)
 # Lower factorises a dense covariance for little gain; higher loses depth in blends.
 _WHITE_PENALTY = 1.1
 
-# Cells along a ring are merged up to these shares of its width, on white noise and on any other.
-# More loses the S/N of a source on a cloud; less keeps more cells.
-_MERGED_LENGTHS = (0.99, 0.6)
-
-# Thin cells are merged unless that raises a point's variance by this factor, as it does on stripes.
-# Lower keeps them for little gain, at three times the cost; higher loses depth.
-_MERGING_PENALTY = 1.03
+# Cells along a ring are merged up to these shares of its width: on white noise, on other noise in
+# one band, and in several. More loses S/N on stripes and clouds; less keeps more cells.
+_MERGED_LENGTHS = (0.99, 0.0, 0.6)
 
 
 @dataclass(frozen=True)
@@ -120,12 +116,7 @@ def point_cells(bank: FilterBank, scale: float, white: Array | None) -> Cells:
         ends = np.append(ends[(ends < 0.85 * kernel.radius) | (ends == 1)], kernel.radius + 1)
         if (2 * len(ends) - 1) ** bank.ndim <= _most_cells(bank, white):
             break
-    strips = _cells(bank, ends, white)
-    merged = _merged(strips, ends)
-    if white_variances(bank, scale) is not None or white is not None or len(bank.weights) > 1:
-        return merged
-    loss = merged.clean_variance(kernel.stamp) / strips.clean_variance(kernel.stamp)
-    return merged if loss < _MERGING_PENALTY else strips
+    return _merged(_cells(bank, ends, white), ends)
 
 
 def wide_cells(bank: FilterBank, radius: int, white: Array | None) -> Cells:
@@ -183,11 +174,12 @@ def _cells(bank: FilterBank, ends: Array, white: Array | None) -> Cells:
 
 
 def _merged(cells: Cells, ends: Array) -> Cells:
-    """Join the thin cells along each ring's sides."""
+    """Order the cells by ring, and join the thin ones along each ring's sides."""
     ndim, starts = cells.labels.ndim, np.append(0, ends[:-1])
     steps = lattice(range(1 - len(ends), len(ends)), ndim)
     rings = np.abs(steps).max(axis=1, keepdims=True)
-    lengths = (ends - starts) * _MERGED_LENGTHS[cells.correlated is not None]
+    share = _MERGED_LENGTHS[0 if cells.correlated is None else min(len(cells.white), 2)]
+    lengths = np.maximum(share * (ends - starts), 0.5)
     places = np.rint(cells.centres[-ndim:].T / lengths[rings]).astype(int)
     outer = int(places.max()) + 1
     places = np.where(np.abs(steps) == rings, np.sign(steps) * outer, places) + outer
