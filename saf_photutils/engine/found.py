@@ -73,7 +73,11 @@ def _rows(scene: Scene, indices: Array, snr: float, dipoles: Array, hosts: Array
     is_cut = flags & (SourceFlag.NEAR_EDGE | SourceFlag.EXTENDED) == SourceFlag.NEAR_EDGE
     margins = np.where(is_doubtful, RESOLVED_SNR, is_cut * min(snr, RESOLVED_SNR) / 2)
     margins *= flags & SourceFlag.SATURATED == 0
-    is_firm = np.abs(columns["amplitude"]) >= margins * columns["amplitude_err"]
+    variances = np.square(columns["amplitude_err"])
+    if "fixed_err" in columns:
+        # That the amplitude trades with a free scale is no reason to doubt a source.
+        variances -= np.square(columns["scale_covariance"] / columns["log_scale_err"])
+    is_firm = np.square(columns["amplitude"]) >= np.square(margins) * variances
     return take(columns, (best > least) & is_firm & scene.plan.seeks(signs))
 
 
