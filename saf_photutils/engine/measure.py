@@ -115,6 +115,7 @@ def measure_sources(
         "position": positions,
         "position_err": deviations
         / np.where(is_own, np.abs(actual["height"]), magnitudes)[:, np.newaxis],
+        "position_correlation": _correlations(found, is_own, shifts),
         "height": found.heights * shrinkage * bank.unit,
         "amplitude": found.heights * gains,
         "amplitude_err": np.sqrt(variance) * gains,
@@ -154,6 +155,16 @@ def measure_sources(
     return columns
 
 
+def _correlations(found: Photometry, is_own: Array, shifts: Array) -> Array:
+    """Return the correlation of the errors of y and x, whose unknowns are the last ``shifts``."""
+    rows, (y, x) = np.arange(len(shifts)), shifts[:, [-min(shifts.shape[1], 2), -1]].T
+    yy, xy, xx = (
+        np.where(is_own, found.own_covariance[rows, i, k], found.covariance[rows, i, k])
+        for i, k in ((y, y), (y, x), (x, x))
+    )
+    return np.asarray(xy / np.sqrt(yy * xx + 1e-300))
+
+
 def _amend_saturated(scene: Scene, rows: Array, columns: Columns, *, are_pinned: bool) -> None:
     """Give saturated sources at least the saturation level's S/N, and errors if unfitted."""
     saturated = rows["core_radius"] > 0
@@ -180,11 +191,14 @@ def _amend_saturated(scene: Scene, rows: Array, columns: Columns, *, are_pinned:
 def _sizes(scene: Scene, found: Photometry, columns: Columns, gains: Array) -> Columns:
     psfs = psf_ellipses(scene.plan.bank.shape, columns["position"])
     psfs += np.outer(np.square(2 * found.actual["core_radius"]), [1, 0, 1])
-    sizes = {name: columns[name].copy() for name in ("extent_snr", "flags")} | {
+    sizes: Columns = {name: columns[name].copy() for name in ("extent_snr", "flags")} | {
         "total_amplitude": columns["amplitude"].copy(),
         "total_amplitude_err": columns["amplitude_err"].copy(),
         "axes": axes(psfs),
         "axes_err": np.zeros(psfs.shape),
+        # The covariance (yy, xy, xx) of the source without the PSF, and that of its errors.
+        "intrinsic": found.actual["spread"] * found.actual["is_extended"][:, np.newaxis],
+        "intrinsic_covariance": np.zeros((len(psfs), 3, 3), np.float32),
     }
     rows = np.flatnonzero(found.actual["is_extended"])
     if len(rows) == 0:
@@ -199,6 +213,7 @@ def _sizes(scene: Scene, found: Photometry, columns: Columns, gains: Array) -> C
         sources,
         covariances,
     )
+    sizes["intrinsic_covariance"][rows] = (covariances[:, :3, :3].T / sources["height"] ** 2).T
     shares = _SERSIC_ERROR * np.minimum(sources["sersic"], 1)[:, np.newaxis] * [1, 1, 0]
     sizes["axes_err"][rows] = np.hypot(errors, shares * sizes["axes"][rows])
     variances = np.where(

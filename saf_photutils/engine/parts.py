@@ -145,7 +145,7 @@ def add_parts(scene: Scene, columns: Columns, indices: Array, hosts: Array) -> N
     sunken = rows[columns["snr"][rows, 0] * columns["model_snr"][rows] < 0]
     columns["snr"][sunken, 0] = columns["model_snr"][sunken]
     is_wider |= (columns["flags"][rows] & SourceFlag.EXTENDED) == 0
-    for name in ("axes", "axes_err"):
+    for name in ("axes", "axes_err", "intrinsic", "intrinsic_covariance"):
         columns[name][rows[is_wider]] = own[name][is_wider]
     columns["flags"][rows] |= SourceFlag.EXTENDED | SourceFlag.POOR_FIT
 
