@@ -69,6 +69,8 @@ class Patch:
         self.surplus: Array | None = None
         #: What was subtracted from each band to keep float32 precise, in the engine's units.
         self.offsets = np.zeros(len(self.bands))
+        #: What levelling steps took from the first band over `inside`, in the data's unit.
+        self.levelled_sky: Array | None = None
         #: An (axis, slice) pair for each strip of the window that lies beyond the image.
         self.sides = [
             (axis, side)

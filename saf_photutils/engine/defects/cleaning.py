@@ -107,7 +107,10 @@ def _level_sky(patch: Patch, band: int, noise: float, ledger: Ledger) -> list[li
         for x in cuts[order]:
             _record(patch, ledger, steps.subtract_step(view, x, cuts[-order], noise), order)
     if period or len(ledger) > n_known:
-        _write(patch, band, image - np.nan_to_num(nan_median(sampled(image))))
+        image -= np.nan_to_num(nan_median(sampled(image)))
+        if band == 0:
+            patch.levelled_sky = (_read(patch, 0) - image) * patch.calibration.units[0].item()
+        _write(patch, band, image)
     return list(edges.values())
 
 
