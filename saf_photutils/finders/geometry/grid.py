@@ -162,6 +162,17 @@ class Geometry:
         gram = self._require_sky("pixel areas").gram(np.asarray(positions, float), np.add(reach, 1))
         return u.Quantity(_area(gram) * np.degrees(60.0) ** 2, u.arcmin**2)
 
+    def jacobians(self, positions: Floats, reach: Any = 0.0) -> Floats:
+        """Return the radians east and north of a step along each array axis, as (n, 2, ndim)."""
+        sky, ndim = self._require_sky("angles on the sky"), len(self.shape)
+        offsets, sides = sky.nearest_sides(np.asarray(positions, float), np.add(reach, 1))
+        lon, lat = sky.angles(positions + offsets)
+        east = np.stack([-np.sin(lon), np.cos(lon), 0 * lon], axis=-1)
+        compass = np.stack([east, unit_vectors(np.array([lon, lat + np.pi / 2]))], axis=1)
+        steps = np.eye(ndim)[[ndim - 1 - axis for axis in sky.pixel_axes]]
+        jacobians: Floats = compass @ sides.transpose(0, 2, 1) @ steps
+        return jacobians
+
     def to_positions(self, positions: Any, name: str) -> Floats:
         """Return positions from sky coordinates, from x, y pixel coordinates or from a table.
 
