@@ -11,8 +11,11 @@ import numpy as np
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyUserWarning
 
-#: The cards that give the time, exposure, filter and target of an observation.
-OBSERVATION_KEYS = ("MJD-OBS", "DATE-OBS", "TIME-OBS", "TIMESYS", "EXPTIME", "FILTER", "OBJECT")
+#: The cards that give the time, exposure, filter, target and airmass of an observation.
+OBSERVATION_KEYS = (
+    *("MJD-OBS", "DATE-OBS", "TIME-OBS", "TIMESYS"),
+    *("EXPTIME", "FILTER", "OBJECT", "AIRMASS"),
+)
 
 #: Cards that describe a whole file, so every extension gets them, whatever its INHERIT says.
 _WHOLE_FILE_KEYS = (
@@ -23,6 +26,9 @@ _WHOLE_FILE_KEYS = (
     "DRIZCORR",
     "NDRIZIM",
     "S_RESAMP",
+    # Zero points, and the cards that say how to read them.
+    *("MAGZERO", "MAGZSIG", "MAGZP", "MAGZPUNC", "PHOTZP", "FLUXMAG0", "MAGZPT", "FPA.ZP"),
+    *("PHOTFLAM", "PHOTPLAM", "D001OUUN", "EXP_TIME", "AMSTART"),
 )
 
 # Commentary, and cards that describe how the primary HDU itself is stored (FITS 4.0, appendix K).
