@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 
 from saf_photutils._arrays import Array, trailing
-from saf_photutils.engine.core.records import source_dtype
 from saf_photutils.engine.core.templates import Templates
 from saf_photutils.engine.data.frame import Frame
 from saf_photutils.engine.data.patch import Patch
 from saf_photutils.engine.data.tiles import Tile, shifted
 from saf_photutils.engine.data.windows import filtered_map
 from saf_photutils.engine.defects.cleaning import set_defects_aside
+from saf_photutils.engine.isophotes import row_sources
 from saf_photutils.engine.model.plan import Plan
 from saf_photutils.engine.noise.mesh import Mesh
 from saf_photutils.engine.noise.poisson import PoissonNoise
 from saf_photutils.engine.run import Outcome
-from saf_photutils.engine.scene import Scene, imported, source_model
+from saf_photutils.engine.scene import Scene, source_model
 
 FILTERED_MAPS = ("amplitude", "noise", "snr")
 
@@ -71,20 +71,11 @@ def _source_model(patch: Patch, task: MapTask) -> Array:
         columns.get("is_extended", 0) > 0
     )
     near &= np.isfinite(columns["height"])
-    sources = np.zeros(np.count_nonzero(near), source_dtype(len(patch.bands)))
-    sources["position"][:, -patch.ndim :] = columns["position"][near] - patch.tile.start
-    sources["height"] = columns.get("model_height", columns["height"])[near] / bank.unit
-    sources["steps"] = bank.to_steps(columns["scale"][near])
-    for name in {"spread", "sersic", "is_extended", "has_colours", "colours"} & set(columns):
-        sources[name] = columns[name][near]
-    if parts := [each for each in columns.get("parts", ()) if each is not None]:
-        parts = [imported(each, patch, task.plan) for each in parts]
-        sources = np.concatenate([sources, *parts], dtype=sources.dtype)
-    sources["has_sersic"] = sources["sersic"] > 0
+    sources = row_sources(columns, np.flatnonzero(near), np.array(patch.tile.start), task.plan)[0]
     return source_model(Templates(task.plan.tables, patch.start), patch, sources)
 
 
-def _without_sources(patch: Patch, task: MapTask) -> tuple[Scene, Array]:
+def without_sources(patch: Patch, task: MapTask) -> tuple[Scene, Array]:
     """Subtract a patch's sources and defects, and return its scene and the sources' model."""
     plan = task.plan
     scene = Scene(set_defects_aside(patch, plan.bank, plan.signs)[0], plan)
@@ -103,7 +94,7 @@ def _levels(plan: Plan, meshes: list[Mesh], scale: int, read: Callable[[Mesh], A
     return first * (second / first) ** share
 
 
-def _blended_levels(tile: Tile, task: MapTask, scale: int) -> Array:
+def blended_levels(tile: Tile, task: MapTask, scale: int) -> Array:
     """Return the noise level over a tile's core, which fades into its neighbours' at the seams."""
     axes = [np.arange(side.start, side.stop) for side in tile.core]
     sums, totals = np.full((2, *map(len, axes)), 1e-30, np.float32)
@@ -140,7 +131,7 @@ def expected_counts(tile: Tile, frame: Frame, task: MapTask) -> Array:
     pixels, core = patch.bands[0], shifted(tile.core, tuple(side.start for side in tile.region))
     if patch.is_empty:
         return np.full(pixels.raw[core].shape, np.nan)
-    _without_sources(patch, task)
+    without_sources(patch, task)
     variance = patch.filtered_variance()
     assert variance is not None
     # The engine's variance is that of counts / relative exposure.
@@ -160,7 +151,7 @@ def _filtered(tile: Tile, frame: Frame, task: MapTask) -> Array:
         return chosen
     no_data = patch.missing[trailing(core)].all(axis=0) if patch.has_holes else False  # type: ignore[index]
     # Gaps are filled from the residual, or sources would leak in. The model is filtered separately.
-    scene, model = _without_sources(patch, task)
+    scene, model = without_sources(patch, task)
     with patch.calmed():
         residual = patch.residual.copy()
     variances, best = patch.filtered_variance(), np.full(chosen.shape, -np.inf)
@@ -177,7 +168,7 @@ def _filtered(tile: Tile, frame: Frame, task: MapTask) -> Array:
         )
         coverage = np.ones(chosen.shape) if lost is None else np.maximum(1.0 - lost, 1e-6)
         level = np.sqrt(coverage if variance is None else np.maximum(variance, 1e-12), dtype=float)
-        level *= _blended_levels(tile, task, scale)
+        level *= blended_levels(tile, task, scale)
         values = left + sources * coverage
         snr = values / (kernel.noise * level)
         if isinstance(scene.noise, PoissonNoise):

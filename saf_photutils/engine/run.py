@@ -7,6 +7,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from saf_photutils._arrays import Array
+from saf_photutils.engine.apertures import Apertures, aperture_columns
+from saf_photutils.engine.background import local_backgrounds
 from saf_photutils.engine.bright import allow_for_misfits
 from saf_photutils.engine.colours import list_foreign
 from saf_photutils.engine.daofind import DaofindKernel
@@ -20,6 +22,7 @@ from saf_photutils.engine.defects.ledger import Artifact
 from saf_photutils.engine.footprint import footprint_columns
 from saf_photutils.engine.forced import Targets, measure_targets
 from saf_photutils.engine.found import SEAM_SLACK, measure_found
+from saf_photutils.engine.isophotes import isophotes
 from saf_photutils.engine.measure import Columns, joined, take
 from saf_photutils.engine.model.plan import Plan
 from saf_photutils.engine.noise.mesh import Mesh
@@ -43,6 +46,7 @@ class Task:
     footprint: DaofindKernel
     snr: float
     targets: Targets | None = None
+    apertures: Apertures | None = None
 
 
 @dataclass(frozen=True)
@@ -65,7 +69,7 @@ class _TileResult:
     artifacts: list[Artifact]
 
 
-def tiles_for(plan: Plan, shape: tuple[int, ...]) -> list[Tile]:
+def tiles_for(plan: Plan, shape: tuple[int, ...], least_halo: int = 0) -> list[Tile]:
     """Return tiles whose halo holds the neighbours of every source in their core."""
     if plan.sample:
         return [plan.sample[0].patch.tile]
@@ -75,14 +79,15 @@ def tiles_for(plan: Plan, shape: tuple[int, ...]) -> list[Tile]:
         reach = max(kernel.radius + math.ceil(kernel.fwhm) for kernel in bank.kernels)
         extra = _SCALE_LOAD * (len(bank.swept) - 1) + _REACH_LOAD * max(reach - _PLAIN_REACH, 0)
         load = len(zone.calibration.units) + extra
-        own = tile_grid(shape, bank.margin, bank.margin + reach, load=load, region=zone.region)
+        halo = max(bank.margin + reach, least_halo)
+        own = tile_grid(shape, bank.margin, halo, load=load, region=zone.region)
         tiles += [replace(tile, zone=number) for tile in own] if number else own
     return tiles
 
 
 def run(frame: Frame, task: Task, scheduler: Scheduler) -> Outcome:
     """Find or measure the sources of a whole image. The final cuts are the caller's."""
-    tiles = tiles_for(task.plan, frame.shape)
+    tiles = tiles_for(task.plan, frame.shape, task.apertures.reach if task.apertures else 0)
     if task.targets is not None:
         tiles = [tile for tile in tiles if tile.holds(task.targets.positions).any()]
     results = scheduler.map(_search_tile, tiles, frame, task, "Searching")
@@ -122,6 +127,10 @@ def _search_tile(tile: Tile, frame: Frame, task: Task) -> _TileResult:
     if columns:
         signs = np.where(columns["amplitude"] < 0, -1, 1)
         columns |= footprint_columns(scene.patch, task.footprint, columns["position"], signs)
+        columns["local_bkg"] = local_backgrounds(scene, columns)
+        columns["isophote"] = isophotes(scene, columns)
+        if task.apertures:
+            columns |= aperture_columns(scene, columns, task.apertures)
     if "fixed_err" in columns:
         columns |= scale_nodes(plan.bank, columns)
     levels = [each.levels for each in scene.noise.maps[: len(plan.bank.swept)]]
