@@ -4,6 +4,7 @@
 or measures given `Targets`, and `map_tile` makes the maps of the outcome.
 """
 
+from saf_photutils.engine.apertures import Apertures
 from saf_photutils.engine.core.gridding import spread_samples
 from saf_photutils.engine.daofind import DaofindKernel
 from saf_photutils.engine.data.calibration import has_poisson_background, has_scattered_counts
@@ -12,8 +13,10 @@ from saf_photutils.engine.data.pixels import CONSTANT_SIDE, EXPOSURE_SIDE, read_
 from saf_photutils.engine.data.schedule import Scheduler, is_dask
 from saf_photutils.engine.data.tiles import Region, Tile, shifted, tile_grid
 from saf_photutils.engine.defects.ledger import Artifact
+from saf_photutils.engine.depth import DepthTask, depth_samples, found_shares, limit_tile
 from saf_photutils.engine.flags import SourceFlag
 from saf_photutils.engine.forced import Targets
+from saf_photutils.engine.isophotes import group_numbers, segment_tile
 from saf_photutils.engine.maps import (
     FILTERED_MAPS,
     MapTask,
@@ -29,17 +32,20 @@ from saf_photutils.engine.plan.build import make_plan
 from saf_photutils.engine.plan.sampling import estimate
 from saf_photutils.engine.psf.bands import ROUGH_FACTOR, PSFs, measure_psfs, refine_psfs, with_psfs
 from saf_photutils.engine.run import Outcome, Task, run, tiles_for
+from saf_photutils.engine.sizes import psf_ellipses
 
 __all__ = [
     "CONSTANT_SIDE",
     "EXPOSURE_SIDE",
     "FILTERED_MAPS",
     "ROUGH_FACTOR",
+    "Apertures",
     "Artifact",
     "Band",
     "Columns",
     "DaofindKernel",
     "Defects",
+    "DepthTask",
     "Frame",
     "Layer",
     "MapTask",
@@ -55,21 +61,27 @@ __all__ = [
     "Task",
     "Tile",
     "artifact_tile",
+    "depth_samples",
     "estimate",
     "expected_counts",
+    "found_shares",
+    "group_numbers",
     "has_poisson_background",
     "has_scattered_counts",
     "is_dask",
     "joined",
+    "limit_tile",
     "make_plan",
     "map_tile",
     "measure_psfs",
+    "psf_ellipses",
     "psf_widths",
     "read_pixels",
     "refine_psfs",
     "relative_areas",
     "relative_peaks",
     "run",
+    "segment_tile",
     "shifted",
     "spread_samples",
     "take",
