@@ -5,7 +5,7 @@ from abc import abstractmethod
 from typing import Any
 
 import numpy as np
-from astropy.table import QTable
+from astropy.table import QTable, Row, Table
 from photutils.detection import StarFinderBase
 
 from saf_photutils.engine import DaofindKernel, Targets
@@ -25,7 +25,7 @@ from saf_photutils.finders.settings.constructor import (
     source_profile,
 )
 from saf_photutils.finders.settings.validators import positive
-from saf_photutils.finders.table.columns import build_table
+from saf_photutils.finders.table.columns import build_table, keep_labels
 
 # The image size assumed for ``kernel``, which has no image: large enough never to limit it.
 _ANY_SIZE = 2**30
@@ -177,7 +177,7 @@ class Finder(FinderSettings, StarFinderBase):
         -------
         `~astropy.table.QTable`
             One row a position, in order, neither recentred nor cut. A position with no data has
-            NaN values and the flag ``NO_DATA``.
+            NaN values and the flag ``NO_DATA``. A table's ``id`` and ``name`` are kept.
         """
         maps = {"error": error, "background": background, "exposure": exposure, "wcs": wcs}
         limit_sigma = float(positive(upper_limit_sigma, "upper_limit_sigma"))
@@ -205,7 +205,10 @@ class Finder(FinderSettings, StarFinderBase):
         columns["snr"] = columns.get("fitted_snr", columns["snr"])
         if "flux_upper_limit" not in columns:
             columns["flux_upper_limit"] = gaussian_upper_limits(columns, limit_sigma, self.sign)
-        return build_table(job, plan, columns, scale, has_limits=True)
+        table = build_table(job, plan, columns, scale, has_limits=True)
+        if isinstance(positions, Table | Row):
+            keep_labels(table, Table(positions, copy=False))
+        return table
 
 
 def prepare_job(

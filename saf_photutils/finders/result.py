@@ -1,7 +1,7 @@
 """What `analyze` returns: the catalogue, and maps that are computed when they are asked for."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy.nddata import NDData
@@ -11,10 +11,13 @@ from saf_photutils.engine import (
     FILTERED_MAPS,
     artifact_tile,
     map_tile,
+    segment_tile,
+    take,
     tiles_for,
     typical_level,
 )
 from saf_photutils.finders.search import Search
+from saf_photutils.finders.selection_function import SelectionFunction
 from saf_photutils.finders.settings.constructor import snr_cut
 from saf_photutils.finders.table.columns import amplitude_unit, artifact_table, in_unit
 from saf_photutils.plotting import Subject, plot_summary
@@ -23,6 +26,7 @@ from saf_photutils.spectra import Spectrum
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from photutils.segmentation import SegmentationImage
 
 
 class FinderResult:
@@ -44,7 +48,7 @@ class FinderResult:
     """
 
     def __init__(self, search: Search) -> None:
-        self._search = search
+        self._search, self._selection = search, SelectionFunction(search)
 
     def __repr__(self) -> str:
         count = 0 if self.catalog is None else len(self.catalog)
@@ -122,6 +126,79 @@ class FinderResult:
     def residual(self) -> NDData:
         """The data less the background, if one was given, and less `model`. Artifacts stay."""
         return self._map("residual")
+
+    @cached_property
+    def segmentation(self) -> "SegmentationImage":
+        """The pixels of each source, labelled with its ``id``: see :doc:`/segments`.
+
+        It is held in memory, for dask input too.
+        """
+        from photutils.segmentation import SegmentationImage
+
+        job, plan = self._search.job, self._search.usable_plan
+        if len(job.frame.shape) != 2:
+            raise ValueError(f"segmentation needs an image, not data of shape {job.frame.shape}")
+        labels = np.zeros(job.frame.shape, np.int32)
+        if self._search.n_rows:
+            rows = take(self._search.outcome.columns, np.arange(self._search.n_rows))
+            for tile in tiles_for(plan, labels.shape):
+                labels[tile.core] = segment_tile(tile, plan, rows)
+        return SegmentationImage(labels)
+
+    def flux_limit(self, scale: Any = None) -> Any:
+        """Return the flux whose expected S/N is the cut, at each pixel: see :doc:`/selection`.
+
+        Parameters
+        ----------
+        scale : length, optional
+            The source's scale, in a search with ``profile`` or ``scales``. The default is the
+            profile's own.
+
+        Returns
+        -------
+        array or `~astropy.units.Quantity`
+            The limit on the absolute value of ``flux``, in its unit, and NaN where there is no
+            data. It is for a source with no neighbour, and is held in memory, for dask input too.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from saf_photutils import MatchedFinder
+        >>> image = np.random.default_rng(0).normal(size=(200, 200))
+        >>> image[98:103, 58:63] += 3
+        >>> result = MatchedFinder(psf=3).analyze(image)
+        >>> round(float(np.median(result.flux_limit())))
+        23
+        """
+        return self._selection.flux_limit(scale)
+
+    def completeness(self, flux: Any, scale: Any = None) -> Any:
+        """Compute the share of the usable image on which a source is found: see :doc:`/selection`.
+
+        Parameters
+        ----------
+        flux : float, array or `~astropy.units.Quantity`
+            True fluxes, as in the ``flux`` column or, with a unit, as in ``integrated_flux``. They
+            may be magnitudes if the image's unit or header gives a zero point.
+        scale : length, optional
+            As for `flux_limit`.
+
+        Returns
+        -------
+        float or array
+            The completeness, with the shape of ``flux``. It allows for the noise, for the S/N that
+            a free position and scale add, and for the sky that the catalogue's sources take.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from saf_photutils import MatchedFinder
+        >>> image = np.random.default_rng(0).normal(size=(200, 200))
+        >>> image[98:103, 58:63] += 3
+        >>> MatchedFinder(psf=3).analyze(image).completeness([10, 23, 50]).round(1).tolist()
+        [0.0, 0.6, 1.0]
+        """
+        return self._selection.completeness(flux, scale)
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
         """Draw the image with its detections, the S/N map, the spectrum and the S/N histogram.

@@ -23,6 +23,7 @@ class Search:
     #: of any that an all-sky projection's seam cuts in two, which the model map needs.
     outcome: Outcome
     catalog: QTable | None
+    n_rows: int = 0
 
     @property
     def usable_plan(self) -> Plan:
@@ -45,7 +46,8 @@ def run_search(job: Job) -> Search:
     if not (rows and len(rows["position"])):
         return Search(job, plan, replace(outcome, columns={}), None)
     drawn = joined([rows, halves]) if halves else rows
-    return Search(job, plan, replace(outcome, columns=drawn), build_table(job, plan, rows))
+    table = build_table(job, plan, rows)
+    return Search(job, plan, replace(outcome, columns=drawn), table, len(table))
 
 
 def warn_if_empty(search: Search) -> Search:

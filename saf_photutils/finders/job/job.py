@@ -10,6 +10,7 @@ from astropy.utils.exceptions import AstropyUserWarning
 from saf_photutils._arrays import Array
 from saf_photutils.engine import (
     ROUGH_FACTOR,
+    Apertures,
     DaofindKernel,
     Frame,
     Outcome,
@@ -70,6 +71,7 @@ class Job:
     psf_origin: str = "stated"
     psfs: PSFs = ()
     may_refine: bool = False
+    apertures: Apertures | None = None
 
     @property
     def scheduler(self) -> Scheduler:
@@ -130,7 +132,7 @@ class Job:
         """Search the image, or measure ``targets``. With no plan or no PSF, the result is empty."""
         if plan is None or self.psf_origin == "assumed":
             return Outcome({})
-        task = Task(plan, self.footprint, snr_cut(self.settings) or 0.0, targets)
+        task = Task(plan, self.footprint, snr_cut(self.settings) or 0.0, targets, self.apertures)
         return run(self.frame, task, self.scheduler)
 
     def give_advice(self, plan: Plan | None, outcome: Outcome) -> None:

@@ -26,7 +26,12 @@ from saf_photutils.finders.inputs.observation import (
 from saf_photutils.finders.inputs.units import in_data_unit
 from saf_photutils.finders.job.beam_units import beam_factors, rescaled
 from saf_photutils.finders.job.job import Job
-from saf_photutils.finders.job.request import daofind_kernel, flux_per_amplitude, make_request
+from saf_photutils.finders.job.request import (
+    asked_apertures,
+    daofind_kernel,
+    flux_per_amplitude,
+    make_request,
+)
 from saf_photutils.finders.job.statistic import allows_poisson, holds_sparse_counts
 from saf_photutils.finders.settings.constructor import (
     FinderSettings,
@@ -127,6 +132,7 @@ def prepare(
         and not (request.is_counts or observation.is_beam_map)
         and settings.scales is None
         and scale is None,
+        asked_apertures(settings, geometry),
     )
 
 

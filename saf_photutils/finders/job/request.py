@@ -8,7 +8,7 @@ import astropy.units as u
 import numpy as np
 
 from saf_photutils._arrays import Array
-from saf_photutils.engine import DaofindKernel, Request, relative_areas
+from saf_photutils.engine import Apertures, DaofindKernel, Request, relative_areas
 from saf_photutils.filters.templates import (
     GREATEST_RADIUS,
     Component,
@@ -38,6 +38,10 @@ _NARROWEST = 0.2
 # misses models whose FWHM was confused with another of their lengths; higher refuses stars with
 # wide wings on cutouts.
 _LEAST_INSIDE = 0.1
+
+# The limits on an aperture's radius, in pixels. A smaller one is a pixel's value times an area, and
+# a larger one, with its annulus, would outgrow a tile.
+_APERTURE_RADII = (0.1, 200.0)
 
 
 def make_request(
@@ -71,6 +75,22 @@ def make_request(
     others = np.array([np.asarray(each, float) for each in settings.deproject or ()])
     wanted = signs, seeks_points, settings.sed is not None, others if len(others) else None
     return Request(shape, scales, kind, sed, span, spectrum, is_counts, *wanted)
+
+
+def asked_apertures(settings: FinderSettings, geometry: Geometry) -> Apertures | None:
+    """Return the apertures in pixels. Those given as angles are round on the sky."""
+    if settings.apertures is None:
+        return None
+    radii = geometry.to_pixels(settings.apertures, "apertures")
+    if not _APERTURE_RADII[0] <= radii.min() <= radii.max() <= _APERTURE_RADII[1]:
+        raise ValueError(
+            f"apertures={describe(settings.apertures)} has radii of {radii.min():.3g} to "
+            f"{radii.max():.3g} pixels, and the limits are {_APERTURE_RADII[0]:g} and "
+            f"{_APERTURE_RADII[1]:g}"
+        )
+    if is_angle(settings.apertures):
+        return Apertures(tuple(radii.tolist()), geometry.metric, sky_warp(geometry))
+    return Apertures(tuple(radii.tolist()), np.eye(2))
 
 
 def is_on_sky(settings: FinderSettings) -> bool:

@@ -27,7 +27,9 @@ _NOT_FOR_COUNTS = {
 _SAME_COLOUR = 1e-6
 
 # Settings that apply only with ndim=2, and the values at which they have no effect.
-_ONLY_2D = {"ratio": 1, "theta": 0, "sharpness_range": None, "roundness_range": None}
+_ONLY_2D: dict[str, Any] = {"ratio": 1, "theta": 0} | dict.fromkeys(
+    ("sharpness_range", "roundness_range", "apertures")
+)
 
 
 def check_combination(settings: Mapping[str, Any]) -> None:
@@ -55,7 +57,7 @@ def check_combination(settings: Mapping[str, Any]) -> None:
         raise refuse("sed", "wavelet", "a fixed shape cannot weigh bands. Use MatchedFinder")
     if settings["ndim"] != 2:
         for name, idle in _ONLY_2D.items():
-            if getattr(settings[name], "value", settings[name]) != idle:
+            if not np.array_equal(getattr(settings[name], "value", settings[name]), idle):
                 raise refuse(name, "ndim", "it is defined only in two dimensions")
     if cause := _cannot_deproject(settings["deproject"], settings["sed"]):
         raise refuse("deproject", "sed", cause)

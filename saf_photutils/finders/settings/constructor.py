@@ -44,6 +44,7 @@ _VALIDATORS: dict[str, Validator] = {
     "scales": optional(check.scale_grid),
     "min_scales": check.count,
     "flux_radius": optional(check.radius),
+    "apertures": optional(check.scale_grid),
     "spectrum": optional(check.power_spectrum),
     "background": optional(check.backgrounds),
     "sign": one_of(1, -1, "both"),
@@ -133,6 +134,7 @@ class FinderSettings:
     scales: Any
     min_scales: int
     flux_radius: float | u.Quantity | None
+    apertures: Any
     spectrum: Spectrum | None
     background: Any
     sign: Literal[1, -1, "both"]
@@ -176,6 +178,7 @@ class FinderSettings:
         scales: ArrayLike | u.Quantity | None = None,
         min_scales: int = 1,
         flux_radius: float | u.Quantity | None = None,
+        apertures: ArrayLike | u.Quantity | None = None,
         spectrum: Spectrum | None = None,
         background: Any = None,
         sign: Literal[1, -1, "both"] = 1,

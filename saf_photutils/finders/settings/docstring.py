@@ -55,6 +55,9 @@ flux_radius : float or `~astropy.units.Quantity`, optional
     The radius within which ``flux`` is summed: a number of scales, or a length with a unit. The
     default is five scales for multiquadric, beta and GNFW profiles, and no bound for the rest.
     With ``psf`` alone it is an error.
+apertures : length or sequence of lengths, optional
+    Up to 64 radii, which give ``aperture_flux_1`` and so on: the light in each circle, less the sky
+    and the neighbours' models. See :doc:`/apertures`.
 spectrum : Spectrum, optional
     The background's power spectrum. By default it is estimated from each image. A model with no
     amplitude is normalised on the image.

@@ -6,15 +6,17 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.table import QTable
+from astropy.table import QTable, Table
 
 from saf_photutils._arrays import Array
-from saf_photutils.engine import Artifact, Columns, Plan, psf_widths
+from saf_photutils.engine import Artifact, Columns, Plan, group_numbers, psf_widths
 from saf_photutils.finders.job.job import Job
+from saf_photutils.finders.job.request import sought_signs
 from saf_photutils.finders.job.selection import in_order_asked
 from saf_photutils.finders.settings.constructor import snr_cut
 from saf_photutils.finders.table.flux_density import jansky_per_flux
 from saf_photutils.finders.table.meta import catalog_meta
+from saf_photutils.finders.table.on_sky import pixel_areas, sky_columns
 from saf_photutils.io.catalog_table import Catalog, installed_name
 from saf_photutils.io.units import unmarked
 
@@ -60,8 +62,8 @@ def build_table(
     table[installed_name("n_pixels")] = np.full(n, math.prod(job.footprint.shape))
     table["peak"] = in_unit(columns["peak"], job.observation.unit)
     table["flux"] = in_unit(columns["flux"], unit)
-    table["mag"] = _magnitudes(np.asarray(table["flux"]))
-    table["daofind_mag"] = _magnitudes(_over_cut(job, columns))
+    table["mag"] = magnitudes(np.asarray(table["flux"]), sought_signs(settings))
+    table["daofind_mag"] = magnitudes(_over_cut(job, columns), (-1, 1))
     table |= {
         name: in_unit(columns[name], unit) for name in ("amplitude", "amplitude_err", "flux_err")
     }
@@ -77,7 +79,8 @@ def build_table(
     table["flags"] = columns["flags"]
     if geometry.has_sky:
         table["sky_centroid"] = geometry.to_sky(columns["position"], _reaches(columns))
-        area = geometry.pixel_area(columns["position"], _reaches(columns))
+        jacobians = geometry.jacobians(columns["position"], _reaches(columns))
+        area = pixel_areas(jacobians)
         table["integrated_flux"] = table["flux"] * area
         table["integrated_flux_err"] = table["flux_err"] * area
     if settings.psf is not None and settings.scales is not None:
@@ -90,6 +93,9 @@ def build_table(
         table["ts"] = columns.get("ts", np.full(n, np.nan))
     if has_limits:
         table["flux_upper_limit"] = in_unit(columns["flux_upper_limit"], unit)
+    table |= _surroundings(job, columns)
+    if geometry.has_sky:
+        table |= sky_columns(job, columns, jacobians)
     contiguous = {
         name: np.ascontiguousarray(v) if type(v) is np.ndarray else v for name, v in table.items()
     }
@@ -100,6 +106,15 @@ def empty_table(job: Job, plan: Plan | None) -> Catalog:
     """Return a catalogue with every column and no row."""
     nowhere = np.empty((0, len(job.frame.shape)))
     return build_table(job, plan, in_order_asked({}, nowhere, np.empty(0)))
+
+
+def keep_labels(catalog: QTable, positions: Table) -> None:
+    """Give a catalogue the ``id`` and ``name`` of the positions that it measured, in any case."""
+    headings = {heading.lower(): heading for heading in positions.colnames}
+    if "id" in headings:
+        catalog.replace_column("id", positions[headings["id"]])
+    if "name" in headings:
+        catalog.add_column(positions[headings["name"]], name="name", index=1)
 
 
 def _reaches(columns: Columns) -> Array:
@@ -132,12 +147,35 @@ def _best_model(job: Job, columns: Columns) -> dict[str, Any]:
         flux = "total_flux" if has_sizes else "flux"
         table |= {f"flux_density{s}": factors * column(flux + s) << u.Jy for s in suffixes}
     bands = observation.frame.bands if job.request.lists_bands else ()
-    for (index, band), suffix in product(enumerate(bands), suffixes):
-        unit = None if observation.unit is None else observation.band_units[index]
-        if observation.exposure_unit is not None:
-            unit = (u.one if unit is None else unit) / observation.exposure_unit
-        fluxes = column(f"band_fluxes{suffix}", len(bands))[:, index] / band.data.factor
-        table[f"band_flux_{index + 1}{suffix}"] = fluxes if unit is None else fluxes << unit
+    for index, suffix in product(range(len(bands)), suffixes):
+        fluxes = column(f"band_fluxes{suffix}", len(bands))[:, index]
+        table[f"band_flux_{index + 1}{suffix}"] = _in_band_unit(job, index, fluxes)
+    return table
+
+
+def _in_band_unit(job: Job, index: int, fluxes: Array) -> Any:
+    """Return one band's fluxes in the unit that the band came in, over that of the exposure."""
+    observation = job.observation
+    unit = None if observation.unit is None else observation.band_units[index]
+    if observation.exposure_unit is not None:
+        unit = (u.one if unit is None else unit) / observation.exposure_unit
+    fluxes = fluxes / observation.frame.bands[index].data.factor
+    return fluxes if unit is None else fluxes << unit
+
+
+def _surroundings(job: Job, columns: Columns) -> dict[str, Any]:
+    """Return the columns of the local sky, the group and the apertures."""
+    positions, n = columns["position"], len(columns["position"])
+    table = {
+        "local_bkg": in_unit(columns.get("local_bkg", np.full(n, np.nan)), job.observation.unit),
+        "group_id": group_numbers(positions, columns["isophote"])
+        if "isophote" in columns
+        else np.arange(1, n + 1),
+    }
+    count = len(job.apertures.radii) if job.apertures else 0
+    for index, suffix in product(range(count), ("", "_err")):
+        fluxes = columns.get(f"aperture_flux{suffix}", np.full((n, count), np.nan))[:, index]
+        table[f"aperture_flux_{index + 1}{suffix}"] = _in_band_unit(job, 0, fluxes)
     return table
 
 
@@ -152,9 +190,10 @@ def artifact_table(artifacts: list[Artifact], ndim: int) -> QTable:
     return QTable(table)
 
 
-def _magnitudes(values: Array) -> Array:
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.asarray(-2.5 * np.log10(np.abs(values)))
+def magnitudes(values: Array, signs: tuple[int, ...]) -> Array:
+    """Return -2.5 log₁₀ |value|, or NaN for a value that has none of the ``signs``."""
+    sizes = np.abs(values) if len(signs) > 1 else signs[0] * values
+    return np.asarray(-2.5 * np.log10(np.where(sizes > 0, sizes, np.nan)))
 
 
 def _over_cut(job: Job, columns: Columns) -> Array:

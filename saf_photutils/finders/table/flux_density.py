@@ -8,6 +8,7 @@ import numpy as np
 from saf_photutils._arrays import Array
 from saf_photutils.engine import relative_areas, relative_peaks
 from saf_photutils.finders.job.job import Job
+from saf_photutils.finders.table.zero_points import AB_OF_JANSKY
 
 
 def jansky_per_flux(
@@ -19,9 +20,10 @@ def jansky_per_flux(
     """
     if unit is None or positions.shape[1] != 2:
         return None
-    for plain in (u.Jy, u.Jy / u.pix):
-        if unit.is_equivalent(plain):
-            return np.full(len(positions), unit.to(plain))
+    for plain, janskys in ((u.Jy, 1), (u.mgy, 10 ** (0.4 * AB_OF_JANSKY))):
+        for same in (plain, plain / u.pix):
+            if unit.is_equivalent(same):
+                return np.full(len(positions), janskys * unit.to(same))
     if unit.is_equivalent(u.Jy / u.sr) and job.geometry.has_sky:
         return np.asarray((unit * job.geometry.pixel_area(positions, reaches)).to_value(u.Jy))
     areas = _beam_in_pixels(job, positions) if unit.is_equivalent(u.Jy / u.beam) else None

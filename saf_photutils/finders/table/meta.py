@@ -1,6 +1,6 @@
 """A catalogue's ``meta``: the versions, the settings and what the search measured."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import date
 from typing import Any
 
@@ -17,6 +17,7 @@ from saf_photutils.engine import Plan, psf_widths
 from saf_photutils.finders.arguments import describe
 from saf_photutils.finders.job.job import Job
 from saf_photutils.finders.settings.constructor import FinderSettings, as_dict, snr_cut
+from saf_photutils.finders.table.zero_points import photometric_keys
 from saf_photutils.io.description import CATALOG_FORMAT_VERSION, VERSION_KEY
 from saf_photutils.io.headers import OBSERVATION_KEYS, card_value
 
@@ -36,6 +37,7 @@ _KEYS = {
     "scales": "SCALES",
     "min_scales": "MINSCAL",
     "flux_radius": "FLUXRAD",
+    "apertures": "APERTURE",
     "spectrum": "SPECTRUM",
     "sign": "SIGN",
     "discretize": "DISCRET",
@@ -63,10 +65,19 @@ def settings_meta(settings: FinderSettings) -> dict[str, Any]:
     return {_KEYS[name]: _card(v) for name, v in values.items() if name in _KEYS and v is not None}
 
 
-def observation_meta(header: fits.Header | Mapping[str, Any]) -> dict[str, Any]:
-    """Return the header's cards for the observation's time, exposure, filter and target."""
-    values = {key: card_value(header, key) for key in OBSERVATION_KEYS}
+def observation_meta(
+    header: fits.Header | Mapping[str, Any], more: Sequence[str] = ()
+) -> dict[str, Any]:
+    """Return the header's cards for the time, exposure, filter and target, and some ``more``."""
+    values = {key: card_value(header, key) for key in (*OBSERVATION_KEYS, *more)}
     return {key: _card(value) for key, value in values.items() if value is not None}
+
+
+def header_meta(job: Job) -> dict[str, Any]:
+    """Return the cards that a catalogue keeps. A zero point holds only for the image's own unit."""
+    header = job.observation.header
+    is_own = job.frame.bands[0].exposure is None and job.settings.sed is None
+    return observation_meta(header, photometric_keys(header) if is_own else ())
 
 
 def catalog_meta(job: Job, plan: Plan | None) -> dict[str, Any]:
@@ -77,7 +88,7 @@ def catalog_meta(job: Job, plan: Plan | None) -> dict[str, Any]:
         "VERSION": __version__,
     }
     meta |= {key: module.__version__ for key, module in _VERSIONS.items()}
-    meta |= observation_meta(job.observation.header) | settings_meta(job.settings)
+    meta |= header_meta(job) | settings_meta(job.settings)
     if plan is not None:
         meta["SPECFROM"] = plan.origin
     if plan is not None and job.request.deproject is not None:
