@@ -8,6 +8,7 @@ from saf_photutils.assessment import (
     estimate_completeness,
     estimate_purity,
 )
+from saf_photutils.calibration import calibrate
 from saf_photutils.engine import SourceFlag
 from saf_photutils.finders import (
     FinderResult,
@@ -59,6 +60,7 @@ __all__ = [
     "TabulatedSpectrum",
     "WaveletFinder",
     "__version__",
+    "calibrate",
     "datasets",
     "estimate_completeness",
     "estimate_psf",
