@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 
 from saf_photutils._arrays import Array
 from saf_photutils.assessment.injection import Source, draw_positions, inject, template_at
-from saf_photutils.assessment.tables import CompletenessTable
+from saf_photutils.assessment.tables import CompletenessTable, single_injections
 from saf_photutils.assessment.trials import (
     as_confidence,
     check_finder,
@@ -31,6 +31,12 @@ from saf_photutils.finders.job.request import flux_per_amplitude, pixels_per_sou
 from saf_photutils.finders.search import run_search
 from saf_photutils.finders.settings.validators import count
 from saf_photutils.finders.table.columns import amplitude_unit, in_unit
+from saf_photutils.finders.table.given_fluxes import (
+    are_integrated,
+    are_magnitudes,
+    from_magnitudes,
+    in_engine_unit,
+)
 
 # The usable area per injected source in one round, in resolution elements (FWHM**ndim). With less,
 # the faint sources raise the measured noise by over 1%; more takes more searches.
@@ -60,6 +66,7 @@ def estimate_completeness(
     fluxes: Any,
     *,
     scales: Any = None,
+    zero_point: Any = None,
     n_sources: int = 100,
     confidence_level: float = 0.6827,
     seed: int | np.random.Generator | None = None,
@@ -88,9 +95,11 @@ def estimate_completeness(
         The fluxes to inject, as in the catalogue's ``flux`` column or, with that column's unit,
         as in ``integrated_flux``. With ``sign=-1`` they are decrements whatever their sign.
         For counts, a Poisson draw of the flux times the exposure is added. Otherwise the sources
-        are added without noise.
+        are added without noise. They may be magnitudes, such as ``[24, 25] * u.ABmag``.
     scales : length or sequence of lengths, optional
         The scales to inject. The default is the profile's own. With these, ``fwhm`` is not refined.
+    zero_point : float, optional
+        For magnitudes, that of a ``flux`` of 1. By default the image's unit or header gives it.
     n_sources : int, optional
         The number of sources for each flux and scale. Each search holds at most one source per
         400 resolution elements, so the time grows with this number and with the sources' size.
@@ -104,7 +113,7 @@ def estimate_completeness(
     Returns
     -------
     CompletenessTable
-        A row for each scale and flux.
+        A row for each scale and flux. Its ``injections`` has a row for each source.
 
     Examples
     --------
@@ -120,8 +129,13 @@ def estimate_completeness(
     rng = np.random.default_rng(seed)
     maps = {"error": error, "background": background, "exposure": exposure, "wcs": wcs}
     job = prepare_job(finder, data, mask, maps)
+    given, given_unit = as_numbers(fluxes, "fluxes")
+    if are_magnitudes(given_unit):
+        fluxes = from_magnitudes(job, given, given_unit, zero_point)
+    elif zero_point is not None:
+        raise ValueError("zero_point needs fluxes in magnitudes, such as [24, 25] * u.mag")
     values, unit = _signed_fluxes(fluxes, finder.sign)
-    is_integrated = _is_integrated(job, unit)
+    is_integrated = are_integrated(job, unit)
     if scales is not None:
         # Called only to raise for scales too large for the image. The search itself must not be
         # told the injected scales.
@@ -134,7 +148,7 @@ def estimate_completeness(
     row_scales, row_fluxes = (grid.ravel() for grid in np.meshgrid(sizes, values, indexing="ij"))
     rows = rng.permutation(np.repeat(np.arange(len(row_scales)), n_sources))
     positions, area = draw_positions(job, len(rows), masks_constants, rng)
-    true_fluxes = _in_engine_unit(job, row_fluxes[rows], unit, positions if is_integrated else None)
+    true_fluxes = in_engine_unit(job, row_fluxes[rows], unit, positions if is_integrated else None)
     factors = flux_per_amplitude(job.settings, job.request.shape, job.geometry, row_scales)
     factors = factors[rows] * pixels_per_source(job.request.shape, positions)
     sources = list(map(Source, positions, true_fluxes / factors, row_scales[rows]))
@@ -168,7 +182,11 @@ def estimate_completeness(
             for row, n in enumerate(n_found)
         ],
     }
-    return CompletenessTable(columns, meta=describe_trials(finder, confidence))
+    if are_magnitudes(given_unit):
+        columns["mag"] = np.tile(given, len(sizes)) << u.Unit("mag")
+    table = CompletenessTable(columns, meta=describe_trials(finder, confidence))
+    table.injections = single_injections(table, rows, positions, is_found, ratios)
+    return table
 
 
 def _signed_fluxes(fluxes: Any, sign: int | str) -> tuple[Array, u.UnitBase | None]:
@@ -187,34 +205,6 @@ def _scales(job: Job, scales: Any) -> tuple[Array, Any]:
     if as_numbers(scales, "scales")[0].size == 0:
         raise ValueError("scales is empty: leave it out to inject the profile's own scale")
     return asked_scales(job.settings, job.geometry, scales), scales
-
-
-def _is_integrated(job: Job, unit: u.UnitBase | None) -> bool:
-    """Return `True` if ``unit`` suits ``integrated_flux``, `False` if ``flux``, or else raise."""
-    own = amplitude_unit(job) or u.one
-    if unit is None or unit.is_equivalent(own):
-        return False
-    if job.geometry.has_sky and unit.is_equivalent(own * u.sr):
-        return True
-    held = "has no unit" if own == u.one else f"is in '{own}'"
-    raise u.UnitConversionError(f"fluxes is in '{unit}', but the catalogue's flux {held}")
-
-
-def _in_engine_unit(
-    job: Job, values: Array, unit: u.UnitBase | None, positions: Array | None
-) -> Array:
-    """Convert fluxes to the engine's unit of amplitude, summed over pixels.
-
-    If ``positions`` is given, the fluxes are integrated over solid angle, and are divided by the
-    pixel area at each position.
-    """
-    own = amplitude_unit(job)
-    if unit is None:
-        return np.asarray(values / np.asarray(in_unit(1.0, own)))
-    fluxes = values << unit
-    if positions is not None:
-        fluxes = fluxes / job.geometry.pixel_area(positions)
-    return np.asarray(fluxes.to_value(own or u.one))
 
 
 def _rounds(positions: Array, templates: list[Template], area: int) -> list[list[int]]:

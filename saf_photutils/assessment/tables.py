@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from astropy.table import QTable
 
+from saf_photutils._arrays import Array
 from saf_photutils._axes import get_axes
 
 if TYPE_CHECKING:
@@ -29,6 +30,14 @@ class CompletenessTable(QTable):
     ``flux_ratio``
         The median of measured over true flux, among those found. It rises above 1 near the
         limit, where only sources on a peak of the noise are found.
+    ``mag``
+        The magnitudes that were injected, if they were given as such.
+
+    Attributes
+    ----------
+    injections : `~astropy.table.QTable` or None
+        A row for each source: ``x``, ``y``, ``flux``, ``scale``, any ``mag``, whether it was
+        ``recovered``, and its ``flux_ratio`` or NaN. A copy or a file of the table lacks it.
 
     Examples
     --------
@@ -39,6 +48,8 @@ class CompletenessTable(QTable):
     >>> table.colnames[:4]
     ['flux', 'scale', 'n_injected', 'n_recovered']
     """
+
+    injections: QTable | None = None
 
     if TYPE_CHECKING:
 
@@ -59,16 +70,18 @@ class CompletenessTable(QTable):
         `~matplotlib.axes.Axes`
             The axes.
         """
-        ax = get_axes(ax)
+        ax, along = get_axes(ax), "mag" if "mag" in self.colnames else "flux"
         scales = np.asarray(self["scale"])
         distinct = np.unique(scales)
         for scale in distinct:
             label = f"Scale {scale:.3g} {self['scale'].unit or 'pix'}"
-            _draw(ax, self[scales == scale], "flux", "completeness", {"label": label} | kwargs)
-        fluxes, unit = np.asarray(self["flux"]), str(self["flux"].unit or "")
-        if len(fluxes) and fluxes.max() > _LOG_SPAN * fluxes.min() > 0:
+            _draw(ax, self[scales == scale], along, "completeness", {"label": label} | kwargs)
+        fluxes, unit = np.asarray(self[along]), str(self[along].unit or "")
+        if along == "flux" and len(fluxes) and fluxes.max() > _LOG_SPAN * fluxes.min() > 0:
             ax.set_xscale("log")
-        ax.set_xlabel("Injected flux" + (f" ({unit})" if unit else ""))
+        ax.set_xlabel(
+            "Injected " + ("magnitude" if along == "mag" else "flux" + f" ({unit})" * bool(unit))
+        )
         if len(distinct) > 1:
             ax.legend()
         return ax
@@ -83,6 +96,9 @@ class PurityTable(QTable):
         The detections at or above it, and how many of those are expected to be false.
     ``purity``, ``purity_low``, ``purity_high``
         The fraction that is real, and its interval. They are NaN where there is no detection.
+    ``n_opposite``
+        The detections in the inverted image that are taken for real sources of the other sign. If
+        they are not, such as the lobes of a poor subtraction, add them to ``n_false``.
 
     Examples
     --------
@@ -116,6 +132,17 @@ class PurityTable(QTable):
         _draw(ax, self, "snr", "purity", kwargs)
         ax.set_xlabel("Cut on S/N")
         return ax
+
+
+def single_injections(
+    table: QTable, rows: Array, positions: Array, is_found: Array, ratios: Array
+) -> QTable:
+    """Return `CompletenessTable.injections`, given each source's row of ``table``."""
+    columns = dict(zip("xyz", positions.T[::-1], strict=False))
+    columns |= {
+        name: table[name][rows] for name in ("flux", "scale", "mag") if name in table.columns
+    }
+    return QTable(columns | {"recovered": is_found, "flux_ratio": ratios}, meta=table.meta)
 
 
 def _draw(ax: Axes, table: QTable, along: str, share: str, style: dict[str, Any]) -> None:
