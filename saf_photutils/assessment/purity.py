@@ -31,6 +31,17 @@ DEFAULT_SNR = (3.5, 4.0, 4.5, 5.0, 5.5, 6.0, 7.0, 8.0, 10.0)
 # the intervals noticeably; more only take longer.
 DEFAULT_SIMULATIONS = 10
 
+# The inverted image is searched down to this S/N, for its noise. Higher leaves too few peaks.
+_NOISE_SNR = 3.5
+
+# The grid of `_real_shares`: the noise's width, the slope of the sources' counts, and their share.
+# A wider noise would take in the sources; a steeper slope, the noise.
+_MIXTURES = (
+    np.linspace(0.9, 1.25, 8),
+    np.linspace(0.5, 2, 4),
+    np.append(0, special.expit(np.linspace(-7, 4, 34))),
+)
+
 
 def estimate_purity(
     finder: Finder,
@@ -48,11 +59,13 @@ def estimate_purity(
 ) -> PurityTable:
     """Estimate the fraction of detections that are real, for several cuts on S/N.
 
-    The false ones are counted on the inverted image. That assumes that the background has as
-    many dips as peaks: real decrements make the purity too low, and cosmic rays or bright knots
-    of cirrus too high. Counts cannot be inverted, so they are drawn again from ``background``,
-    or else from the finder's own estimate of it. That shows the false sources of Poisson noise,
-    but not those of structure that the background lacks.
+    The false ones are counted on the inverted image, less any real sources of the other sign,
+    whose S/N has a tail that noise lacks. That assumes that the background has as many dips as
+    peaks, and no such tail: cosmic rays or bright knots of cirrus make the purity too high.
+
+    Counts cannot be inverted, so they are drawn again from ``background``, or else from the
+    finder's own estimate of it. That shows the false sources of Poisson noise, but not those of
+    structure that the background lacks.
 
     Parameters
     ----------
@@ -103,12 +116,16 @@ def estimate_purity(
         raise ValueError("n_simulations needs statistic='poisson': other data is inverted")
     job = job.with_final_psf()
 
-    n_detected = _count_above(job, cuts)
+    n_detected, n_opposite = _count_above(job, cuts), np.zeros(len(cuts))
     if is_counts:
         result = run_search(job)
         nulls = [_count_above(_redrawn(job, result, rng), cuts) for _ in range(asked)]
     else:
-        nulls = [_count_above(with_settings(job, sign=-job.request.signs[0]), cuts)]
+        inverted = with_settings(job, sign=-job.request.signs[0])
+        strengths = _strengths(inverted, min(cuts[0], _NOISE_SNR))
+        passing = _passing(inverted, cuts, strengths)
+        n_opposite = np.array([_real_shares(strengths, each).sum() for each in passing])
+        nulls = [np.maximum([len(each) for each in passing] - n_opposite, 0)]
     n_null = np.sum(nulls, axis=0)
 
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -121,6 +138,7 @@ def estimate_purity(
         "purity": purity,
         "purity_low": low,
         "purity_high": high,
+        "n_opposite": n_opposite,
     }
     method = {"METHOD": "simulated" if is_counts else "inverted", "NTRIALS": len(nulls)}
     return PurityTable(columns, meta=describe_trials(finder, confidence) | method)
@@ -148,16 +166,53 @@ def _cuts(snr: Any, finder: Finder) -> Array:
     return np.unique(values)
 
 
-def _count_above(job: Job, cuts: Array) -> Array:
-    """Return the number of sources that pass each cut."""
-    # Whether a source meets ``min_scales`` depends on the cut, so each cut needs its own search.
-    if job.settings.min_scales > 1 and len(cuts) > 1:
-        return np.concatenate([_count_above(job, cuts[[i]]) for i in range(len(cuts))])
-    result = run_search(with_settings(job, n_sigma=float(cuts[0])))
+def _strengths(job: Job, cut: float) -> Array:
+    """Return the |S/N| of the sources that a search finds with this cut."""
+    result = run_search(with_settings(job, n_sigma=float(cut)))
     if result.plan is None:
         raise ValueError("data has no usable pixel: all are masked, not finite or of zero weight")
-    found = np.abs(result.outcome.columns.get("snr", np.empty(0)))
-    return np.asarray(np.count_nonzero(found >= cuts[:, np.newaxis], axis=1))
+    return np.abs(result.outcome.columns.get("snr", np.empty(0)))
+
+
+def _passing(job: Job, cuts: Array, strengths: Array | None = None) -> list[Array]:
+    """Return the |S/N| of the sources that pass each cut, given any that pass a lower one."""
+    # Whether a source meets ``min_scales`` depends on the cut, so each cut needs its own search.
+    if job.settings.min_scales > 1:
+        return [_strengths(job, cut) for cut in cuts]
+    strengths = _strengths(job, cuts[0]) if strengths is None else strengths
+    return [strengths[strengths >= cut] for cut in cuts]
+
+
+def _count_above(job: Job, cuts: Array) -> Array:
+    """Return the number of sources that pass each cut."""
+    return np.array([len(each) for each in _passing(job, cuts)])
+
+
+def _real_shares(strengths: Array, asked: Array) -> Array:
+    """Return the probability that a detection of each S/N ``asked`` is real, and not noise.
+
+    The ``strengths`` above s₀ are a mixture of Gaussian noise, with N(>s) ∝ s·exp(-s² / 2w²), and
+    of sources, with N(>s) ∝ s^-α. The result is a posterior mean over w, α and their share.
+    """
+    widths, slopes, shares = (each[..., np.newaxis] for each in np.ix_(*_MIXTURES))
+
+    def densities(snr: Array) -> tuple[Array, Array]:
+        ratios = np.maximum(snr / _NOISE_SNR, 1)
+        falls = np.exp((_NOISE_SNR / widths) ** 2 * (1 - ratios**2) / 2)
+        real = shares * slopes * ratios ** (-slopes - 1)
+        return real, real + (1 - shares) * (
+            (ratios * _NOISE_SNR / widths) ** 2 - 1
+        ) * falls + 1e-300
+
+    def binned(snr: Array) -> Any:
+        return np.unique(np.exp(np.log(snr).round(2)), return_inverse=True, return_counts=True)
+
+    values, _, counts = binned(strengths[strengths >= _NOISE_SNR])
+    logs = np.log(densities(values)[1]) @ counts
+    # Half of the prior is on there being no such sources.
+    posterior = special.softmax(logs + np.log(np.where(_MIXTURES[2] > 0, 1, len(_MIXTURES[2]))))
+    values, places, _ = binned(asked)
+    return np.asarray(np.tensordot(posterior, np.divide(*densities(values)), 3)[places])
 
 
 @dataclass(frozen=True)

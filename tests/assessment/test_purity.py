@@ -44,6 +44,16 @@ def test_the_inverted_image_gives_the_true_purity(field, table):
     assert_holds_the_true_purity(table, MatchedFinder(fwhm=3, n_sigma=3)(field[0]), field[1])
 
 
+def test_real_sources_of_the_other_sign_are_not_false_detections(field, table):
+    dips = datasets.make_sources(
+        (400, 400), GaussianProfile(3), 60, amplitude_range=(3, 30), seed=5
+    )[0]
+    mixed = estimate_purity(MatchedFinder(fwhm=3), field[0] - dips, snr=CUTS, confidence_level=0.99)
+    assert mixed["n_opposite"][-1] > 45
+    assert table["n_opposite"].max() < 2
+    assert_holds_the_true_purity(mixed, MatchedFinder(fwhm=3, n_sigma=3)(field[0] - dips), field[1])
+
+
 def test_decrements_mirror_sources(field, table):
     mirrored = estimate_purity(MatchedFinder(fwhm=3, sign=-1), -field[0], snr=CUTS)
     assert_allclose(mirrored["n_detected"], table["n_detected"], atol=2)
