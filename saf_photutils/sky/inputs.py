@@ -122,6 +122,8 @@ def settings_for(finder: Finder, sky: Sky) -> Finder:
     radius, apart = finder.flux_radius, finder.min_separation
     if (apart and not is_angle(apart)) or (isinstance(radius, u.Quantity) and not is_angle(radius)):
         raise ValueError("on the sphere, min_separation and flux_radius cannot be in pixels")
+    if finder.apertures is not None and not is_angle(finder.apertures):
+        raise ValueError("on the sphere, apertures must be angles")
     return finder
 
 

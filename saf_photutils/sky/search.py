@@ -5,10 +5,11 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import astropy.units as u
 import numpy as np
 
 from saf_photutils._arrays import Array
-from saf_photutils.engine import has_poisson_background, has_scattered_counts, take
+from saf_photutils.engine import Apertures, has_poisson_background, has_scattered_counts, take
 from saf_photutils.filters.templates import SourceShape
 from saf_photutils.finders.base import Finder, prepare_job
 from saf_photutils.finders.geometry.grid import Geometry
@@ -83,6 +84,9 @@ class Survey:
             )
         slack = math.ceil(SLACK_IN_WIDTHS * widest.fwhm)
         halo = slack + math.ceil(_HALO_IN_RADII * widest.kernel_radius)
+        if finder.apertures is not None:
+            radius = u.Quantity(finder.apertures).max().to_value(u.rad) / resampling.pixel
+            halo = max(halo, slack + Apertures((radius,), np.eye(2)).reach)
         return cls(finder, sky, resampling, slack, may_be_counts), sky_tiles(resampling.pixel, halo)
 
     def job(self, finder: Finder, tile: SkyTile, images: list[dict[str, Any]]) -> Job:

@@ -23,6 +23,7 @@ Rows = dict[str, Any]
 # pixels.
 _AS_THEY_ARE = re.compile(
     r"snr|scale(_err)?|n_scales|flags|integrated_flux.*|extent_snr|reduced_chi2|orientation.*|ts"
+    r"|local_bkg|intrinsic_.*|position_angle.*"
 )
 _SUMS = re.compile(r"(total_)?flux(_err)?|band_flux_.*")
 _LENGTHS = re.compile(r"m..or_fwhm(_err)?")
@@ -53,6 +54,8 @@ def sky_rows(table: QTable, widths: Array, tile: SkyTile, ratio: float, bands: A
             rows[name] = values / ratio**2 if is_per_pixel else values
         elif _SUMS.fullmatch(name):
             rows[re.sub(r"\d+", lambda n: str(bands[int(n[0]) - 1] + 1), name)] = values / ratio**2
+        elif name.startswith("aperture_flux"):
+            rows[name] = values / ratio**2
         elif _LENGTHS.fullmatch(name):
             rows[name] = values * pixel
         elif _AS_THEY_ARE.fullmatch(name):
@@ -60,6 +63,9 @@ def sky_rows(table: QTable, widths: Array, tile: SkyTile, ratio: float, bands: A
     if "orientation" in rows:
         rows["orientation"] = _from_west(tile, positions, rows["orientation"].to_value(u.rad))
         rows["orientation"][rows["major_fwhm"] == rows["minor_fwhm"]] = 0
+        turns = _from_west(tile, positions, rows["position_angle"].to_value(u.rad) + np.pi / 2)
+        is_extended = rows["intrinsic_major_fwhm"] > 0
+        rows["position_angle"] = (turns.value - 90) % 180 * is_extended * u.deg
     numbers = np.full(len(vectors), tile.number)
     place = {"vector": vectors, "width": widths * tile.pixel, "depth": tile.depth(vectors)}
     return rows | place | {"tile": numbers}
