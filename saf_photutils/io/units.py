@@ -34,6 +34,7 @@ _UNIT_WORDS = {
         "km": "km",
         "m": "m",
         "mag": "mag mags magnitude magnitudes",
+        "nanomaggy": "nmgy nanomaggy nanomaggie nanomaggies",
         "nm": "nm",
         "ph": "ph photon photons",
         "pix": "pix pixel pixels",
