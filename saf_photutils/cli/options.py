@@ -120,6 +120,8 @@ def _check_source(options: argparse.Namespace, given: set[str]) -> None:
         )
     if "deproject" in given and not given & {"sed", "sz"}:
         raise UsageError("--deproject needs --sed or --sz")
+    if "mag_column" in given and not isinstance(options.calibrate, Path):
+        raise UsageError("--mag-column needs --calibrate with a table of stars")
     if "upper_limit_sigma" in given and "positions" not in given:
         raise UsageError("--upper-limit-sigma needs --positions")
     if isinstance(options.fwhm, tuple) and options.ndim != 3:
@@ -212,6 +214,13 @@ _GROUPS: dict[str, list[tuple[str, str, dict[str, Any]]]] = {
          _value("N", values.quantity)),
         ("--keep-artifacts", "give hot pixels, cosmic rays and trails rows like any peak", _SWITCH),
     ],
+    "photometry": [
+        ("--apertures", "radii of circles, less the sky and the neighbours' light",
+         _value("L,...", values.lengths)),
+        ("--calibrate", "add magnitudes, by a zero point or a table of stars (default: the header)",
+         _value("ZP|FILE", values.number_or_file) | {"nargs": "?", "const": True}),
+        ("--mag-column", "that table's column of magnitudes, if it has several", _value("NAME")),
+    ],
     "the cuts": [
         ("--n-sigma", "the least S/N (default: 5, unless --threshold is given)",
          _value("N", float)),
@@ -246,7 +255,7 @@ _GROUPS: dict[str, list[tuple[str, str, dict[str, Any]]]] = {
     "output ({name} in a FILE stands for the image's name)": [
         ("-o --output", (".ecsv, .fits, .vot, .xml, .csv, .reg (DS9) or a folder; may be repeated "
                          "(default: {name}_sources.ecsv)"), _repeated("FILE")),
-        ("--maps", "FITS: the amplitude, noise, S/N, model and residual", _value("FILE")),
+        ("--maps", "FITS: the amplitude, noise, S/N, model, residual and segments", _value("FILE")),
         ("--plot", "a summary figure, such as .png or .pdf (needs matplotlib)", _value("FILE")),
         ("--save-spectrum", "ECSV: the power spectrum used, for --spectrum", _value("FILE")),
         ("--save-psf", "FITS: the PSF that was learnt, for --psf", _value("FILE")),

@@ -131,7 +131,13 @@ def _check_suffix(option: str, text: str, suffixes: tuple[str, ...]) -> str:
 
 
 def _tables_and_shapes(options: Namespace) -> list[Path]:
-    named = [options.spectrum, options.cl, options.positions, *(options.psf or ())]
+    named = [
+        options.spectrum,
+        options.cl,
+        options.positions,
+        options.calibrate,
+        *(options.psf or ()),
+    ]
     if options.profile is not None and options.profile not in PROFILES:
         named.append(Path(options.profile))
     paths = [expanded(path) for path in named if isinstance(path, Path)]

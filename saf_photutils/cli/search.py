@@ -3,6 +3,7 @@
 import warnings
 from argparse import Namespace
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from astropy.nddata import InverseVariance, NDData
 from astropy.utils.exceptions import AstropyUserWarning
 from photutils.background import Background2D
 
+from saf_photutils.cli.magnitudes import with_magnitudes
 from saf_photutils.cli.outlines import write_outlines
 from saf_photutils.cli.plan import Job, Kind, has_bands
 from saf_photutils.cli.settings import Say, build_finder, sky_geometry
@@ -62,6 +64,7 @@ def search(job: Job, options: Namespace, say: Say, *, progress: bool) -> None:
         catalog = empty_table(done.job, done.plan) if done.catalog is None else done.catalog
         for psf in done.job.psfs:
             say(_describe(psf))
+    catalog = with_magnitudes(catalog, options, say)
     catalog.meta["IMAGE"] = _file_names(job)
 
     overwrite = bool(options.overwrite)
@@ -81,6 +84,7 @@ def search(job: Job, options: Namespace, say: Say, *, progress: bool) -> None:
 
 def _search_sphere(job: Job, options: Namespace, say: Say, *, progress: bool) -> None:
     catalog, artifacts = search_maps(job, options, say, progress=progress)
+    catalog = with_magnitudes(catalog, options, say)
     catalog.meta["IMAGE"], overwrite = _file_names(job), bool(options.overwrite)
     for kind, path in job.outputs:
         if kind == "regions":
@@ -156,15 +160,19 @@ def _background(image: NDData, mask: NDData | None, box: int) -> Background2D:
     return Background2D(pixels, box, mask=bad, exclude_percentile=_EXCLUDE_PERCENTILE)
 
 
+def _maps(result: FinderResult) -> Iterator[tuple[str, NDData]]:
+    yield from ((name, getattr(result, name)) for name in _MAP_NAMES)
+    if result.snr.data.ndim == 2:
+        yield "segments", NDData(result.segmentation.data, wcs=result.snr.wcs)
+
+
 def _write_analysis(kind: str, result: Any, path: Path, overwrite: bool) -> None:
     if kind in ("spectrum", "psf"):
         getattr(result, kind).write(path, overwrite=overwrite)
     elif kind == "artifacts":
         write_catalog(result.artifacts, path, overwrite=overwrite)
     elif kind == "maps":
-        write_maps(
-            ((name, getattr(result, name)) for name in _MAP_NAMES), path, overwrite=overwrite
-        )
+        write_maps(_maps(result), path, overwrite=overwrite)
     else:
         # A figure made without pyplot needs no display.
         from matplotlib.figure import Figure

@@ -57,7 +57,7 @@ _PASSED_ON = (
     *("fwhm", "ratio", "theta", "discretize", "flux_radius", "wavelet", "statistic", "ndim"),
     *("n_sigma", "threshold", "min_scales", "n_brightest", "peak_max", "min_separation"),
     *("sharpness_range", "roundness_range", "exclude_border", "sed", "scales", "workers"),
-    *("saturation", "deproject"),
+    *("saturation", "deproject", "apertures"),
 )
 _PROFILE_COLUMNS = {
     "radius": ("r", "theta", "angle", "distance"),

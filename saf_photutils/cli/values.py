@@ -39,6 +39,14 @@ def quantity(text: str) -> float | u.Quantity:
     return u.Quantity(number, unit)
 
 
+def number_or_file(text: str) -> float | Path:
+    """A plain number, or else the name of a file."""
+    try:
+        return float(text)
+    except ValueError:
+        return Path(text).expanduser()
+
+
 def is_quantity(text: str) -> bool:
     """Whether ``text`` is a number, and not the name of a file."""
     try:
