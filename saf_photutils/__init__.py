@@ -14,6 +14,7 @@ if TYPE_CHECKING:
         estimate_completeness,
         estimate_purity,
     )
+    from saf_photutils.calibration import calibrate
     from saf_photutils.engine import SourceFlag
     from saf_photutils.finders import (
         FinderResult,
@@ -65,6 +66,7 @@ __all__ = [
     "TabulatedSpectrum",
     "WaveletFinder",
     "__version__",
+    "calibrate",
     "datasets",
     "estimate_completeness",
     "estimate_psf",
@@ -83,6 +85,7 @@ __all__ = [
 # Each name is imported from its subpackage on first use, so that the command starts at once.
 _HOMES = {
     "assessment": "CompletenessTable PurityTable estimate_completeness estimate_purity",
+    "calibration": "calibrate",
     "engine": "SourceFlag",
     "finders": "FinderResult MatchedFinder ScaleAdaptiveFinder WaveletFinder estimate_psf "
     "estimate_spectrum",

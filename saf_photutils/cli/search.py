@@ -3,6 +3,7 @@
 import warnings
 from argparse import Namespace
 from collections import Counter
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from astropy.nddata import InverseVariance, NDData
 from astropy.table import QTable
 
 from saf_photutils.cli.chips import best_measured, joined, with_own_maps
+from saf_photutils.cli.magnitudes import with_magnitudes
 from saf_photutils.cli.outlines import outlines
 from saf_photutils.cli.plan import JOINT_KINDS, Job, has_bands
 from saf_photutils.cli.settings import Say, build_finder, sky_geometry
@@ -21,14 +23,14 @@ from saf_photutils.finders.base import prepare_job
 from saf_photutils.finders.geometry.grid import Geometry
 from saf_photutils.finders.result import FinderResult
 from saf_photutils.finders.search import run_search, warn_if_empty
-from saf_photutils.finders.table.columns import empty_table
+from saf_photutils.finders.table.columns import empty_table, keep_labels
 from saf_photutils.io import open_image, write_catalog
 from saf_photutils.io.atomic import atomic_path
 from saf_photutils.io.headers import warn
 from saf_photutils.io.healpix import holds_healpix
 from saf_photutils.io.maps import write_maps
 from saf_photutils.io.regions import region_lines, write_regions, write_xyls
-from saf_photutils.io.user_tables import read_positions
+from saf_photutils.io.user_tables import read_positions, read_table
 from saf_photutils.plotting import FIGURE_OPTIONS
 from saf_photutils.psf import MeasuredPSF
 from saf_photutils.psf.measured import samples_of
@@ -76,6 +78,7 @@ def search(job: Job, options: Namespace, say: Say, *, progress: bool) -> None:
 
         catalog, artifacts = search_maps(job, options, say, progress=progress)
         _require_pixels(catalog)
+        catalog = with_magnitudes(catalog, options, say)
         radii = catalog["major_fwhm" if "major_fwhm" in catalog.colnames else "scale"]
         regions, written = partial(region_lines, catalog, radii), []
     else:
@@ -108,6 +111,7 @@ def _search_image(
         if (sigma := options.upper_limit_sigma) is not None:
             arguments["upper_limit_sigma"] = sigma
         catalog = finder.measure(positions=positions, **arguments)
+        keep_labels(catalog, read_table(options.positions, finder.ndim))
         _require_pixels(catalog)
     else:
         maps = dict.fromkeys(("error", "background", "exposure", "wcs")) | arguments
@@ -121,6 +125,7 @@ def _search_image(
             catalog[name] += last_id
         for psf in done.job.psfs:
             say(_describe(psf))
+    catalog = with_magnitudes(catalog, options, say)
 
     outputs = [(kind, path) for kind, path in job.outputs if kind not in JOINT_KINDS]
     if result and result.psf is None and options.save_psf is not None:
@@ -130,7 +135,7 @@ def _search_image(
         if kind == "xyls":
             write_xyls(catalog, images[0].data.shape, path, overwrite=bool(options.overwrite))
         else:
-            _write_analysis(kind, result, path, bool(options.overwrite))
+            _write_analysis(kind, result, path, bool(options.overwrite), last_id)
     return _Found(catalog, result and result.artifacts, geometry, [path for _, path in outputs])
 
 
@@ -234,13 +239,18 @@ def _background(image: NDData, mask: NDData | None, box: int) -> Any:
     return Background2D(pixels, box, mask=bad, exclude_percentile=_EXCLUDE_PERCENTILE)
 
 
-def _write_analysis(kind: str, result: Any, path: Path, overwrite: bool) -> None:
+def _maps(result: FinderResult, last_id: int) -> Iterator[tuple[str, NDData]]:
+    yield from ((name, getattr(result, name)) for name in _MAP_NAMES)
+    if result.snr.data.ndim == 2:
+        labels = result.segmentation.data
+        yield "segments", NDData(np.where(labels, labels + last_id, 0), wcs=result.snr.wcs)
+
+
+def _write_analysis(kind: str, result: Any, path: Path, overwrite: bool, last_id: int) -> None:
     if kind in ("spectrum", "psf"):
         getattr(result, kind).write(path, overwrite=overwrite)
     elif kind == "maps":
-        write_maps(
-            ((name, getattr(result, name)) for name in _MAP_NAMES), path, overwrite=overwrite
-        )
+        write_maps(_maps(result, last_id), path, overwrite=overwrite)
     else:
         # A figure made without pyplot needs no display.
         from matplotlib.figure import Figure

@@ -45,6 +45,14 @@ def quantity(text: str) -> Any:
     return number * unit
 
 
+def number_or_file(text: str) -> float | Path:
+    """A plain number, or else the name of a file."""
+    try:
+        return float(text)
+    except ValueError:
+        return Path(text).expanduser()
+
+
 def is_quantity(text: str) -> bool:
     """Whether ``text`` is a number, and not the name of a file."""
     try:

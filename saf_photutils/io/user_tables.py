@@ -85,6 +85,27 @@ def read_positions(
         return _positions(table, layouts)
 
 
+def read_table(path: PathLike, ndim: int = 2) -> Table:
+    """Read a whole table that has positions. A column of text that holds numbers becomes them."""
+    layouts = _SKY + _PIXELS if ndim == 2 else [{axis: _VOXEL[axis] for axis in "xyz"[:ndim]}]
+    with _opened(expanded(path), layouts) as table:
+        places = find_columns(table.colnames, layouts).values()
+        for at, (name, column) in enumerate(table.columns.items()):
+            if "lines" in table.meta and at not in places and name.lower() != "name":
+                table[name] = _as_numbers(np.asarray(column), is_label=name.lower() == "id")
+        return table
+
+
+def _as_numbers(cells: Any, *, is_label: bool) -> Any:
+    """Return cells as integers, or as floats if most of those that are filled are numbers."""
+    if all(re.fullmatch(r"0|-?[1-9]\d{0,17}", cell) for cell in cells):
+        return cells.astype(np.int64)
+    is_decimal = [bool(re.fullmatch(r"[-+−]?\d*[.,]\d*([eE][-+]?\d+)?", cell)) for cell in cells]
+    if is_label or 2 * sum(is_decimal) <= np.count_nonzero(cells):
+        return cells
+    return np.array([_number(cell, "", None, "," in cell) for cell in cells])
+
+
 def sky_positions(table: Table) -> Any:
     """Return the positions in a table's equatorial or Galactic columns, or `None`."""
     return _positions(table, _SKY) if find_columns(table.colnames, _SKY) else None
