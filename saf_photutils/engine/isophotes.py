@@ -30,6 +30,10 @@ _ISOPHOTE_SHARES = (1e-4, 0.2)
 # Every isophote is widened by this many pixels, so that segments which share a side are one group.
 _HALF_PIXEL = 0.5
 
+# This many rows of about one size within reach of each other are a pile, as given positions can be.
+# Fewer could split a crowd's group; more take longer.
+_PILE = 32
+
 
 def row_sources(columns: Columns, rows: Array, start: Array, plan: Plan) -> tuple[Array, Array]:
     """Return the records of some rows and then of their parts, and the row of each.
@@ -103,10 +107,12 @@ def group_numbers(positions: Array, ellipses: Array) -> Array:
     count, radii = len(positions), np.sqrt(np.einsum("naa->n", ellipses, dtype=float))
     rows = np.flatnonzero(np.isfinite(radii))
     # Each pair is found from its larger member. The trace bounds the major axis.
-    near = KDTree(positions[rows]).query_ball_point(positions[rows], 2 * (radii[rows] + 1))
+    tree, reaches = KDTree(positions[rows]), 2 * (radii[rows] + 1)
+    limits, is_cut = _pile_radii(tree, reaches), np.zeros(count, bool)
+    near, is_cut[rows] = tree.query_ball_point(tree.data, limits), limits < reaches
     first = rows.repeat([len(each) for each in near])
     second = rows[np.fromiter(chain.from_iterable(near), int, len(first))]
-    is_pair = (radii[first] >= radii[second]) & (first != second)
+    is_pair = ((radii[first] >= radii[second]) | is_cut[first]) & (first != second)
     if not is_pair.any():
         return np.arange(1, count + 1)
     pairs = np.array([first[is_pair], second[is_pair]])
@@ -121,6 +127,15 @@ def group_numbers(positions: Array, ellipses: Array) -> Array:
     pairs = pairs[:, contacts <= 1]
     links = coo_array((np.ones(pairs.shape[1], bool), tuple(pairs)), (count, count))
     return np.asarray(connected_components(links, directed=False)[1], int) + 1
+
+
+def _pile_radii(tree: KDTree, reaches: Array) -> Array:
+    """Return how far each row must look. In a pile of like rows, the nearest link it to all."""
+    if tree.n <= _PILE:
+        return reaches
+    distances, nearest = tree.query(tree.data, _PILE, distance_upper_bound=np.median(reaches))
+    others = np.append(reaches, 0)[nearest].min(axis=1)
+    return np.where(2 * others > reaches, np.asarray(distances)[:, -1], reaches)
 
 
 def segment_tile(tile: Tile, plan: Plan, columns: Columns) -> Array:

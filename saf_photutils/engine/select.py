@@ -65,6 +65,7 @@ def drop_unneeded(scene: Scene) -> int:
     blends = tree.query_pairs(
         2 * sources["fwhm"][~sources["is_extended"]].max(initial=0), output_type="ndarray"
     )
+    blends = blends[is_free[blends[:, 0]] | is_free[blends[:, 1]]]
     strengths = np.where(
         is_free,
         np.abs(sources["height"]) * sources["fwhm"] ** (tree.m / 2) * sources["dilution"],

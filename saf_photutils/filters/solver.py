@@ -330,11 +330,13 @@ class Solver:
         skies = np.hstack([np.ones((ndim, 1, len(x))), slopes])
         # An even factor's transform is real, and an odd one's imaginary.
         wrapped = np.roll(resized(factors, self.shape[0] // 2, 1)[..., :-1], self.shape[0] // 2, -1)
-        modes = fft.fft(wrapped)
-        modes = modes.real + modes.imag
+        transforms = fft.fft(wrapped)
+        modes = transforms.real + transforms.imag
         n_shapes, n_bands = factors.shape[1], len(self.power)
         pairs = (modes[:, :, None] * modes[:, None]).reshape(ndim, n_shapes**2, -1)
-        among = self._separable_sums(pairs, self._total_power).reshape(n_shapes, n_shapes, -1)
+        among: Array = self._separable_sums(pairs, self._total_power).reshape(
+            n_shapes, n_shapes, -1
+        )
         is_even = np.arange(n_shapes) < n_sky
         among[is_even[:, None] != is_even] = 0
         among = among.reshape(n_shapes, n_shapes, n_bands, -1).transpose(0, 2, 1, 3)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import fft, stats
+from scipy import fft
 
 from saf_photutils._arrays import Array, magnitude, stamp_transform, wavevectors
 from saf_photutils.plotting.subject import MARK_COLOUR, Subject
@@ -86,7 +86,13 @@ def draw_histogram(ax: Axes, samples: Array, subject: Subject) -> None:
     one = 1 / (max(samples.size, 1) * (edges[1] - edges[0]))
     ax.stairs(counts * one, edges, fill=True, color="tab:blue", alpha=0.5, label="Pixels")
     x = np.linspace(-limit, limit, 400)
-    ax.plot(x, stats.norm.pdf(x), color="black", linewidth=1, label="Unit Gaussian")
+    ax.plot(
+        x,
+        np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi),
+        color="black",
+        linewidth=1,
+        label="Unit Gaussian",
+    )
     for i, cut in enumerate(subject.signed_cuts):
         ax.axvline(
             cut,

@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 from astropy_healpix import nside_to_npix, nside_to_pixel_resolution
-from reporting import Report, best_time, observed_folder, parser, peak_memory
+from reporting import MISSING, Report, best_time, observed_folder, parser, peak_memory
 from speed import stars, with_noise
 
 import saf_photutils as saf
@@ -143,9 +143,11 @@ def awkward_rows(folder):
             np.geomspace(1e-4, 3e-3, 4),
             n_sources=40,
         )
-    # The memory comes first, while no template is cached.
+    # Tracing the memory is slow, and matters only for the wide sources. It comes first, while no
+    # template is cached.
     return [
-        {"Search": name, "MiB": f"{peak_memory(call):.0f}", "Seconds": f"{seconds(call):.1f}"}
+        {"Search": name, "MiB": f"{peak_memory(call):.0f}" if "fwhm=" in name else MISSING}
+        | {"Seconds": f"{seconds(call):.1f}"}
         for name, call in calls.items()
     ]
 

@@ -241,7 +241,9 @@ cdef class Cutout:
                 memset(column + band * per_band, 0, per_band * sizeof(double))
         return 0
 
-    cdef int shapelets(self, const Source *source, double *columns, ptrdiff_t pitch) except -1 nogil:
+    cdef int shapelets(
+        self, const Source *source, double *columns, ptrdiff_t pitch
+    ) except -1 nogil:
         """Write a Gaussian times each monomial of degree 0 or 2 to 4, and return their number."""
         cdef double transform[3][3]
         cdef double window, width = SHAPELET_WIDTH * source.fwhm + source.core_radius

@@ -116,7 +116,7 @@ cdef class Mesh:
 
 cdef object resampled(values, int axis, const double[::1] indices):
     """Return values that are interpolated at fractional indices along one axis."""
-    cdef ptrdiff_t i, k, before = 1, size = values.shape[axis], count = indices.shape[0]
+    cdef ptrdiff_t i, k, _plane, before = 1, size = values.shape[axis], count = indices.shape[0]
     result = np.zeros((*values.shape[:axis], count, *values.shape[axis + 1 :]), np.float32)
     if result.size == 0:
         return result
@@ -129,7 +129,7 @@ cdef object resampled(values, int axis, const double[::1] indices):
     cdef Span *spans = <Span *>address(memory, [])
     for k in range(count):
         spans[k] = span_at(indices[k], size, after)
-    for i in range(before):
+    for _plane in range(before):
         for k in range(count if after == 1 else 0):
             out[k] = between(given, spans[k])
         for k in range(count if after > 1 else 0):

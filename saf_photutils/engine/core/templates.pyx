@@ -253,8 +253,8 @@ cdef class Templates:
     ) except NULL nogil:
         """Return a point of unit height in the SED's colours, as (plane, band, ...) at `box`.
 
-        Planes after the first are the derivatives by each coordinate, and then by the scale. They are
-        only given without `is_whole`, which adds the wings that a fit leaves out.
+        Planes after the first are the derivatives by each coordinate, and then by the scale. They
+        are only given without `is_whole`, which adds the wings that a fit leaves out.
         """
         cdef Rung *rung = self.rung(source)
         cdef int plane, band, z, y, radius = rung.radius if is_whole else rung.core_radius

@@ -66,8 +66,8 @@ class Cells:
         sums = resized(template.astype(float), len(self.intervals) // 2, ndim)
         for axis in range(1, ndim + 1):
             sums = np.add.reduceat(sums, starts, axis)
-        means = np.array([np.bincount(self.labels.flat, s.flat, len(self.areas)) for s in sums])
-        means /= self.areas
+        totals = [np.bincount(self.labels.flat, band.flat, len(self.areas)) for band in sums]
+        means = totals / self.areas
         columns = np.vstack([means.ravel(), np.eye(len(sums)).repeat(len(self.areas), axis=1)]).T
         variances = np.outer(self.white, 1 / self.areas).ravel()
         if self.correlated is None:
