@@ -38,21 +38,21 @@ class Detector:
         self.strongest = 0.0
         self._tried: dict[FilteredMap, tuple[Array, Array]] = {}
 
-    def add_sources(self, *, may_extend: bool) -> tuple[int, int]:
-        """Try every new peak from the strongest down, and count the new points and the others."""
+    def add_sources(self, *, may_extend: bool) -> int:
+        """Try every new peak from the strongest down, and return how many became sources."""
         scene, priors = self._scene, Priors(self._scene)
         maps = scene.noise.every_map
         narrow = [each for each in maps if not isinstance(each, WideMap)]
         n_former = len(scene.sources)
-        n_points, n_extended = self._add_points(self._candidates(narrow, priors), priors), 0
+        count = self._add_points(self._candidates(narrow, priors), priors)
         added = scene.sources[n_former:]
         self.strongest = added["snr"][added["is_active"]].max(initial=0)
         if may_extend and len(narrow) < len(maps):
             scene.compact()
             wide = [each for each in maps if isinstance(each, WideMap)]
-            n_extended = self._add_extended(self._candidates(wide, priors), Priors(scene))
+            count += self._add_extended(self._candidates(wide, priors), Priors(scene))
         scene.compact()
-        return n_points, n_extended
+        return count
 
     def _candidates(self, maps: Sequence[FilteredMap], priors: Priors) -> Array:
         """Return a record for each untried peak that no stronger one of another map repeats."""

@@ -20,10 +20,6 @@ MAX_ROUNDS = 5
 # search ends after two, or after one that added nothing above this S/N, as noise nearly does.
 _QUIET, _FAINT_SNR = 0.05, 8.0
 
-# One new point in this many FWHM² is too few to change the noise, and counts only on a cloud.
-# Less ends a search before it is at full depth; more spends rounds on peaks of noise.
-_ROOM = 1000
-
 # Nor is an early round quiet if it refits a source of this S/N, whose residual was in the noise.
 _DAZZLING_SNR = 300.0
 
@@ -34,17 +30,10 @@ _ROUND_PASSES, LAST_PASSES = 2, 4
 # this many σ, or the noise by this share. More leaves blends biased; less only costs time.
 _NOTABLE_PULL, _NOTABLE_NOISE = 0.5, 0.25
 
-# A clear point that leaves less than this many σ in the map is not refitted. More leaves its start
-# in its flux; less only costs time.
-_SETTLED_PULL = 0.25
-
 
 def search(scene: Scene, rounds: int = MAX_ROUNDS, least_shaped: float = 0.0) -> None:
     """Find a scene's sources. Those below the S/N ``least_shaped`` stay points."""
     detector, is_quiet = Detector(scene), False
-    n_harmless = int(
-        scene.patch.residual[0].size / scene.plan.tables.fwhm**scene.patch.ndim / _ROOM
-    )
     for number in range(rounds):
         scene.noise.update(scene.sources, scene.excess, is_quiet=is_quiet)
         is_modelled = number > 0 or bool(scene.sources["inflation"].any())
@@ -56,12 +45,9 @@ def search(scene: Scene, rounds: int = MAX_ROUNDS, least_shaped: float = 0.0) ->
         changes += reshaped + (add_contaminants(scene) if number == 0 else 0)
         if changes > _QUIET * len(scene.sources) or (len(scene.sources) and not is_modelled):
             scene.noise.refilter(are_wide=is_modelled and reshaped > 0)
-        n_points, n_extended = detector.add_sources(may_extend=is_modelled)
-        changes += n_extended + (add_odd_colours(scene) if number < 2 else 0)
-        changes += max(
-            n_points + refit(scene, _ROUND_PASSES) - n_harmless * scene.noise.maps[0].is_flat, 0
-        )
-        changes += hide_impostors(scene) if number == 0 else 0
+        changes += detector.add_sources(may_extend=is_modelled)
+        changes += add_odd_colours(scene) if number < 2 else 0
+        changes += refit(scene, _ROUND_PASSES) + (hide_impostors(scene) if number == 0 else 0)
         was_quiet, is_quiet = is_quiet, changes <= _QUIET * len(scene.sources)
         is_quiet &= is_modelled or not scene.plan.fits_sizes
         is_quiet &= number > 1 or not is_dazzled
@@ -127,14 +113,8 @@ def has_changed(scene: Scene, since: str) -> Array:
     is_changed = np.abs(pulls - sources[f"{since}_pulls"]).max(axis=1) > limits
     ratios = sources[f"{since}_noise"] / noises
     is_changed |= np.abs(ratios - 1) > _NOTABLE_NOISE
-    is_due = is_changed
-    if since == "fitted":
-        is_best = (np.abs(pulls).max(axis=1) < _SETTLED_PULL) & (sources["misfit"] == 0)
-        is_best &= (sources["snr"] * np.minimum(ratios, 1) > _FAINT_SNR) & ~sources["is_extended"]
-        sources["snr"][is_best & is_changed] *= ratios[is_best & is_changed]
-        is_due = is_changed & ~is_best
     sources[f"{since}_pulls"][is_changed], sources[f"{since}_noise"][is_changed] = (
         pulls[is_changed],
         noises[is_changed],
     )
-    return np.asarray(is_due)
+    return np.asarray(is_changed)
