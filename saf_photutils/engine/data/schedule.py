@@ -49,6 +49,11 @@ class Scheduler:
     workers: int | None = None
     shows_progress: bool = False
 
+    @property
+    def n_threads(self) -> int:
+        """The number of threads."""
+        return self.workers or min(_usable_cores(), MOST_THREADS)
+
     def map(
         self,
         function: TileFunction[_Result],
@@ -85,8 +90,8 @@ class Scheduler:
         self, function: Callable[[Any], _Result], items: Sequence[Any], label: str | None = None
     ) -> list[_Result]:
         """Return a function's result for each item, on threads."""
-        threads = min(self.workers or min(_usable_cores(), MOST_THREADS), len(items))
-        with self._progress(label, len(items)) as advance:
+        threads = min(self.n_threads, len(items))
+        with self.progress(label, len(items)) as advance:
             if threads <= 1:
                 results = []
                 for item in items:
@@ -138,7 +143,7 @@ class Scheduler:
         from dask.callbacks import Callback
 
         keys = {task.key for task in tasks}
-        with self._progress(label, len(tasks)) as advance, _client() as client:
+        with self.progress(label, len(tasks)) as advance, _client() as client:
             if client is not None:
                 from distributed import as_completed as as_finished
 
@@ -163,8 +168,10 @@ class Scheduler:
             )
 
     @contextmanager
-    def _progress(self, label: str | None, total: int) -> Iterator[Callable[[], None]]:
-        """Yield the function that counts one finished tile."""
+    def progress(
+        self, label: str | None, total: int, unit: str = "tiles"
+    ) -> Iterator[Callable[[], None]]:
+        """Yield the function that counts one finished task."""
         if not (self.shows_progress and label):
             yield lambda: None
             return
@@ -173,7 +180,7 @@ class Scheduler:
         def advance() -> None:
             done = next(counts, total)
             bar = "#" * (_BAR_WIDTH * done // max(total, 1))
-            sys.stderr.write(f"\r{label} [{bar:<{_BAR_WIDTH}}] {done}/{total} tiles")
+            sys.stderr.write(f"\r{label} [{bar:<{_BAR_WIDTH}}] {done}/{total} {unit}")
             sys.stderr.flush()
 
         advance()
