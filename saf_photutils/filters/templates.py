@@ -265,7 +265,8 @@ class Template:
 
 def render(shape: SourceShape, n_phases: int) -> Template:
     """Return a shape's `Template` at ``n_phases`` sub-pixel offsets an axis, ignoring any warp."""
-    return _render(replace(shape, warp=None) if shape.warp else shape, n_phases)
+    cached = _render_learnt if shape.is_learnt and shape.source is None else _render
+    return cached(replace(shape, warp=None) if shape.warp else shape, n_phases)
 
 
 @lru_cache(maxsize=64)
@@ -279,6 +280,10 @@ def _render(shape: SourceShape, n_phases: int) -> Template:
     span = 2 * radius * steps + 1
     phases = [fine[(slice(None), *(slice(a, a + span, steps) for a in at))] for at in starts]
     return Template(np.array(phases, np.float32), height, _contour(fine[0], offsets, steps))
+
+
+# A learnt PSF serves one image, and the cache keeps its samples alive.
+_render_learnt = lru_cache(maxsize=8)(_render.__wrapped__)
 
 
 def finely_sampled(shape: SourceShape, steps: int, like: SourceShape) -> Array:
