@@ -1,7 +1,8 @@
 """Plain arrays in and out. This is the only module of the engine that other packages import.
 
 `measure_psfs` learns the PSF of a `Frame`, `make_plan` measures a sample of it, `run` searches it
-or measures given `Targets`, and `map_tile` makes the maps of the outcome.
+or measures given `Targets`, and `map_tile` makes the maps of the outcome. A `KnownScene` fits
+sources that another image has shown.
 """
 
 from saf_photutils.engine.core.gridding import spread_samples
@@ -14,6 +15,7 @@ from saf_photutils.engine.data.tiles import Region, Tile, shifted, tile_grid
 from saf_photutils.engine.defects.ledger import Artifact
 from saf_photutils.engine.flags import SourceFlag
 from saf_photutils.engine.forced import Targets
+from saf_photutils.engine.known import KNOWN, KnownScene, bright_peaks, known_sources
 from saf_photutils.engine.maps import (
     FILTERED_MAPS,
     MapTask,
@@ -34,6 +36,7 @@ __all__ = [
     "CONSTANT_SIDE",
     "EXPOSURE_SIDE",
     "FILTERED_MAPS",
+    "KNOWN",
     "ROUGH_FACTOR",
     "Artifact",
     "Band",
@@ -41,6 +44,7 @@ __all__ = [
     "DaofindKernel",
     "Defects",
     "Frame",
+    "KnownScene",
     "Layer",
     "MapTask",
     "Outcome",
@@ -55,12 +59,14 @@ __all__ = [
     "Task",
     "Tile",
     "artifact_tile",
+    "bright_peaks",
     "estimate",
     "expected_counts",
     "has_poisson_background",
     "has_scattered_counts",
     "is_dask",
     "joined",
+    "known_sources",
     "make_plan",
     "map_tile",
     "measure_psfs",
