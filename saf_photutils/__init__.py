@@ -9,6 +9,12 @@ from saf_photutils.assessment import (
     estimate_purity,
 )
 from saf_photutils.engine import SourceFlag
+from saf_photutils.exposures import (
+    ExposureResult,
+    find_in_exposures,
+    find_transients,
+    subtract_reference,
+)
 from saf_photutils.finders import (
     FinderResult,
     MatchedFinder,
@@ -42,6 +48,7 @@ __all__ = [
     "BetaProfile",
     "CompletenessTable",
     "ExponentialProfile",
+    "ExposureResult",
     "FinderResult",
     "GNFWProfile",
     "GaussianProfile",
@@ -65,11 +72,14 @@ __all__ = [
     "estimate_purity",
     "estimate_spectrum",
     "filters",
+    "find_in_exposures",
     "find_on_sphere",
+    "find_transients",
     "open_image",
     "read_catalog",
     "read_psf",
     "read_spectrum",
+    "subtract_reference",
     "thermal_sz",
     "write_catalog",
 ]

@@ -17,7 +17,7 @@ PACKAGE = Path(saf_photutils.__file__).parent
 LAYERS = [
     {"cli"},
     {""},  # the top level
-    {"assessment", "datasets", "sky"},
+    {"assessment", "datasets", "exposures", "sky"},
     {"finders"},
     {"plotting"},
     {"engine"},
