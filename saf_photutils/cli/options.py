@@ -40,6 +40,14 @@ _CONFLICTS = {
     ),
 }
 MAP_OPTIONS = ("mask", "error", "weight", "exposure", "background")
+_FOR_ONE_IMAGE = (
+    *(*MAP_OPTIONS, "background_box", "profile", "scales", "sed", "sz", "upper_limit_sigma"),
+    *("save_psf", "save_spectrum", "save_artifacts"),
+)
+_CONFLICTS |= {
+    "together": (*_FOR_ONE_IMAGE, "reference"),
+    "reference": (*_FOR_ONE_IMAGE, "positions", "sign"),
+}
 
 
 class UsageError(Exception):
@@ -68,7 +76,8 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     _check_images(options)
     for name, others in _CONFLICTS.items():
         for other in others:
-            if {name, other} <= given:
+            # With --together, --positions only adds targets to a search.
+            if {name, other} <= given and not (name == "positions" and options.together):
                 raise UsageError(f"{flag(name)} cannot be combined with {flag(other)}")
     _check_source(options, given)
     return options
@@ -118,6 +127,8 @@ def _check_source(options: argparse.Namespace, given: set[str]) -> None:
         raise UsageError(
             f"--profile {options.profile} is neither a file nor one of {', '.join(PROFILES)}"
         )
+    if "save_photometry" in given and "together" not in given:
+        raise UsageError("--save-photometry needs --together")
     if "deproject" in given and not given & {"sed", "sz"}:
         raise UsageError("--deproject needs --sed or --sz")
     if "upper_limit_sigma" in given and "positions" not in given:
@@ -206,6 +217,14 @@ _GROUPS: dict[str, list[tuple[str, str, dict[str, Any]]]] = {
          _value("FILE", Path)),
         ("--cl", "an angular power spectrum, as a table of ell and cl", _value("FILE", Path)),
         ("--gamma", "a spectrum proportional to q**-N; 0 is white noise", _value("N", float)),
+    ],
+    "several exposures (an IMAGE may be a folder)": [
+        ("--together", ("the images show one field: find sources in their stack, and measure them "
+                        "on each. --maps then saves the stack and all tables"), _SWITCH),
+        ("--save-photometry", "with --together, a table of every flux on every exposure",
+         _value("FILE")),
+        ("--reference", ("find what has changed since this image. --maps then saves the "
+                         "difference"), _value("FILE", values.image_name)),
     ],
     "defects": [
         ("--saturation", "distrust pixels from this level, or inf (default: SATURATE, or found)",

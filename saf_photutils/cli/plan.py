@@ -11,6 +11,7 @@ from typing import Any, Literal
 from saf_photutils.cli.options import MAP_OPTIONS, UsageError, flag
 from saf_photutils.cli.settings import PROFILES
 from saf_photutils.cli.values import ImageName
+from saf_photutils.exposures.search import fits_files
 from saf_photutils.io.atomic import check_writable, expanded
 from saf_photutils.io.catalog_files import SUFFIXES
 
@@ -18,7 +19,7 @@ DEFAULT_CATALOG = "{name}_sources.ecsv"
 _CATALOG_SUFFIXES = tuple(suffix for suffixes in SUFFIXES.values() for suffix in suffixes)
 _FITS_SUFFIX = re.compile(r"(\.(fits?|fts|img))?(\.(gz|fz|bz2|xz|zip|Z))?$", re.IGNORECASE)
 
-Kind = Literal["catalog", "regions", "maps", "plot", "spectrum", "psf", "artifacts"]
+Kind = Literal["catalog", "regions", "maps", "plot", "spectrum", "psf", "artifacts", "photometry"]
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,8 @@ def plan(options: Namespace) -> list[Job]:
     """The jobs of a command, none of which writes over an input or over another's output."""
     images = [
         ImageName(image.path, options.hdu if image.hdu is None else image.hdu)
-        for image in options.images
+        for name in options.images
+        for image in _in_folder(name)
     ]
     maps = {
         name: [
@@ -57,9 +59,9 @@ def plan(options: Namespace) -> list[Job]:
     }
     templates = list(_templates(options))
     groups = [slice(None)] if has_bands(options) else [slice(n, n + 1) for n in range(len(images))]
-    jobs = []
+    groups, jobs = [slice(None)] if options.together else groups, []
     for group in groups:
-        name = _name(images[group][0], images)
+        name = _name(options.images[0] if options.together else images[group][0], images)
         outputs = [(kind, expanded(text.replace("{name}", name))) for kind, text in templates]
         jobs.append(Job(images[group], {key: maps[key][group] for key in maps}, outputs))
     _check_distinct(jobs, _tables_and_shapes(options))
@@ -75,6 +77,15 @@ def check_outputs(job: Job, *, overwrite: bool) -> None:
             raise FileExistsError(f"{path} already exists: --overwrite replaces it") from None
 
 
+def _in_folder(name: ImageName) -> list[ImageName]:
+    """Return a folder's FITS files, or else the one file."""
+    if name.path is None or not name.path.is_dir():
+        return [name]
+    if not (paths := fits_files(name.path)):
+        raise UsageError(f"the folder {name.path} holds no FITS file")
+    return [ImageName(path, name.hdu) for path in paths]
+
+
 def _in_own_file(item: Any, image: ImageName) -> Any:
     is_own = isinstance(item, ImageName) and item.path is None
     return ImageName(image.path, item.hdu) if is_own else item
@@ -83,7 +94,7 @@ def _in_own_file(item: Any, image: ImageName) -> Any:
 def _name(image: ImageName, images: list[ImageName]) -> str:
     """Return the value of ``{name}``: the file's stem, plus the HDU if the file is given twice."""
     assert image.path is not None
-    name = _FITS_SUFFIX.sub("", image.path.name, count=1)
+    name = _FITS_SUFFIX.sub("", image.path.name or image.path.resolve().name, count=1)
     if image.hdu is None or [other.path for other in images].count(image.path) == 1:
         return name
     return f"{name}_" + re.sub(r"\W", "", str(image.hdu))
@@ -110,6 +121,8 @@ def _templates(options: Namespace) -> Iterator[tuple[Kind, str]]:
             "artifacts",
             _check_suffix("save_artifacts", options.save_artifacts, _CATALOG_SUFFIXES),
         )
+    if (text := options.save_photometry) is not None:
+        yield "photometry", _check_suffix("save_photometry", text, _CATALOG_SUFFIXES)
     if options.maps is not None:
         yield "maps", _check_suffix("maps", options.maps, (".fits", ".fit"))
     if options.plot is not None:
@@ -132,6 +145,8 @@ def _check_suffix(option: str, text: str, suffixes: tuple[str, ...]) -> str:
 
 def _tables_and_shapes(options: Namespace) -> list[Path]:
     named = [options.spectrum, options.cl, options.positions, *(options.psf or ())]
+    if options.reference is not None:
+        named.append(options.reference.path or Path(f"[{options.reference.hdu}]"))
     if options.profile is not None and options.profile not in PROFILES:
         named.append(Path(options.profile))
     paths = [expanded(path) for path in named if isinstance(path, Path)]

@@ -11,6 +11,7 @@ from astropy.nddata import InverseVariance, NDData
 from astropy.utils.exceptions import AstropyUserWarning
 from photutils.background import Background2D
 
+from saf_photutils.cli.exposures import search_exposures
 from saf_photutils.cli.outlines import write_outlines
 from saf_photutils.cli.plan import Job, Kind, has_bands
 from saf_photutils.cli.settings import Say, build_finder, sky_geometry
@@ -42,6 +43,9 @@ _DOTS_PER_INCH = 130
 
 def search(job: Job, options: Namespace, say: Say, *, progress: bool) -> None:
     """Find or measure the job's sources, and write every output."""
+    if options.together or options.reference:
+        search_exposures(job, options, say, progress=progress)
+        return
     if is_on_sphere(job):
         _search_sphere(job, options, say, progress=progress)
         return
