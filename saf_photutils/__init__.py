@@ -16,6 +16,12 @@ if TYPE_CHECKING:
     )
     from saf_photutils.calibration import calibrate
     from saf_photutils.engine import SourceFlag
+    from saf_photutils.exposures import (
+        ExposureResult,
+        find_in_exposures,
+        find_transients,
+        subtract_reference,
+    )
     from saf_photutils.finders import (
         FinderResult,
         MatchedFinder,
@@ -49,6 +55,7 @@ __all__ = [
     "BetaProfile",
     "CompletenessTable",
     "ExponentialProfile",
+    "ExposureResult",
     "FinderResult",
     "GNFWProfile",
     "GaussianProfile",
@@ -73,11 +80,14 @@ __all__ = [
     "estimate_purity",
     "estimate_spectrum",
     "filters",
+    "find_in_exposures",
     "find_on_sphere",
+    "find_transients",
     "open_image",
     "read_catalog",
     "read_psf",
     "read_spectrum",
+    "subtract_reference",
     "thermal_sz",
     "write_catalog",
 ]
@@ -87,6 +97,7 @@ _HOMES = {
     "assessment": "CompletenessTable PurityTable estimate_completeness estimate_purity",
     "calibration": "calibrate",
     "engine": "SourceFlag",
+    "exposures": "ExposureResult find_in_exposures find_transients subtract_reference",
     "finders": "FinderResult MatchedFinder ScaleAdaptiveFinder WaveletFinder estimate_psf "
     "estimate_spectrum",
     "io": "open_image read_catalog write_catalog",

@@ -18,13 +18,16 @@ DEFAULT_CATALOG = "{name}_sources.ecsv"
 _CATALOG_SUFFIXES = tuple(suffix for suffixes in SUFFIXES.values() for suffix in suffixes)
 _FITS_SUFFIX = re.compile(r"(\.(fits?|fts|img))?(\.(gz|fz|bz2|xz|zip|Z))?$", re.IGNORECASE)
 
-Kind = Literal["catalog", "regions", "xyls", "maps", "plot", "spectrum", "psf", "artifacts"]
+Kind = Literal[
+    "catalog", "regions", "xyls", "maps", "plot", "spectrum", "psf", "artifacts", "photometry"
+]
 _OTHER_OUTPUTS: dict[str, Kind] = {".reg": "regions", ".xyls": "xyls"}
 # The options that name one more file, with its kind and its suffixes.
 _SAVED: dict[str, tuple[Kind, tuple[str, ...]]] = {
     "save_spectrum": ("spectrum", SUFFIXES["ecsv"]),
     "save_psf": ("psf", SUFFIXES["fits"]),
     "save_artifacts": ("artifacts", _CATALOG_SUFFIXES),
+    "save_photometry": ("photometry", _CATALOG_SUFFIXES),
     "maps": ("maps", (".fits", ".fit")),
 }
 
@@ -63,7 +66,8 @@ def plan(options: Namespace) -> list[Job]:
     """The jobs of a command, none of which writes over an input or over another's output."""
     images = [
         ImageName(image.path, options.hdu if image.hdu is None else image.hdu)
-        for image in options.images
+        for name in options.images
+        for image in _in_folder(name)
     ]
     maps = {
         name: [
@@ -75,12 +79,12 @@ def plan(options: Namespace) -> list[Job]:
     }
     templates = list(_templates(options))
     groups = [slice(None)] if has_bands(options) else [slice(n, n + 1) for n in range(len(images))]
-    jobs = []
+    groups, jobs = [slice(None)] if options.together else groups, []
     for group in groups:
-        name = _name(images[group][0], images)
+        name = _name(options.images[0] if options.together else images[group][0], images)
         outputs = [(kind, expanded(text.replace("{name}", name))) for kind, text in templates]
         job = Job(images[group], {key: maps[key][group] for key in maps}, outputs)
-        chips = _chips(job)
+        chips = () if options.together or options.reference else _chips(job)
         job = replace(job, images=chips[0].images) if chips else job
         jobs.append(replace(job, chips=chips) if len(chips) > 1 else job)
     _check_distinct(jobs, _tables_and_shapes(options))
@@ -120,6 +124,17 @@ def _chips(job: Job) -> tuple[Job, ...]:
     return tuple(chips)
 
 
+def _in_folder(name: ImageName) -> list[ImageName]:
+    """Return a folder's FITS files, or else the one file."""
+    if name.path is None or not name.path.is_dir():
+        return [name]
+    from saf_photutils.exposures.search import fits_files
+
+    if not (paths := fits_files(name.path)):
+        raise UsageError(f"the folder {name.path} holds no FITS file")
+    return [ImageName(path, name.hdu) for path in paths]
+
+
 def _in_own_file(item: Any, image: ImageName) -> Any:
     is_own = isinstance(item, ImageName) and item.path is None
     return ImageName(image.path, item.hdu) if is_own else item
@@ -127,7 +142,7 @@ def _in_own_file(item: Any, image: ImageName) -> Any:
 
 def _name(image: ImageName, images: list[ImageName]) -> str:
     """Return the value of ``{name}``: the file's stem, plus the HDU if the file is given twice."""
-    name = _FITS_SUFFIX.sub("", image.path.name, count=1)
+    name = _FITS_SUFFIX.sub("", image.path.name or image.path.resolve().name, count=1)
     if image.hdu is None or [other.path for other in images].count(image.path) == 1:
         return name
     return f"{name}_" + re.sub(r"\W", "", str(image.hdu))
@@ -174,6 +189,8 @@ def _tables_and_shapes(options: Namespace) -> list[Path]:
         options.calibrate,
         *(options.psf or ()),
     ]
+    if options.reference is not None:
+        named.append(options.reference.path or Path(f"[{options.reference.hdu}]"))
     if options.profile is not None and options.profile not in PROFILES:
         named.append(Path(options.profile))
     paths = [expanded(path) for path in named if isinstance(path, Path)]

@@ -64,6 +64,11 @@ class _Found(NamedTuple):
 
 def search(job: Job, options: Namespace, say: Say, *, progress: bool) -> None:
     """Find or measure the job's sources, and write every output."""
+    if options.together or options.reference:
+        from saf_photutils.cli.exposures import search_exposures
+
+        search_exposures(job, options, say, progress=progress)
+        return
     artifacts: Any
     if job.chips:
         parts = _search_chips(job, options, say, progress=progress)

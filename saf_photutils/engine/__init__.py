@@ -1,7 +1,8 @@
 """Plain arrays in and out. This is the only module of the engine that other packages import.
 
 `measure_psfs` learns the PSF of a `Frame`, `make_plan` measures a sample of it, `run` searches it
-or measures given `Targets`, and `map_tile` makes the maps of the outcome.
+or measures given `Targets`, and `map_tile` makes the maps of the outcome. A `KnownScene` fits
+sources that another image has shown.
 """
 
 from saf_photutils.engine.apertures import Apertures
@@ -17,6 +18,7 @@ from saf_photutils.engine.depth import DepthTask, depth_samples, found_shares, l
 from saf_photutils.engine.flags import SourceFlag
 from saf_photutils.engine.forced import Targets
 from saf_photutils.engine.isophotes import group_numbers, segment_tile
+from saf_photutils.engine.known import KNOWN, KnownScene, bright_peaks, known_sources
 from saf_photutils.engine.maps import (
     FILTERED_MAPS,
     MapTask,
@@ -38,6 +40,7 @@ __all__ = [
     "CONSTANT_SIDE",
     "EXPOSURE_SIDE",
     "FILTERED_MAPS",
+    "KNOWN",
     "ROUGH_FACTOR",
     "Apertures",
     "Artifact",
@@ -47,6 +50,7 @@ __all__ = [
     "Defects",
     "DepthTask",
     "Frame",
+    "KnownScene",
     "Layer",
     "MapTask",
     "Outcome",
@@ -61,6 +65,7 @@ __all__ = [
     "Task",
     "Tile",
     "artifact_tile",
+    "bright_peaks",
     "depth_samples",
     "estimate",
     "expected_counts",
@@ -70,6 +75,7 @@ __all__ = [
     "has_scattered_counts",
     "is_dask",
     "joined",
+    "known_sources",
     "limit_tile",
     "make_plan",
     "map_tile",
