@@ -69,7 +69,9 @@ def calls_on(side, nside, folder):
         "``make_field``": partial(
             saf.datasets.make_field, image.shape, profile, cirrus, len(table)
         ),
-        "``saf-find``": partial(python, "-m", "saf_photutils.cli", path),
+        "``saf-find``": partial(
+            python, "-m", "saf_photutils.cli", path, "-o", folder, "--overwrite"
+        ),
     }
 
 
