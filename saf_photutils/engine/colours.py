@@ -29,6 +29,10 @@ _FOREIGN_GAIN = 1.1
 # nothing; higher leaves some that bend the spectrum.
 _CONTAMINANT_SNR = 15.0
 
+# A contaminant that leaves this share of its height is wide, and its point is pinned, since that
+# misfit would move it. Lower pins true points before they settle; higher lets wide ones wander.
+_WIDE_MISFIT = 0.05
+
 
 def odd_points(patch: Patch, bank: FilterBank) -> tuple[Array, Array]:
     """Return the peaks of the residual whose colours reject the SED, the strongest first.
@@ -133,9 +137,13 @@ def add_contaminants(scene: Scene) -> int:
         records["colours"] = ratios
         new = scene.append(records)
         moves = scene.attempt(pairs(np.full(len(new), -1)), pairs(new), _CONTAMINANT_SNR**2)
-        # Its own colours hardly count in a fit, so later ones would let it wander.
-        scene.sources["is_pinned"][new] = True
         count += moves["is_taken"].sum()
+        if moves["is_taken"].any():
+            each.filter()
+            places, left, _ = each.peaks((_CONTAMINANT_SNR, _CONTAMINANT_SNR))
+            near = KDTree(places).query_ball_point(positions[order], 2 * each.fwhm)
+            misfits = [np.abs(left[rows]).max(initial=0) for rows in near] / np.abs(heights[order])
+            scene.sources["is_pinned"][new] = misfits > _WIDE_MISFIT
     scene.compact()
     return int(count)
 

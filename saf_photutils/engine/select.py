@@ -94,6 +94,8 @@ def drop_unneeded(scene: Scene) -> int:
     is_twin &= (first["is_foreign"] == second["is_foreign"]) & (
         first["height"] / second["height"] > -0.5
     )
+    # Contaminants of different colours can share a place.
+    is_twin &= ~first["holds_colours"] | (first["colours"] == second["colours"]).all(axis=1)
     is_weak[weak[is_twin & is_judged[weak]]] = True
     # The other may still get an extent and a profile, but must not be split again.
     sources["n_changes"][strong[is_twin]] = _MOST_CHANGES[0]

@@ -36,6 +36,15 @@ def test_a_contaminant_adds_nothing(cls, flux, width, offset):
     assert abs(second["flux"] - first["flux"]) < 0.25 * first["flux_err"]
 
 
+@designed_finders
+def test_contaminants_of_two_colours_in_one_place_are_both_subtracted(cls):
+    clean = NOISE + seen(SED, 400, 4)
+    dirty = clean + seen(DUST, 10000) + seen(RADIO, 10000)
+    finder = cls(**SOUGHT, deproject=[DUST, RADIO])
+    first, second = (finder.measure(bands, CENTRE)[0] for bands in (clean, dirty))
+    assert abs(second["flux"] - first["flux"]) < 0.05 * first["flux_err"]
+
+
 def test_without_it_the_same_contaminant_does():
     finder, clean = MatchedFinder(**SOUGHT), NOISE + seen(SED, 400, 4)
     first, second = (finder.measure(b, CENTRE)[0] for b in (clean, clean + seen(DUST, 30, 4)))
