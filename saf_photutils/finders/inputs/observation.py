@@ -18,8 +18,9 @@ from saf_photutils.io.headers import card_value, warn
 from saf_photutils.io.units import is_rayleigh_jeans
 
 # A mask of zeros and ones that hides more than this share of the data is probably inverted. It is
-# judged on about this many pixels. A boolean mask is never doubted.
-_MOST_MASKED, MASK_SAMPLES = 0.5, 4099
+# judged on about this many pixels, so the share allows for their scatter about the half that an
+# interlaced mask hides. A boolean mask is never doubted.
+_MOST_MASKED, MASK_SAMPLES = 0.55, 4099
 
 # DECam has a level for each of a chip's two amplifiers, and its SATURATE is the higher one.
 _SATURATION_KEYS = ("SATURATE", "SATURATA", "SATURATB", "SATLEVEL", "SATLEV")
