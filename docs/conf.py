@@ -1,5 +1,7 @@
 """Sphinx settings. With no network, build with ``-D disable_intersphinx=1``."""
 
+import doctest
+
 from sphinx_astropy.conf.v2 import *  # noqa: F403
 from sphinx_astropy.conf.v2 import extensions, intersphinx_mapping
 
@@ -21,6 +23,8 @@ intersphinx_mapping = {
 automodapi_inheritance_diagram = False
 automodsumm_inherited_members = True
 
+# The plot directive parses examples with doctest, which does not know doctest-plus's flags.
+doctest.register_optionflag("SHOW_WARNINGS")
 plot_formats = [("png", 110)]
 plot_html_show_formats = False
 plot_html_show_source_link = False
