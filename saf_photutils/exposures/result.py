@@ -19,10 +19,11 @@ from astropy.wcs import WCS
 from saf_photutils._version import __version__
 from saf_photutils.exposures.plots import plot_light_curve, plot_night
 from saf_photutils.exposures.times import as_mjd, as_time
-from saf_photutils.io.atomic import PathLike, atomic_path, expanded
+from saf_photutils.io.atomic import PathLike, atomic_path
 from saf_photutils.io.catalog_table import Catalog
 from saf_photutils.io.description import VERSION_KEY, check_version
 from saf_photutils.io.headers import quietly
+from saf_photutils.io.own_fits import opened_as
 from saf_photutils.io.units import header_unit
 
 if TYPE_CHECKING:
@@ -161,15 +162,11 @@ class ExposureResult:
         ValueError
             If the file is of another kind, damaged, or in the format of a later release.
         """
-        with expanded(path).open("rb") as file, quietly():
-            try:
-                with fits.open(file, memmap=False) as hdus:
-                    sources, photometry, exposures = (hdus[name] for name in _TABLES)
-                    check_version(hdus[0].header.get(VERSION_KEY), EXPOSURES_FORMAT_VERSION)
-                    tables = Catalog(_as_table(sources)), Catalog(_as_table(photometry))
-                    return cls(*tables, _as_table(exposures), _as_stack(hdus))
-            except (OSError, ValueError, TypeError, KeyError) as error:
-                raise ValueError(f"cannot read {path} as an ExposureResult: {error}") from error
+        with opened_as(path, "an ExposureResult") as hdus:
+            sources, photometry, exposures = (hdus[name] for name in _TABLES)
+            check_version(hdus[0].header.get(VERSION_KEY), EXPOSURES_FORMAT_VERSION)
+            tables = Catalog(_as_table(sources)), Catalog(_as_table(photometry))
+            return cls(*tables, _as_table(exposures), _as_stack(hdus))
 
 
 def _encoded(text: str) -> str:

@@ -5,12 +5,11 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from astropy.io import fits
 from astropy.nddata import NDData
 
 from saf_photutils._values import FloatArray, Value, as_number
-from saf_photutils.io.atomic import PathLike, expanded
-from saf_photutils.io.headers import quietly
+from saf_photutils.io.atomic import PathLike
+from saf_photutils.io.own_fits import opened_as
 from saf_photutils.psf.files import stored_arguments, write_psf
 from saf_photutils.psf.plots import plot_psf
 from saf_photutils.psf.samples import PSFSamples, node_axes
@@ -182,9 +181,5 @@ def read_psf(path: PathLike) -> MeasuredPSF:
     ...     read_psf(f"{folder}/psf.fits") == psf
     True
     """
-    with expanded(path).open("rb") as file:
-        try:
-            with quietly(), fits.open(file, memmap=False) as hdus:
-                return MeasuredPSF(*stored_arguments(hdus))
-        except (OSError, ValueError, TypeError, KeyError, fits.VerifyError) as error:
-            raise ValueError(f"cannot read {path} as a measured PSF: {error}") from error
+    with opened_as(path, "a measured PSF") as hdus:
+        return MeasuredPSF(*stored_arguments(hdus))
