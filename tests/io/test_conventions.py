@@ -21,16 +21,6 @@ IMAGE = 0.01 * noise(SHAPE) + stars((60, 40), 9, 3, SHAPE)
 FINDER = MatchedFinder(fwhm=3)
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(*extensions, **primary):
-        path = tmp_path / f"{len(list(tmp_path.iterdir()))}.fits"
-        fits.HDUList([fits.PrimaryHDU(header=fits.Header(primary)), *extensions]).writeto(path)
-        return path
-
-    return save
-
-
 def science(**cards):
     return fits.ImageHDU(IMAGE, sky_header(**cards), "SCI")
 

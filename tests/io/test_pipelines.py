@@ -23,16 +23,6 @@ IMAGE = 20 * noise(SHAPE) + stars((40, 20), 9000, 3, SHAPE)
 FINDER = MatchedFinder(fwhm=3)
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(*extensions, **primary):
-        path = tmp_path / f"{len(list(tmp_path.iterdir()))}.fits"
-        fits.HDUList([fits.PrimaryHDU(header=fits.Header(primary)), *extensions]).writeto(path)
-        return path
-
-    return save
-
-
 @pytest.mark.parametrize(
     ("names", "science"),
     [
